@@ -1,0 +1,10 @@
+//! cfmupdatenode's repository and node groups, turned into a distfile.
+
+mod nodes;
+mod repository;
+mod rules;
+pub mod updates;
+
+pub use nodes::{Members, Nodes};
+pub use repository::{Claim, Repository};
+pub use rules::{Recipe, Scripts};

@@ -1,0 +1,47 @@
+//! The managed nodes and their groups, written as distfile variables.
+
+use crate::disk::read;
+use crate::distfile;
+use crate::job::Host;
+use crate::tree::Bytes;
+use std::collections::{BTreeSet, HashMap};
+
+/// Nodes, by their positions in the list of all.
+pub type Members = BTreeSet<usize>;
+
+pub struct Nodes {
+    /// In the order in which the file first names them.
+    pub all: Vec<Host>,
+    groups: HashMap<Bytes, Members>,
+}
+
+impl Nodes {
+    pub fn read(name: &Bytes) -> Result<Self, String> {
+        let mut nodes = Self { all: Vec::new(), groups: HashMap::new() };
+        let mut positions = HashMap::new();
+        for (group, words) in distfile::groups(&read::text(name)?)? {
+            let mut members = Members::new();
+            for word in words {
+                let host = Host::parse(&word).map_err(|why| format!("{name}: {why}"))?;
+                members.insert(*positions.entry(host.to_string()).or_insert_with(|| {
+                    nodes.all.push(host);
+                    nodes.all.len() - 1
+                }));
+            }
+            nodes.groups.insert(group, members);
+        }
+        Ok(nodes)
+    }
+
+    pub fn everyone(&self) -> Members {
+        (0..self.all.len()).collect()
+    }
+
+    pub fn group(&self, name: &[u8]) -> Option<&Members> {
+        self.groups.get(name)
+    }
+
+    pub fn named(&self, word: &str) -> Option<usize> {
+        self.all.iter().position(|host| host.answers_to(word))
+    }
+}

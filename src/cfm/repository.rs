@@ -1,0 +1,190 @@
+//! Which file of the repository each node gets at each path.
+
+use super::nodes::{Members, Nodes};
+use crate::disk::scan::{Litter, Scan};
+use crate::disk::{Cursor, Site};
+use crate::job::{Filter, Flag, Options, Root};
+use crate::tree::{Bytes, Found, Name, RelPath, Time, join};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    Dir,
+    File,
+}
+
+/// One entry of the repository, and the nodes that get it.
+#[derive(Clone)]
+pub struct Claim {
+    /// Within the repository, with its suffixes.
+    pub source: RelPath,
+    pub shape: Shape,
+    pub nodes: Members,
+    pub mtime: Time,
+    /// The groups in its path. A claim with more of them is the more particular, and wins.
+    groups: BTreeSet<Bytes>,
+}
+
+pub struct Repository {
+    pub root: Bytes,
+    /// By the path on the nodes. No node is in two claims for one path.
+    pub paths: BTreeMap<RelPath, Vec<Claim>>,
+    /// What is wrong with names in the repository. The files concerned are left out.
+    pub errors: Vec<String>,
+}
+
+/// The name on the nodes, and the group of a `._group` suffix.
+fn split_suffix(name: &Name) -> (Name, Option<&[u8]>) {
+    let split = memchr::memmem::rfind(name, b"._")
+        .and_then(|at| Some((Name::new(&name[..at]).ok()?, Some(&name[at + 2..]))));
+    split.unwrap_or_else(|| (name.clone(), None))
+}
+
+impl Repository {
+    pub fn scan(root: &Bytes, nodes: &Nodes, chosen: &Members) -> Result<Self, String> {
+        let site = Site::source(&Root::at(
+            b"",
+            join(root, b".").into(),
+            Options::default().with(Flag::Follow),
+        ));
+        let filter = Filter::default();
+        let scan = Scan::new(&site, &filter, Litter::Leave);
+        let Some(Found::Present(top)) = scan.look(&mut Cursor::default(), &RelPath::ROOT) else {
+            return Err(format!(
+                "{root}: not a directory that can be read; CFMROOT names the repository"
+            ));
+        };
+        let mut repository =
+            Self { root: root.clone(), paths: BTreeMap::new(), errors: Vec::new() };
+        let top = Claim {
+            source: RelPath::ROOT,
+            shape: Shape::Dir,
+            nodes: chosen.clone(),
+            mtime: top.mtime,
+            groups: BTreeSet::new(),
+        };
+        let mut dirs = HashMap::from([(RelPath::ROOT, (RelPath::ROOT, top))]);
+        for listing in scan.collect(&RelPath::ROOT, |_| true) {
+            let Some((dir, above)) = dirs.remove(&listing.path) else { continue };
+            listing.entries.as_ref().err().inspect(|why| repository.wrong(&listing.path, why));
+            for entry in listing.readable() {
+                let (source, (name, group)) =
+                    (listing.path.child(&entry.name), split_suffix(&entry.name));
+                match claim(&above, source.clone(), &entry.found, group, nodes) {
+                    Ok(claim) => {
+                        dirs.extend(
+                            (claim.shape == Shape::Dir)
+                                .then(|| (source, (dir.child(&name), claim.clone()))),
+                        );
+                        repository.paths.entry(dir.child(&name)).or_default().push(claim);
+                    }
+                    Err(why) => repository.wrong(&source, &why),
+                }
+            }
+        }
+        repository.settle(nodes);
+        Ok(repository)
+    }
+
+    pub fn name(&self, source: &RelPath) -> Bytes {
+        join(&self.root, source).into()
+    }
+
+    fn wrong(&mut self, source: &RelPath, why: &str) {
+        self.errors.push(format!("{}: {why}", self.name(source)));
+    }
+
+    /// Leaves each node in one claim for each path, and in none beneath what it does not get as a directory.
+    fn settle(&mut self, nodes: &Nodes) {
+        let mut with_dir: HashMap<RelPath, Members> = HashMap::new();
+        for (path, mut claims) in std::mem::take(&mut self.paths) {
+            let reachable = path
+                .parent()
+                .filter(|dir| !dir.is_empty())
+                .map(|dir| with_dir.get(&dir).cloned().unwrap_or_default());
+            claims.iter_mut().for_each(|claim| {
+                claim
+                    .nodes
+                    .retain(|node| reachable.as_ref().is_none_or(|nodes| nodes.contains(node)))
+            });
+            let contested: Members = if claims.len() > 1 {
+                claims.iter().flat_map(|claim| claim.nodes.clone()).collect()
+            } else {
+                Members::new()
+            };
+            for node in contested {
+                let rivals: Vec<_> =
+                    (0..claims.len()).filter(|at| claims[*at].nodes.contains(&node)).collect();
+                let is_outdone = |at: &usize| {
+                    rivals.iter().any(|other| {
+                        claims[*other].groups.len() > claims[*at].groups.len()
+                            && claims[*other].groups.is_superset(&claims[*at].groups)
+                    })
+                };
+                let best: Vec<_> = rivals.iter().copied().filter(|at| !is_outdone(at)).collect();
+                // Directories of several groups are merged.
+                let is_clear =
+                    best.len() == 1 || best.iter().all(|at| claims[*at].shape == Shape::Dir);
+                if !is_clear {
+                    let names: Vec<_> =
+                        best.iter().map(|at| self.name(&claims[*at].source).to_string()).collect();
+                    self.errors.push(format!(
+                        "{}: {} both claim it; it gets neither",
+                        nodes.all[node],
+                        names.join(" and ")
+                    ));
+                }
+                rivals
+                    .into_iter()
+                    .filter(|at| !is_clear || *at != best[0])
+                    .for_each(|at| _ = claims[at].nodes.remove(&node));
+            }
+            with_dir.insert(
+                path.clone(),
+                claims
+                    .iter()
+                    .filter(|claim| claim.shape == Shape::Dir)
+                    .flat_map(|claim| claim.nodes.clone())
+                    .collect(),
+            );
+            self.paths.insert(path, claims);
+        }
+    }
+
+    /// When anything that `node` gets was last modified.
+    pub fn newest(&self, node: usize) -> Option<Time> {
+        self.paths
+            .values()
+            .flatten()
+            .filter(|claim| claim.nodes.contains(&node))
+            .map(|claim| claim.mtime)
+            .max()
+    }
+}
+
+fn claim(
+    above: &Claim,
+    source: RelPath,
+    found: &Found,
+    group: Option<&[u8]>,
+    nodes: &Nodes,
+) -> Result<Claim, String> {
+    let state = match found {
+        Found::Present(state) if state.kind.is_dir() || state.kind.size().is_some() => state,
+        Found::Unreadable(why) => return Err(why.to_string()),
+        _ => return Err("neither a file nor a directory".into()),
+    };
+    if source.contains(&b'\n') || source.contains(&b'\r') {
+        return Err("a distfile cannot have a name with a line end".into());
+    }
+    let shape = if state.kind.is_dir() { Shape::Dir } else { Shape::File };
+    let mut claim = Claim { source, shape, mtime: state.mtime, ..above.clone() };
+    if let Some(group) = group {
+        let members = nodes
+            .group(group)
+            .ok_or_else(|| format!("there is no node group \"{}\"", Bytes::from(group)))?;
+        claim.nodes.retain(|node| members.contains(node));
+        claim.groups.insert(group.into());
+    }
+    Ok(claim)
+}

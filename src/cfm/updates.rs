@@ -1,0 +1,33 @@
+//! When each node last got the whole repository, which `-q -s` goes by.
+
+use crate::disk::machine;
+use crate::disk::state::{self, Format, StateError};
+use crate::tree::Time;
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+
+pub const FORMAT: Format = Format { tag: *b"cfmu", version: 1 };
+const FILE: &str = "cfm-updates";
+
+pub type Updates = BTreeMap<String, Time>;
+
+pub fn read(path: &Path) -> Result<Updates, StateError> {
+    Ok(state::read_sealed(path, FORMAT)?.into_iter().collect())
+}
+
+pub fn load() -> Result<Updates, String> {
+    let path = machine::state_dir().join(FILE);
+    read(&path).map_err(|error| format!("cannot use {}: {error}", path.display()))
+}
+
+/// The caller holds cfmupdatenode's lock. A damaged record only loses what it knew.
+pub fn add(nodes: impl Iterator<Item = String>, at: Time) -> io::Result<()> {
+    let path = state::dir("")?.join(FILE);
+    let mut updates = match read(&path) {
+        Err(StateError::Damaged | StateError::Cut) => Updates::new(),
+        other => other.map_err(io::Error::other)?,
+    };
+    updates.extend(nodes.map(|node| (node, at)));
+    state::replace(&path, FORMAT, |out| updates.iter().try_for_each(|update| out.add(&update)))
+}

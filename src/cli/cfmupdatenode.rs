@@ -1,0 +1,320 @@
+//! `cfmupdatenode`.
+
+use super::{complain, parse, print};
+use crate::cfm::{Members, Nodes, Recipe, Repository, Scripts, updates};
+use crate::disk::state::{self, Lock};
+use crate::disk::{self, machine};
+use crate::distfile::{self, Variables};
+use crate::fleet::{self, Settings};
+use crate::job::{Flag, OptionEdit, Streams, Text};
+use crate::report::{Class, Classes, Count, Facility, Format, HostLog, Log, LogSpec};
+use crate::transport::{Dialer, RemoteShell};
+use crate::tree::{Bytes, RelPath, cause, tidy};
+use clap::{ArgGroup, CommandFactory, Parser};
+use std::ffi::OsString;
+use std::fs::{File, OpenOptions};
+use std::io::Write;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+/// The exit statuses. The first four mean that nothing was sent; of the rest, the highest is given.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Status {
+    Done = 0,
+    Usage = 1,
+    NoDistfile = 2,
+    Locked = 3,
+    NoNodes = 4,
+    FileFailed = 10,
+    ScriptFailed = 11,
+    UnknownName = 21,
+    NodeFailed = 22,
+    BadRepository = 23,
+}
+
+/// Distributes the configuration files in /cfmroot across a cluster.
+#[derive(Parser)]
+#[command(
+    name = "cfmupdatenode",
+    version,
+    disable_version_flag = true,
+    group(ArgGroup::new("nodes").args(["all", "groups", "hosts", "completions"]).required(true).multiple(true)),
+    override_usage = "cfmupdatenode [OPTIONS] (-a | -N GROUP,... | HOST,...)",
+    after_help = "CFMROOT, CFM_NODES and CFM_PREFIX name the repository, the node groups, and where files land."
+)]
+struct Arguments {
+    /// Nodes to update, separated by spaces or commas
+    #[arg(value_name = "HOST")]
+    hosts: Vec<String>,
+    /// Update all nodes
+    #[arg(short = 'a', conflicts_with_all = ["groups", "hosts"])]
+    all: bool,
+    /// Update the nodes of these groups
+    #[arg(short = 'N', value_name = "GROUP,...")]
+    groups: Vec<String>,
+    /// Print what is done, and the scripts' output
+    #[arg(short = 'v', short_alias = 'V')]
+    verbose: bool,
+    /// Keep each replaced file as NAME.OLD
+    #[arg(short = 'b')]
+    backup: bool,
+    /// Leave files that are younger on the node
+    #[arg(short = 'y', conflicts_with = "compare")]
+    younger: bool,
+    /// Compare contents, not sizes and times
+    #[arg(short = 'c')]
+    compare: bool,
+    /// Only list the files that are out of date
+    #[arg(short = 'q', conflicts_with = "distfile")]
+    query: bool,
+    /// With -q: go by the time of each node's last update
+    #[arg(short = 's', requires = "query")]
+    short: bool,
+    /// The remote shell [default: $DSH_REMOTE_CMD, else OpenSSH]
+    #[arg(short = 'r', value_name = "RSH")]
+    shell: Option<OsString>,
+    /// The command that starts the server on a node
+    #[arg(short = 'p', value_name = "RDISTD")]
+    server: Option<OsString>,
+    /// Give up after this much silence
+    #[arg(short = 't', value_name = "SECONDS", default_value_t = Dialer::DEFAULT_TIMEOUT)]
+    timeout: u32,
+    /// Nodes to update at a time
+    #[arg(short = 'M', value_name = "N", default_value = "32")]
+    concurrency: NonZeroUsize,
+    /// Write the distfile here, and send nothing
+    #[arg(short = 'd', value_name = "DISTFILE")]
+    distfile: Option<PathBuf>,
+    /// Update only this file of the repository
+    #[arg(short = 'f', value_name = "FILE")]
+    file: Option<OsString>,
+    /// Print version
+    #[arg(long, action = clap::ArgAction::Version)]
+    version: Option<bool>,
+}
+
+/// The entry point of `cfmupdatenode`.
+pub fn cfmupdatenode() -> ExitCode {
+    let arguments =
+        match parse::<Arguments>(Arguments::command(), std::env::args_os(), Status::Usage as u8) {
+            Ok((arguments, _)) => arguments,
+            Err(status) => return status,
+        };
+    let mut run = Run { arguments, status: Status::Done, errors: Vec::new() };
+    if let Err((status, why)) = run.run() {
+        run.fail(status, &why);
+        run.status = status;
+    }
+    ExitCode::from(run.status as u8)
+}
+
+struct Run {
+    arguments: Arguments,
+    status: Status,
+    /// What went wrong before the logs were open.
+    errors: Vec<String>,
+}
+
+type Abort = (Status, String);
+
+fn words(lists: &[String]) -> impl Iterator<Item = &str> {
+    lists.iter().flat_map(|list| list.split([',', ' '])).filter(|word| !word.is_empty())
+}
+
+impl Run {
+    fn fail(&mut self, status: Status, why: &str) {
+        complain("cfmupdatenode", why);
+        self.errors.push(why.into());
+        self.status = self.status.max(status);
+    }
+
+    fn run(&mut self) -> Result<(), Abort> {
+        let started = disk::now();
+        let nodes = Nodes::read(&machine::variable("CFM_NODES").unwrap_or("/etc/cfm/nodes".into()));
+        let nodes = nodes.map_err(|why| {
+            (Status::NoNodes, format!("cannot read the node groups, which CFM_NODES names: {why}"))
+        })?;
+        let chosen = self.choose(&nodes);
+        let root = machine::variable("CFMROOT").unwrap_or("/cfmroot".into());
+        let root = std::path::absolute(root.as_path())
+            .map_or(root.clone(), |root| tidy(&Bytes::from(root)).into());
+        let repository =
+            Repository::scan(&root, &nodes, &chosen).map_err(|why| (Status::BadRepository, why))?;
+        repository.errors.iter().for_each(|why| self.fail(Status::BadRepository, why));
+        let text = self.distfile(&repository, &nodes)?;
+        if let Some(path) = &self.arguments.distfile {
+            let path = if path.is_dir() { path.join("cfm_distfile") } else { path.clone() };
+            return std::fs::write(&path, text).map_err(|error| {
+                (Status::NoDistfile, format!("cannot write {}: {}", path.display(), cause(&error)))
+            });
+        }
+        if self.arguments.short {
+            return query_times(&repository, &nodes, &chosen)
+                .map_err(|why| (Status::FileFailed, why));
+        }
+        let _lock = (!self.arguments.query).then(lock).transpose()?;
+        let hosts = self.distribute(Text { name: "(generated distfile)".into(), bytes: text })?;
+        let whole =
+            !self.arguments.query && self.arguments.file.is_none() && repository.errors.is_empty();
+        let failed =
+            |name: &String| hosts.iter().any(|host| host.name == *name && host.tally.errors() > 0);
+        let updated =
+            chosen.iter().map(|node| nodes.all[*node].to_string()).filter(|name| !failed(name));
+        if whole && let Err(error) = updates::add(updated, started) {
+            complain(
+                "cfmupdatenode",
+                &format!("warning: cannot note the update for -q -s: {}", cause(&error)),
+            );
+        }
+        Ok(())
+    }
+
+    fn choose(&mut self, nodes: &Nodes) -> Members {
+        let mut chosen = if self.arguments.all { nodes.everyone() } else { Members::new() };
+        let groups = words(&self.arguments.groups).map(|name| {
+            nodes
+                .group(name.as_bytes())
+                .cloned()
+                .ok_or(format!("there is no node group {}", Bytes::from(name)))
+        });
+        let hosts = words(&self.arguments.hosts).map(|name| {
+            nodes
+                .named(name)
+                .map(|node| Members::from([node]))
+                .ok_or(format!("{} is in no node group", Bytes::from(name)))
+        });
+        for members in groups.chain(hosts).collect::<Vec<_>>() {
+            members.map_or_else(
+                |why| self.fail(Status::UnknownName, &why),
+                |members| chosen.extend(members),
+            );
+        }
+        chosen
+    }
+
+    fn distfile(&self, repository: &Repository, nodes: &Nodes) -> Result<Vec<u8>, Abort> {
+        let arguments = &self.arguments;
+        let options = [
+            (arguments.backup, Flag::SaveTargets),
+            (arguments.younger, Flag::Younger),
+            (arguments.compare, Flag::Compare),
+        ];
+        let only = arguments.file.clone().map(Bytes::from).map(|name| {
+            find(repository, &name).ok_or_else(|| {
+                (Status::Usage, format!("-f {name}: not a file in {}", repository.root))
+            })
+        });
+        let recipe = Recipe {
+            repository,
+            nodes,
+            prefix: &machine::variable("CFM_PREFIX").unwrap_or("/".into()),
+            options: options
+                .into_iter()
+                .filter(|(on, _)| *on)
+                .map(|(_, flag)| flag.name())
+                .collect(),
+            scripts: if arguments.query { Scripts::Omit } else { Scripts::Run },
+            only: only.transpose()?,
+        };
+        Ok(recipe.distfile())
+    }
+
+    fn distribute(&mut self, text: Text) -> Result<Vec<HostLog>, Abort> {
+        let arguments = &self.arguments;
+        let edits: Vec<_> =
+            arguments.query.then_some(OptionEdit::On(Flag::Verify)).into_iter().collect();
+        let jobs = distfile::read(&text, Variables::default(), &edits)
+            .map_err(|why| (Status::BadRepository, why))?;
+        let shell = RemoteShell::choose(
+            arguments.shell.clone().map(Bytes::from),
+            &["DSH_REMOTE_CMD", "RDIST_RSH", "RSH"],
+        );
+        let dialer = Dialer::new(
+            shell.map_err(|why| (Status::Usage, why))?,
+            arguments.server.clone().map(Bytes::from),
+            arguments.timeout,
+        );
+        let settings = Settings::new(
+            Dialer { streams: Streams::Apart, ..dialer },
+            arguments.concurrency.get(),
+        );
+        let mut spec = LogSpec::client();
+        let brief = if arguments.query { Classes::of(Class::Info) } else { Classes::default() };
+        spec.set(
+            Facility::Stdout,
+            if arguments.verbose { Classes::ALL } else { brief.and(Classes::of(Class::Warning)) },
+        );
+        let log =
+            Log::start(spec, if arguments.query { Vec::new() } else { self.logs() }, Format::Plain);
+        let hosts = fleet::run(jobs, settings, &log).map_err(|error| cause(&error));
+        let hosts = log.close().and(hosts).map_err(|why| (Status::FileFailed, why))?;
+        for (count, status) in [
+            (Count::FileErrors, Status::FileFailed),
+            (Count::CommandErrors, Status::ScriptFailed),
+            (Count::HostErrors, Status::NodeFailed),
+        ] {
+            if hosts.iter().any(|host| host.tally.get(count) > 0) {
+                self.status = self.status.max(status);
+            }
+        }
+        Ok(hosts)
+    }
+
+    fn logs(&self) -> Vec<(File, Classes)> {
+        let open = |name: &str| {
+            let within =
+                |dir: &Path| OpenOptions::new().append(true).create(true).open(dir.join(name));
+            let opened = within(Path::new("/var/log/csm")).or_else(|_| within(&state::dir("")?));
+            let dated =
+                opened.and_then(|mut file| writeln!(file, "# {}", disk::now()).map(|()| file));
+            dated
+                .inspect_err(|error| {
+                    complain(
+                        "cfmupdatenode",
+                        &format!("warning: cannot write {name}: {}", cause(error)),
+                    )
+                })
+                .ok()
+        };
+        let errors = open("cfmerror.log")
+            .inspect(|mut file| self.errors.iter().for_each(|why| _ = writeln!(file, "{why}")));
+        let changes = Classes::of(Class::Change).and(Classes::of(Class::Notice));
+        [(errors, Classes::ERRORS), (open("cfmchange.log"), changes)]
+            .into_iter()
+            .filter_map(|(file, classes)| Some((file?, classes)))
+            .collect()
+    }
+}
+
+fn lock() -> Result<Lock, Abort> {
+    let taken = state::dir("").and_then(|dir| Lock::try_take(&dir.join("cfm-lock")));
+    let taken = taken
+        .map_err(|error| (Status::Locked, format!("cannot take the lock: {}", cause(&error))))?;
+    taken.ok_or((Status::Locked, "another cfmupdatenode is running".into()))
+}
+
+/// The path on the nodes for `-f`, which names a file in the repository or where it lands.
+fn find(repository: &Repository, name: &[u8]) -> Option<RelPath> {
+    let name = RelPath::lenient(name).ok()?;
+    let within = name.beneath(&RelPath::lenient(&repository.root).ok()?).unwrap_or(name);
+    let is_it = |(path, claims): &(&RelPath, &Vec<_>)| {
+        **path == within || claims.iter().any(|claim: &crate::cfm::Claim| claim.source == within)
+    };
+    repository.paths.iter().find(is_it).map(|(path, _)| path.clone())
+}
+
+fn query_times(repository: &Repository, nodes: &Nodes, chosen: &Members) -> Result<(), String> {
+    let updates = updates::load()?;
+    for node in chosen {
+        let name = nodes.all[*node].to_string();
+        let is_current = updates.get(&name).is_some_and(|updated| {
+            repository.newest(*node).is_none_or(|newest| newest <= *updated)
+        });
+        print(
+            format!("{name}: {}\n", if is_current { "up to date" } else { "out of date" })
+                .as_bytes(),
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,254 @@
+//! Reconciles one `BASE` with the two-way engine.
+
+use super::words::Words;
+use super::{Arguments, Status};
+use crate::job::{self, Exceptions, Flag, Job, Options, Pattern, Root};
+use crate::packing::{Base, Location, Pick};
+use crate::push::{Preview, needs_our_server};
+use crate::report::{Classes, Facility, Format, HostLog, Log, LogSpec, Side};
+use crate::transport::{Connection, Dialer};
+use crate::tree::{Bytes, Powers, RelPath, RootId, printable};
+use crate::twoway::{
+    self, Brakes, Consent, Halt, OnFailure, Pair, Policy, Reconciled, Shelf, Times, Unify,
+};
+use crate::wire::{Link, Stop};
+
+struct Run<'a> {
+    arguments: &'a Arguments,
+    base: &'a Base,
+    /// What `-r` leaves of the base; nothing if it is not given.
+    within: Vec<Pattern>,
+    status: Status,
+}
+
+pub fn reconcile(
+    arguments: &Arguments,
+    dialer: &Dialer,
+    base: &Base,
+    within: Vec<Pattern>,
+) -> Status {
+    let mut spec = LogSpec::client();
+    spec.set(Facility::Syslog, Classes::default());
+    let log = Log::start(spec, Vec::new(), Format::Quiet);
+    let logs = base
+        .sides
+        .each_ref()
+        .map(|side| log.unlisted(side.host.as_ref().map(ToString::to_string).unwrap_or_default()));
+    let mut connections = Side::BOTH.map(|side| connect(dialer, &base.sides[side], &logs[side]));
+    let _ = log.close();
+    let mut run = Run { arguments, base, within, status: Status::default() };
+    let result = run.with_servers(&mut connections);
+    for (connection, log) in connections.into_iter().zip(&logs) {
+        connection.map(|connection| connection.close(None, log)).ok();
+    }
+    run.status.add(result.err().unwrap_or_default());
+    run.status
+}
+
+fn connect(dialer: &Dialer, side: &Location, log: &HostLog) -> Result<Connection, String> {
+    side.host
+        .as_ref()
+        .map_or_else(|| dialer.connect_here(), |host| dialer.connect(host, &|_| false, log))
+}
+
+impl Run<'_> {
+    fn root(&self, side: Side, options: Options, only: Vec<Vec<Pattern>>) -> Root {
+        Root {
+            only,
+            ..Root::within(&self.base.sides[side].dir, RelPath::ROOT, Bytes::default(), options)
+        }
+    }
+
+    fn shelf(&self) -> Shelf {
+        let name = |side: Side| {
+            twoway::side_name(
+                self.base.sides[side].host.as_ref(),
+                &self.root(side, Options::default(), Vec::new()),
+            )
+        };
+        Shelf::new(Side::BOTH.map(name))
+    }
+
+    fn no_base(&self, side: Side, why: &str) -> Status {
+        Status::NO_BASE
+            .because(format!("invalid BASE directory {}: {why}", self.base.sides[side].name()))
+    }
+
+    /// With `-n -o`, the side that would receive may be away, and is taken to be as it was.
+    fn with_servers(
+        &mut self,
+        connections: &mut [Result<Connection, String>; 2],
+    ) -> Result<(), Status> {
+        let may_be_away = self
+            .arguments
+            .one_way
+            .filter(|_| self.arguments.no_touch && self.shelf().heading().is_some())
+            .map(Side::other);
+        let mut links = [None, None];
+        for (side, connection) in Side::BOTH.into_iter().zip(connections) {
+            let location = &self.base.sides[side];
+            let link = connection.as_mut().map_err(|why| why.clone()).and_then(|connection| {
+                connection.link().ok_or(needs_our_server("filesync").to_string())
+            });
+            links[side] = match link {
+                Ok(_) if location.host.is_none() && !location.dir.as_path().is_dir() => {
+                    Err("not a directory".into())
+                }
+                other => other,
+            }
+            .map_or_else(
+                |why| {
+                    if may_be_away == Some(side) { Ok(None) } else { Err(self.no_base(side, &why)) }
+                },
+                |link| Ok(Some(link)),
+            )?;
+        }
+        let mut words = Words::new(self.arguments, self.base);
+        let result = match self.reconcile(&mut links, &mut words)? {
+            Err(Halt::Missing(side)) if may_be_away == Some(side) => {
+                links[side] = None;
+                self.reconcile(&mut links, &mut words)?
+            }
+            other => other,
+        };
+        self.status.add(words.status);
+        let done = result.map_err(|halt| match halt {
+            Halt::Missing(side) => self.no_base(side, &halt.to_string()),
+            Halt::Locked | Halt::State(_) => Status::FILES.because(halt),
+            Halt::Brake(_) | Halt::Stop(_) => Status::OTHER.because(halt),
+        })?;
+        for path in &done.unknown {
+            self.status.add(
+                Status::MISSING.because(format!(
+                    "{} is listed, and neither side has it",
+                    Bytes::from(&path[..])
+                )),
+            );
+        }
+        words.summarise(done.paths);
+        Ok(())
+    }
+
+    /// A command is run on both sides, so that what one has deleted is still named by the other.
+    fn patterns(
+        &mut self,
+        picks: &[Pick],
+        links: &mut [Option<&mut Link>; 2],
+        mut failed: impl FnMut(&Stop) -> Result<(), Status>,
+    ) -> Result<Vec<Pattern>, Status> {
+        let mut patterns = Vec::new();
+        for pick in picks {
+            let Pick::Command(command) = pick else {
+                patterns.extend(if let Pick::Name(name) = pick {
+                    Some(name.clone())
+                } else {
+                    None
+                });
+                continue;
+            };
+            for (side, link) in self
+                .base
+                .sides
+                .iter()
+                .zip(links.iter_mut())
+                .filter_map(|(side, link)| Some((side, link.as_mut()?)))
+            {
+                let (lines, ended) = link.output_of(&side.dir, command, |line| {
+                    super::complain("filesync", &printable(line).to_string())
+                });
+                ended.or_else(|stop| failed(&stop))?;
+                for line in lines
+                    .iter()
+                    .map(|line| line.trim_ascii())
+                    .filter(|line| !line.is_empty() && !line.starts_with(b"#"))
+                {
+                    match RelPath::lenient(line).ok().filter(|path| !path.is_empty()) {
+                        Some(path) => patterns.push(Pattern::exact(&path)),
+                        None => self.status.add(Status::MISSING.because(format!(
+                            "ignoring {}, which is not beneath the BASE",
+                            printable(line)
+                        ))),
+                    }
+                }
+            }
+        }
+        Ok(patterns)
+    }
+
+    fn options(&self, shelf: &Shelf) -> Options {
+        let mut options =
+            Options::default().with(Flag::TwoWay).with(Flag::Devices).with(Flag::Sparse).durable();
+        options.prefer = self.arguments.force;
+        // Once carried they are always carried, or a copy would drop them.
+        let acls = self.arguments.acls || shelf.heading().is_some_and(|heading| heading.has_xattrs);
+        [(acls, Flag::Xattrs), (self.arguments.no_touch, Flag::Verify)]
+            .into_iter()
+            .filter(|(on, _)| *on)
+            .fold(options, |options, (_, flag)| options.with(flag))
+    }
+
+    fn reconcile(
+        &mut self,
+        links: &mut [Option<&mut Link>; 2],
+        words: &mut Words<'_>,
+    ) -> Result<Result<Reconciled, Halt>, Status> {
+        let (arguments, base, shelf) = (self.arguments, self.base, self.shelf());
+        // A list that is cut short leaves files alone; exceptions that are would expose them.
+        let mut incomplete = Status::default();
+        let listed = self
+            .patterns(&base.list, links, |stop| Ok(incomplete = Status::MISSING.because(stop)))?;
+        let ignored =
+            self.patterns(&base.ignore, links, |stop| Err(Status::FILES.because(stop)))?;
+        self.status.add(incomplete);
+        let (paths, names) = ignored.into_iter().partition(|pattern| pattern.0.contains(&b'/'));
+        let (label, key, targets, hooks, notify) = Default::default();
+        let exceptions = Exceptions { paths, names, expressions: Vec::new() };
+        let job = Job {
+            label,
+            key,
+            audience: job::Audience::Hosts(Vec::new()),
+            targets,
+            exceptions,
+            hooks,
+            notify,
+        };
+        let options = self.options(&shelf);
+        let only: Vec<_> = [listed.clone()]
+            .into_iter()
+            .chain(Some(self.within.clone()).filter(|within| !within.is_empty()))
+            .collect();
+        for (side, link) in Side::BOTH
+            .into_iter()
+            .zip(links.iter_mut())
+            .filter_map(|(side, link)| Some((side, link.as_mut()?)))
+        {
+            twoway::begin(link, &job, &[self.root(side, options, only.clone())])
+                .map_err(|stop| self.no_base(side, &stop.to_string()))?;
+        }
+        let powers = links
+            .each_ref()
+            .map(|link| link.as_ref().map_or(Powers::Root, |link| link.greeting.powers.clone()));
+        let unify = if arguments.everything { Unify::Always } else { Unify::Never };
+        let pair = Pair {
+            root: RootId(0),
+            names: base.sides.each_ref().map(Location::name),
+            shelf,
+            policy: Policy {
+                options,
+                unify,
+                powers,
+                frozen: arguments.one_way,
+                choices: Default::default(),
+            },
+            consent: if arguments.yes { Consent::Given } else { Consent::Ask },
+            brakes: Brakes::PackingRules {
+                listed: if self.within.is_empty() { listed } else { self.within.clone() },
+            },
+            times: if arguments.keep_times { Times::Kept } else { Times::Now },
+            on_failure: if arguments.halt { OnFailure::Halt } else { OnFailure::GoOn },
+            preview: Preview::Lines,
+            tally: None,
+        };
+        Ok(pair.run(links.each_mut().map(|link| link.as_deref_mut()), words, None))
+    }
+}

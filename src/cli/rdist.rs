@@ -1,0 +1,376 @@
+//! `rdist`.
+
+use super::{complain, parse, print};
+use crate::content::compress::Rate;
+use crate::disk::{machine, read};
+use crate::distfile::{self, Variables};
+use crate::fleet::{self, Mode, Settings, Waves};
+use crate::job::{Audience, Flag, Job, OptionEdit, Options, Reserve, SHORT_OPTIONS};
+use crate::push::Preview;
+use crate::report::{
+    Class, Classes, Count, Event, Facility, Format, HostLog, Log, LogSpec, route_debug_messages,
+};
+use crate::transport::{Bootstrap, Dialer, RemoteShell};
+use crate::tree::{Bytes, cause};
+use crate::twoway::{Consent, Manner, Terminal};
+use crate::wire::Throttle;
+use clap::{Arg, ArgAction, ArgMatches, CommandFactory, Parser};
+use std::ffi::OsString;
+use std::num::NonZeroUsize;
+use std::os::unix::process::CommandExt;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+/// Keeps files the same on many hosts.
+#[derive(Parser)]
+#[command(
+    name = "rdist",
+    version = concat!(env!("CARGO_PKG_VERSION"), " (protocols: framed 1, classic 6)"),
+    disable_help_flag = true,
+    override_usage = "rdist [OPTIONS] [-f DISTFILE] [NAME]...\n       rdist [OPTIONS] -c NAME... [LOGIN@]HOST[:DEST]",
+    after_help = "See rdist(1) for the -o options, and distfile(5) for the language."
+)]
+struct Arguments {
+    /// Labels or files to update; with -c, the sources and then the host
+    #[arg(value_name = "NAME")]
+    names: Vec<OsString>,
+    /// Take the arguments as one rule
+    #[arg(short = 'c', conflicts_with = "distfile")]
+    command_line: bool,
+    /// Read this distfile, or - for standard input
+    #[arg(short = 'f', value_name = "DISTFILE", allow_hyphen_values = true)]
+    distfile: Option<OsString>,
+    /// Define a variable, overriding the distfile
+    #[arg(short = 'd', value_name = "VAR=VALUE")]
+    definitions: Vec<OsString>,
+    /// Update only this host
+    #[arg(short = 'm', value_name = "HOST")]
+    hosts: Vec<String>,
+    /// Options, separated by commas, such as remove,journal
+    #[arg(short = 'o', value_name = "OPTIONS")]
+    options: Vec<OsString>,
+    /// Print the rules and connect nowhere
+    #[arg(short = 'n', conflicts_with_all = ["json", "check", "diff", "undo"])]
+    dry_run: bool,
+    /// Show what is out of date; exit 2 if anything is
+    #[arg(long)]
+    check: bool,
+    /// Show what is out of date, with a diff of each text file
+    #[arg(long)]
+    diff: bool,
+    /// Print JSON Lines instead of text
+    #[arg(long)]
+    json: bool,
+    /// Revert each rule's last journalled run
+    #[arg(long, conflicts_with_all = ["check", "diff", "max_delete", "interactive"])]
+    undo: bool,
+    /// Update so many hosts first, as in 1,10%; a failure stops the rest
+    #[arg(long, value_name = "SIZES")]
+    waves: Option<Waves>,
+    /// Failed hosts to tolerate in waves; without waves, to stop after
+    #[arg(long, value_name = "N")]
+    max_failures: Option<usize>,
+    /// Leave a host unchanged if more than N entries would be removed
+    #[arg(long, value_name = "N")]
+    max_delete: Option<usize>,
+    /// Bytes a second for the whole run, as in 500K or 10M
+    #[arg(long, value_name = "RATE", value_parser = rate)]
+    bwlimit: Option<Rate>,
+    /// Two-way: go on past a brake or a damaged baseline
+    #[arg(long)]
+    yes: bool,
+    /// Two-way: ask about each action and conflict
+    #[arg(long, conflicts_with_all = ["check", "diff"])]
+    interactive: bool,
+    /// Hosts to update at a time
+    #[arg(short = 'M', value_name = "N", default_value = "16")]
+    concurrency: NonZeroUsize,
+    /// Update one host after another
+    #[arg(short = 'F')]
+    sequential: bool,
+    /// Give up after this much silence; 0 for never
+    #[arg(short = 't', value_name = "SECONDS", default_value_t = Dialer::DEFAULT_TIMEOUT)]
+    timeout: u32,
+    /// The remote shell, or a colon list of them [default: OpenSSH]
+    #[arg(short = 'P', value_name = "RSH")]
+    shell: Option<OsString>,
+    /// The command that starts the server [default: rdistd]
+    #[arg(short = 'p', value_name = "RDISTD")]
+    server: Option<OsString>,
+    /// Never copy a server to a host that has none
+    #[arg(long)]
+    no_bootstrap: bool,
+    /// Keep this much free on the hosts' file systems
+    #[arg(short = 'a', value_name = "BYTES", default_value_t = 0, hide_default_value = true)]
+    free_bytes: u64,
+    /// Keep this many inodes free
+    #[arg(short = 'A', value_name = "N", default_value_t = 0, hide_default_value = true)]
+    free_files: u64,
+    /// Logging here, as in stdout=change:file=log=all
+    #[arg(short = 'l', value_name = "LOGOPTS")]
+    logging: Vec<OsString>,
+    /// Logging on the hosts
+    #[arg(short = 'L', value_name = "LOGOPTS")]
+    remote_logging: Vec<OsString>,
+    /// Print debugging messages
+    #[arg(short = 'D')]
+    debug: bool,
+    /// Print help
+    #[arg(long, action = ArgAction::Help)]
+    help: Option<bool>,
+}
+
+fn rate(text: &str) -> Result<Rate, &'static str> {
+    let text = text.to_ascii_uppercase();
+    let text = text.trim_end_matches("/S").trim_end_matches('B').trim_end_matches('I');
+    let unit = ["K", "M", "G"]
+        .iter()
+        .zip(1..)
+        .find_map(|(unit, power)| Some((text.strip_suffix(unit)?, 1024f64.powi(power))));
+    let (number, unit) = unit.unwrap_or((text, 1.0));
+    let bytes = number
+        .parse::<f64>()
+        .ok()
+        .map(|number| number * unit)
+        .filter(|bytes| bytes.is_finite() && *bytes >= 1.0);
+    bytes.map(|bytes| Rate(bytes as u64)).ok_or("expected bytes a second, as in 500K or 10M")
+}
+
+fn bytes(words: &[OsString]) -> Vec<Bytes> {
+    words.iter().cloned().map(Bytes::from).collect()
+}
+
+/// The entry point of `rdist`.
+pub fn rdist() -> ExitCode {
+    let words: Vec<_> = std::env::args_os().collect();
+    if words.iter().skip(1).any(|word| word == "-Server") {
+        return old_server();
+    }
+    let letter = |(letter, flag): (char, Flag)| {
+        Arg::new(flag.name())
+            .short(letter)
+            .action(ArgAction::SetTrue)
+            .help(format!("-o{}", flag.name()))
+            .help_heading("Short for options")
+    };
+    let (arguments, matches) =
+        match parse::<Arguments>(Arguments::command().args(SHORT_OPTIONS.map(letter)), words, 1) {
+            Ok(parsed) => parsed,
+            Err(status) => return status,
+        };
+    ExitCode::from(arguments.run(&matches).unwrap_or_else(|why| {
+        complain("rdist", &why);
+        1
+    }))
+}
+
+/// A 4.3BSD client starts its server as `rdist -Server`.
+fn old_server() -> ExitCode {
+    let places = ["oldrdist", "/usr/ucb/oldrdist", "/usr/old/rdist"];
+    let why = match places.iter().find_map(|name| machine::find_program(name.as_bytes())) {
+        Some(old) => format!(
+            "cannot run {}: {}",
+            old.display(),
+            cause(&std::process::Command::new(&old).arg("-Server").exec())
+        ),
+        None => {
+            "-Server needs oldrdist, the server for rdist 5 and older, and there is none".into()
+        }
+    };
+    complain("rdist", &why);
+    ExitCode::FAILURE
+}
+
+impl Arguments {
+    fn run(&self, matches: &ArgMatches) -> Result<u8, String> {
+        let edits = self.edits(matches)?;
+        let (spec, settings) = (self.log_spec()?, self.settings()?);
+        let jobs = self.jobs(&edits)?;
+        if self.undo && jobs.iter().any(|job| job.any(Flag::Verify)) {
+            return Err("--undo cannot be previewed with verify".into());
+        }
+        if self.dry_run {
+            print(describe(&jobs).as_bytes());
+            return Ok(0);
+        }
+        let format = match () {
+            () if self.json => Format::Json,
+            () if Options::default().edited(&edits).has(Flag::Quiet) => Format::Quiet,
+            () => Format::Text,
+        };
+        let log = start_log(spec, format)?;
+        let hosts = fleet::run(jobs, settings, &log).map_err(|error| cause(&error));
+        log.close()?;
+        Ok(self.status(&hosts?))
+    }
+
+    fn edits(&self, matches: &ArgMatches) -> Result<Vec<OptionEdit>, String> {
+        let letters = SHORT_OPTIONS
+            .iter()
+            .filter(|(_, flag)| matches.get_flag(flag.name()))
+            .map(|(_, flag)| OptionEdit::On(*flag));
+        let lists = bytes(&self.options)
+            .iter()
+            .map(|list| OptionEdit::parse_list(list))
+            .collect::<Result<Vec<_>, _>>()?;
+        Ok(letters
+            .chain(lists.concat())
+            .chain((self.check || self.diff).then_some(OptionEdit::On(Flag::Verify)))
+            .collect())
+    }
+
+    fn jobs(&self, edits: &[OptionEdit]) -> Result<Vec<Job>, String> {
+        let (variables, names) = (Variables::given(&bytes(&self.definitions))?, bytes(&self.names));
+        let mut jobs = if self.command_line {
+            vec![distfile::from_arguments(&names, variables, edits)?]
+        } else {
+            let usual = || {
+                ["distfile", "Distfile"]
+                    .into_iter()
+                    .find(|name| std::path::Path::new(name).exists())
+                    .map(Bytes::from)
+            };
+            let name = self.distfile.clone().map(Bytes::from).or_else(usual);
+            let name =
+                name.ok_or("no distfile or Distfile here; name one with -f, or see rdist --help")?;
+            let mut jobs = distfile::read(&read::text(&name)?, variables, edits)?;
+            distfile::only_names(&mut jobs, &names)?;
+            jobs
+        };
+        for word in distfile::only_hosts(&mut jobs, &self.hosts) {
+            complain("rdist", &format!("warning: no rule has the host {}", Bytes::from(&word[..])));
+        }
+        let two_way = jobs.iter().any(|job| job.any(Flag::TwoWay));
+        match (self.interactive, Options::default().edited(edits).prefer) {
+            (true, _) if !two_way => {
+                Err("--interactive is for two-way rules, and there is none".into())
+            }
+            (_, Some(_)) if !two_way => {
+                Err("option prefer is for two-way rules, and there is none".into())
+            }
+            _ => Ok(jobs),
+        }
+    }
+
+    fn log_spec(&self) -> Result<LogSpec, String> {
+        let mut spec = LogSpec::client();
+        bytes(&self.logging)
+            .iter()
+            .try_for_each(|text| spec.amend(text))
+            .map_err(|why| format!("-l: {why}"))?;
+        bytes(&self.remote_logging)
+            .iter()
+            .try_for_each(|text| LogSpec::server().amend(text))
+            .map_err(|why| format!("-L: {why}"))?;
+        if self.debug {
+            spec.set(Facility::Stdout, Classes::ALL.and(Classes::of(Class::Debug)));
+        }
+        Ok(spec)
+    }
+
+    fn settings(&self) -> Result<Settings, String> {
+        if self.interactive && Terminal::open().is_none() {
+            return Err("--interactive needs a terminal".into());
+        }
+        let shell = match self.dry_run {
+            true => RemoteShell::OpenSsh,
+            false => {
+                RemoteShell::choose(self.shell.clone().map(Bytes::from), &["RDIST_RSH", "RSH"])?
+            }
+        };
+        let dialer = Dialer {
+            bootstrap: if self.no_bootstrap { Bootstrap::Forbidden } else { Bootstrap::Allowed },
+            throttle: self.bwlimit.map(|rate| Arc::new(Throttle::new(rate))),
+            logging: bytes(&self.remote_logging),
+            reserve: Reserve { bytes: self.free_bytes, files: self.free_files },
+            ..Dialer::new(shell, self.server.clone().map(Bytes::from), self.timeout)
+        };
+        Ok(Settings {
+            dialer,
+            mode: if self.undo {
+                Mode::Undo
+            } else {
+                Mode::Update(if self.diff { Preview::Diffs } else { Preview::Lines })
+            },
+            concurrency: (!self.sequential).then_some(self.concurrency.get()),
+            waves: self.waves.clone(),
+            max_failures: self.max_failures,
+            max_delete: self.max_delete,
+            manner: Manner {
+                consent: if self.yes { Consent::Given } else { Consent::Ask },
+                interactive: self.interactive,
+            },
+        })
+    }
+
+    fn status(&self, hosts: &[HostLog]) -> u8 {
+        let any = |count| hosts.iter().any(|host| host.tally.get(count) > 0);
+        match () {
+            () if hosts.iter().any(|host| host.tally.errors() > 0) => 1,
+            () if any(Count::Conflicts) || self.check && any(Count::Drift) => 2,
+            () => 0,
+        }
+    }
+}
+
+/// Log files start empty, as in rdist 6.
+fn start_log(spec: LogSpec, format: Format) -> Result<Arc<Log>, String> {
+    let open = |(name, classes): &(Bytes, Classes)| {
+        let opened = std::fs::File::create(name.as_path())
+            .and_then(|_| std::fs::OpenOptions::new().append(true).open(name.as_path()));
+        opened
+            .map(|file| (file, *classes))
+            .map_err(|error| format!("cannot log to {name}: {}", cause(&error)))
+    };
+    let (files, debugging) =
+        (spec.files.iter().map(open).collect::<Result<_, _>>()?, spec.wants(Class::Debug));
+    let log = Log::start(spec, files, format);
+    if debugging {
+        let own = log.unlisted(machine::host_name().into());
+        route_debug_messages(move |line| own.emit(&Event::Debug(line)));
+    }
+    Ok(log)
+}
+
+/// What `-n` prints: each host's rules together, in the order in which the hosts first appear.
+fn describe(jobs: &[Job]) -> String {
+    let (mut sections, mut index) = (Vec::<String>::new(), std::collections::HashMap::new());
+    let mut add = |name: String, text: &str| {
+        let at = *index.entry(name).or_insert(sections.len());
+        sections.resize(sections.len().max(at + 1), String::new());
+        sections[at].push_str(text);
+    };
+    for job in jobs {
+        let line = |target: &crate::job::Target| {
+            let options = if target.destination.is_some() {
+                target.root.options
+            } else {
+                target.root.options.without(Flag::Whole)
+            };
+            let verb = if options.has(Flag::Verify) { "verify" } else { "install" };
+            let words = Some(options.words().join(","))
+                .filter(|words| !words.is_empty())
+                .map(|words| format!(" -o{words}"));
+            format!(
+                "{verb}{} {} {}\n",
+                words.unwrap_or_default(),
+                target.written,
+                target.destination.as_ref().unwrap_or(&target.written)
+            )
+        };
+        match &job.audience {
+            Audience::Hosts(hosts) => {
+                let lines: String = job.targets.iter().map(line).collect();
+                hosts.iter().for_each(|host| {
+                    add(host.to_string(), &format!("updating host {host}\n{lines}"))
+                });
+            }
+            Audience::Stamp(stamp) => {
+                job.targets.iter().for_each(|target| {
+                    add(format!(" {stamp}"), &format!("comparing dates: {}\n", target.root.source))
+                });
+            }
+        }
+    }
+    sections.concat()
+}

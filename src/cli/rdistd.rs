@@ -1,0 +1,100 @@
+//! `rdistd`.
+
+use super::{complain, parse, print};
+use crate::classic::{self, Dialect};
+use crate::disk::{Fence, machine, pulse};
+use crate::server::{self, Commands, Policy, Writes};
+use crate::transport::Dialer;
+use crate::tree::cause;
+use crate::wire::Port;
+use crate::wire::handshake::{self, Protocol};
+use clap::{CommandFactory, Parser};
+use std::io;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+/// The server that rdist starts on each host.
+#[derive(Parser)]
+#[command(name = "rdistd", version, override_usage = "rdistd -S [OPTIONS]")]
+struct Arguments {
+    /// Serve a client on standard input and output
+    #[arg(short = 'S', required_unless_present_any = ["digest", "completions"])]
+    serve: bool,
+    /// Touch nothing outside this directory
+    #[arg(long, value_name = "DIR")]
+    root: Option<PathBuf>,
+    /// Refuse rules that have commands
+    #[arg(long)]
+    no_commands: bool,
+    /// Refuse rules that could change anything
+    #[arg(long)]
+    read_only: bool,
+    /// Take a protocol 6 client for OpenBSD's, which escapes names
+    #[arg(long)]
+    openbsd: bool,
+    /// Give up after this much silence from the client; 0 for never
+    #[arg(short = 't', value_name = "SECONDS", default_value_t = Dialer::DEFAULT_TIMEOUT)]
+    timeout: u32,
+    /// Write debugging messages to standard error
+    #[arg(short = 'D')]
+    debug: bool,
+    /// Print this program's own digest, by which a client checks a copy
+    #[arg(long, exclusive = true)]
+    digest: bool,
+}
+
+/// The entry point of `rdistd`.
+pub fn rdistd() -> ExitCode {
+    let arguments = match parse::<Arguments>(Arguments::command(), std::env::args_os(), 1) {
+        Ok((arguments, _)) => arguments,
+        Err(status) => return status,
+    };
+    match if arguments.digest { print_digest() } else { arguments.serve() } {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            complain("rdistd", &cause(&error));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn print_digest() -> io::Result<()> {
+    print(format!("{}\n", blake3::hash(&std::fs::read(std::env::current_exe()?)?)).as_bytes());
+    Ok(())
+}
+
+impl Arguments {
+    fn policy(&self) -> io::Result<Policy> {
+        let fence = |dir: &PathBuf| {
+            Fence::around(dir).map_err(|error| {
+                io::Error::other(format!("--root {}: {}", dir.display(), cause(&error)))
+            })
+        };
+        Ok(Policy {
+            fence: self.root.as_ref().map(fence).transpose()?.unwrap_or_default(),
+            commands: if self.no_commands { Commands::Refused } else { Commands::Allowed },
+            writes: if self.read_only { Writes::Refused } else { Writes::Allowed },
+            patience: (self.timeout > 0).then(|| Duration::from_secs(self.timeout.into())),
+        })
+    }
+
+    fn serve(&self) -> io::Result<()> {
+        let policy = self.policy()?;
+        if self.debug {
+            crate::report::route_debug_messages(|line| complain("rdistd", line));
+        }
+        pulse::catch_signals();
+        machine::allow_many_files();
+        machine::start_workers();
+        let mut port = Port::standard(policy.patience)?;
+        match handshake::accept(&mut port)? {
+            Protocol::Framed => server::serve(port, &policy),
+            Protocol::Classic => classic::serve(
+                port,
+                &policy,
+                if self.openbsd { Dialect::OpenBsd } else { Dialect::Rdist6 },
+            ),
+        }
+    }
+}

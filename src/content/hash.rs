@@ -1,0 +1,60 @@
+//! Checksums of contents in transit, and keys for state files.
+
+use super::codec;
+use crate::tree::Checksum;
+use serde::Serialize;
+use twox_hash::XxHash3_128;
+
+pub fn checksum(bytes: &[u8]) -> Checksum {
+    Checksum(XxHash3_128::oneshot(bytes).to_le_bytes())
+}
+
+/// The checksum of contents of a known size that come in pieces.
+pub struct Checker {
+    size: u64,
+    progress: Progress,
+}
+
+enum Progress {
+    Empty,
+    /// Most files come in one piece, which spares setting up a stream.
+    Whole(Checksum),
+    Stream(Box<XxHash3_128>),
+}
+
+impl Checker {
+    pub fn new(size: u64) -> Self {
+        Self { size, progress: Progress::Empty }
+    }
+
+    /// The caller sees to it that no more than the size is added.
+    pub fn add(&mut self, bytes: &[u8]) {
+        match &mut self.progress {
+            Progress::Empty if bytes.len() as u64 == self.size => {
+                self.progress = Progress::Whole(checksum(bytes));
+            }
+            Progress::Empty => {
+                let mut stream = Box::new(XxHash3_128::new());
+                stream.write(bytes);
+                self.progress = Progress::Stream(stream);
+            }
+            Progress::Whole(_) => {}
+            Progress::Stream(stream) => stream.write(bytes),
+        }
+    }
+
+    pub fn finish(&self) -> Checksum {
+        match &self.progress {
+            Progress::Empty => checksum(b""),
+            Progress::Whole(sum) => *sum,
+            Progress::Stream(stream) => Checksum(stream.finish_128().to_le_bytes()),
+        }
+    }
+}
+
+/// A short, stable name for a value.
+pub fn key_of(value: &impl Serialize) -> [u8; 16] {
+    let mut key = [0; 16];
+    key.copy_from_slice(&blake3::hash(&codec::to_bytes(value)).as_bytes()[..16]);
+    key
+}

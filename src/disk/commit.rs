@@ -1,0 +1,306 @@
+//! Makes a staged change visible. Every path that a run changes is changed here, in one step.
+
+use super::attrs;
+use super::cursor::Cursor;
+use super::ground::Located;
+use super::read::Reader;
+use super::scan::{Litter, Scan};
+use super::stage::{Deed, Shape, Staged, is_empty_dir, occupied};
+use super::{stat, temp, vault};
+use crate::job::{Flag, Options};
+use crate::tree::{
+    Age, Bytes, Digest, Displaced, Expect, Found, Landed, Listing, Meta, Outcome, State, Version,
+    lock,
+};
+use rustix::fs::{self, AtFlags, FileType, RenameFlags};
+use rustix::io::Errno;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+
+/// What is at `name` now, with its digest. `known` spares the reading if it vouches for the file.
+pub fn version(
+    dir: BorrowedFd<'_>,
+    name: &[u8],
+    options: &Options,
+    known: Option<&Version>,
+) -> io::Result<Option<Version>> {
+    let Some(state) = stat::look(dir, name, options)? else { return Ok(None) };
+    let digest = match known {
+        _ if state.kind.size().is_none() => Digest::default(),
+        Some(known) if known.state.vouches_for(&state) => known.digest,
+        _ => Reader::at(dir, name)?.digest()?,
+    };
+    Ok(Some(Version { state, digest }))
+}
+
+/// Fails unless `name` is as expected. Returns what is there if the expectation made it look.
+fn check(
+    dir: BorrowedFd<'_>,
+    name: &[u8],
+    at: &Located,
+    expect: &Expect,
+    about_to_set: Option<&Meta>,
+) -> Result<Option<State>, Outcome> {
+    let options = at.site.options();
+    let expected = match expect {
+        Expect::Anything => return Ok(None),
+        Expect::Absent => {
+            return stat::lstat(dir, name)?.map_or(Ok(None), |_| Err(Outcome::Changed));
+        }
+        Expect::Version(expected) => expected,
+    };
+    let now = version(dir, name, options, Some(expected))?.ok_or(Outcome::Changed)?;
+    // A directory may be unlocked just now, and another name of a file may have been set already.
+    let attrs_agree = now.state.attrs == expected.state.attrs
+        || now.state.kind.is_dir()
+        || about_to_set.is_some_and(|meta| attrs::are_set(&now.state, meta, options));
+    if now.same_contents(expected) && attrs_agree {
+        Ok(Some(now.state))
+    } else {
+        Err(Outcome::Changed)
+    }
+}
+
+/// Renames unless the new name exists, which gives `false`.
+fn rename_new(
+    from: BorrowedFd<'_>,
+    old: &[u8],
+    to: BorrowedFd<'_>,
+    new: &[u8],
+) -> io::Result<bool> {
+    match fs::renameat_with(from, old, to, new, RenameFlags::NOREPLACE) {
+        Ok(()) => Ok(true),
+        Err(Errno::EXIST) => Ok(false),
+        // NFS and some others have no such rename, which leaves a moment between look and leap.
+        Err(Errno::INVAL | Errno::NOSYS) if stat::lstat(to, new)?.is_some() => Ok(false),
+        Err(Errno::INVAL | Errno::NOSYS) => Ok(fs::renameat(from, old, to, new).map(|()| true)?),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Swaps two names; a plain rename cannot put a directory in a file's place, or the reverse.
+fn exchange(dir: BorrowedFd<'_>, staged: &[u8], name: &[u8]) -> io::Result<()> {
+    match fs::renameat_with(dir, staged, dir, name, RenameFlags::EXCHANGE) {
+        Err(Errno::INVAL | Errno::NOSYS) => {
+            let aside = temp::fresh()?;
+            fs::renameat(dir, name, dir, &aside[..])?;
+            fs::renameat(dir, staged, dir, name)
+                .inspect_err(|_| _ = fs::renameat(dir, &aside[..], dir, name))?;
+            Ok(fs::renameat(dir, &aside[..], dir, staged)?)
+        }
+        other => Ok(other?),
+    }
+}
+
+/// Gives the old version its second name. The first stays, so the path is never without a file.
+fn save(dir: BorrowedFd<'_>, name: &[u8], saved: &[u8]) -> io::Result<()> {
+    let link = temp::fresh()?;
+    let saving = match fs::linkat(dir, name, dir, &link[..], AtFlags::empty()) {
+        Ok(()) => fs::renameat(dir, &link[..], dir, saved),
+        Err(_) => fs::renameat(dir, name, dir, saved),
+    };
+    let _ = temp::discard(dir, &link);
+    let failed = |error: Errno| {
+        format!("cannot save it as {}: {}", Bytes::from(saved), crate::tree::cause(&error.into()))
+    };
+    saving.map_err(|error| io::Error::other(failed(error)))
+}
+
+impl Staged {
+    /// Puts it in place if that displaces nothing, so that it needs no flush. Says whether it did.
+    pub fn commit_if_new(&mut self, cursor: &mut Cursor) -> bool {
+        let Some(temp) = &self.temp else { return false };
+        let placed =
+            cursor.parent(&self.at.spot).and_then(|(dir, name)| rename_new(dir, temp, dir, name));
+        placed.is_ok_and(|placed| placed) && {
+            self.forget_temp();
+            true
+        }
+    }
+
+    /// All that `force` would remove with the directory in the way.
+    pub fn doomed_by_force(&self) -> io::Result<Vec<Listing>> {
+        let listings = Scan::new(&self.at.site, &self.ground.filter, Litter::Leave)
+            .collect(&self.at.path, |_| true);
+        let seen = |listing: &Listing| {
+            listing
+                .entries
+                .as_ref()
+                .is_ok_and(|all| all.iter().all(|entry| matches!(entry.found, Found::Present(_))))
+        };
+        match listings.iter().all(seen) {
+            true => Ok(listings),
+            false => {
+                Err(io::Error::other("the directory in the way holds excepted or unreadable files"))
+            }
+        }
+    }
+
+    pub fn commit(&mut self, cursor: &mut Cursor) -> Result<Outcome, Outcome> {
+        let options = *self.at.site.options();
+        let (dir, name) = match (cursor.parent(&self.at.spot), &self.deed, &self.expect) {
+            (Ok(found), ..) => found,
+            (Err(_), Deed::Touch(_), _) => return Ok(Outcome::Done),
+            (Err(error), Deed::Remove, Expect::Anything)
+                if error.kind() == io::ErrorKind::NotFound =>
+            {
+                return Ok(Outcome::Done);
+            }
+            (Err(error), ..) => return Err(error.into()),
+        };
+        let setting = if let Deed::Adjust(meta) = &self.deed { Some(&**meta) } else { None };
+        let before = check(dir, name, &self.at, &self.expect, setting)?;
+        let kept = match (&before, self.displaced) {
+            (Some(before), Displaced::Keep) => {
+                vault::keep_loser(dir, name, before, &self.at.spot.full())?
+            }
+            _ => None,
+        };
+        let staged = self
+            .temp
+            .as_ref()
+            .filter(|_| options.has(Flag::TwoWay))
+            .map(|temp| stat::look(dir, temp, &options));
+        // Reading and keeping took time. What remains is the moment between this look and the change.
+        if let Some(before) = before.as_ref().filter(|before| !before.kind.is_dir()) {
+            let same = |now: State| {
+                (&now.kind, now.mtime, now.stamp.inode)
+                    == (&before.kind, before.mtime, before.stamp.inode)
+            };
+            stat::look(dir, name, &options)?
+                .is_some_and(same)
+                .then_some(())
+                .ok_or(Outcome::Changed)?;
+        }
+        self.carry_out(cursor)?;
+        if !options.has(Flag::TwoWay) {
+            return Ok(Outcome::Done);
+        }
+        let now = cursor
+            .parent(&self.at.spot)
+            .and_then(|(dir, name)| stat::look(dir, name, &options))
+            .ok()
+            .flatten();
+        Ok(Outcome::Landed(Box::new(Landed {
+            state: self.as_left(staged.and_then(Result::ok).flatten(), now),
+            kept,
+        })))
+    }
+
+    /// The state to record: what this run left, not what somebody has made of it since.
+    fn as_left(&self, staged: Option<State>, now: Option<State>) -> Option<State> {
+        let mut state = staged.or_else(|| now.clone())?;
+        state.stamp.age = Age::Young;
+        let untouched = |now: &State| {
+            (&now.kind, &now.attrs, now.mtime, now.stamp.inode)
+                == (&state.kind, &state.attrs, state.mtime, state.stamp.inode)
+        };
+        if let (Some(now), Deed::Place(Shape::File { .. } | Shape::Other)) =
+            (now.filter(untouched), &self.deed)
+        {
+            // Its ctime is as young as can be, but a write would also move an mtime that is old.
+            state.stamp =
+                crate::tree::Stamp { age: stat::age(now.mtime, stat::now()), ..now.stamp };
+        }
+        Some(state)
+    }
+
+    fn carry_out(&mut self, cursor: &mut Cursor) -> Result<(), Outcome> {
+        let ground = self.ground.clone();
+        match &self.deed {
+            Deed::Place(shape) => return self.place(cursor, *shape),
+            Deed::Touch(time) => {
+                _ = cursor
+                    .parent(&self.at.spot)
+                    .and_then(|(dir, name)| attrs::touch(dir, name, *time))
+            }
+            Deed::Adjust(meta) => {
+                let (dir, name) = cursor.parent(&self.at.spot)?;
+                let stat = stat::lstat(dir, name)?.ok_or(io::Error::from(Errno::NOENT))?;
+                let held = attrs::hold(dir, name, stat::file_type(&stat))?;
+                self.dress(cursor, held.as_fd(), meta)?;
+                meta.mode.inspect(|_| _ = lock(&ground.marks).unlocked.remove(&self.at.spot));
+            }
+            Deed::Remove => match ground.within(cursor, &self.at, remove) {
+                Err(error)
+                    if error.kind() == io::ErrorKind::DirectoryNotEmpty
+                        && self.expect != Expect::Anything =>
+                {
+                    return Err(Outcome::Changed);
+                }
+                other => other?,
+            },
+            Deed::Rename { from, expect } => {
+                let mut other = ground.cursor();
+                let (old_dir, old) = other.parent(&from.spot)?;
+                check(old_dir, old, from, expect, None)?;
+                let mut rename = |dir: BorrowedFd<'_>, old: &[u8]| {
+                    ground.within(cursor, &self.at, |to, new| rename_new(dir, old, to, new))
+                };
+                ground
+                    .within(&mut other, from, &mut rename)?
+                    .then_some(())
+                    .ok_or(Outcome::Changed)?;
+                cursor.forget();
+            }
+        }
+        Ok(())
+    }
+
+    fn place(&mut self, cursor: &mut Cursor, shape: Shape) -> Result<(), Outcome> {
+        let Some(temp) = self.temp.clone() else { return Ok(()) };
+        let (dir, name) = cursor.parent(&self.at.spot)?;
+        let old = match stat::lstat(dir, name)? {
+            None if rename_new(dir, &temp, dir, name)? => {
+                self.forget_temp();
+                return Ok(());
+            }
+            _ if self.expect == Expect::Absent => return Err(Outcome::Changed),
+            Some(old) => old,
+            None => stat::lstat(dir, name)?.ok_or(io::Error::from(Errno::NOENT))?,
+        };
+        if let Some(saved) = &self.save_as {
+            save(dir, name, saved)?;
+        }
+        match (stat::file_type(&old) == FileType::Directory, shape) {
+            // Somebody else has just made it, which serves as well unless ours has contents.
+            (true, Shape::Dir) if is_empty_dir(dir, &temp)? => {}
+            (true, Shape::Dir) => {
+                fs::renameat(dir, &temp[..], dir, name).map_err(io::Error::from)?
+            }
+            (true, _) => self.replace_dir(dir, &temp, name)?,
+            (false, Shape::Dir) if stat::lstat(dir, name)?.is_some() => exchange(dir, &temp, name)?,
+            (false, _) => fs::renameat(dir, &temp[..], dir, name).map_err(io::Error::from)?,
+        }
+        // The name is still there after an exchange, and after a rename onto the same inode.
+        if !matches!(shape, Shape::File { .. }) || stat::file_type(&old) == FileType::Directory {
+            temp::discard(dir, &temp)?;
+        }
+        self.forget_temp();
+        Ok(())
+    }
+
+    fn replace_dir(&self, dir: BorrowedFd<'_>, temp: &[u8], name: &[u8]) -> Result<(), Outcome> {
+        let refusal =
+            || if self.expect == Expect::Anything { occupied().into() } else { Outcome::Changed };
+        if self.at.site.options().has(Flag::Force) && self.expect == Expect::Anything {
+            self.doomed_by_force()?;
+            return Ok(exchange(dir, temp, name)?);
+        }
+        is_empty_dir(dir, name)?.then_some(()).ok_or_else(refusal)?;
+        exchange(dir, temp, name)?;
+        if fs::unlinkat(dir, temp, AtFlags::REMOVEDIR).is_err() {
+            exchange(dir, temp, name)?;
+            return Err(refusal());
+        }
+        Ok(())
+    }
+}
+
+fn remove(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
+    match fs::unlinkat(dir, name, AtFlags::empty()) {
+        Ok(()) | Err(Errno::NOENT) => Ok(()),
+        Err(Errno::ISDIR) => Ok(fs::unlinkat(dir, name, AtFlags::REMOVEDIR)?),
+        Err(error) => Err(error.into()),
+    }
+}

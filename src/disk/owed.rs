@@ -1,0 +1,148 @@
+//! Commands that a run owes: each change is noted before it is made, and struck off once its
+//! commands have run. The next run of the rule pays what a broken one left.
+//!
+//! A push must work where the state directory does not, so a note that cannot be written is no
+//! error; the commands still run.
+
+use super::hooks::{Effect, Subject, Tell};
+use super::machine;
+use super::state::{self, Format, Lock, StateError, Writer};
+use crate::job::Notice;
+use crate::tree::Bytes;
+use serde::{Deserialize, Serialize};
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::path::{Path, PathBuf};
+
+pub const FORMAT: Format = Format { tag: *b"owed", version: 1 };
+const FOLDER: &str = "owed";
+
+#[derive(Serialize, Deserialize)]
+enum Record {
+    Promised(Subject),
+    /// Its `special` commands have run; the `cmdspecial` ones are still owed.
+    Served(Bytes),
+    Withdrawn(Bytes),
+}
+
+struct Ledger {
+    path: PathBuf,
+    writer: Writer,
+    /// Tells later runs that this one is alive.
+    _lock: Lock,
+}
+
+#[derive(Default)]
+pub struct Owed {
+    /// The rule's name in the state directory; absent where nothing is to be noted.
+    rule: Option<String>,
+    ledger: Option<Ledger>,
+    served: HashSet<Bytes>,
+    adopted: Vec<(PathBuf, Lock)>,
+}
+
+impl Owed {
+    pub fn of_rule(rule: String) -> Self {
+        Self { rule: Some(rule), ..Self::default() }
+    }
+
+    fn write(
+        &mut self,
+        records: impl IntoIterator<Item = Record>,
+        finish: fn(&mut Writer) -> io::Result<()>,
+    ) {
+        let Some(rule) = &self.rule else { return };
+        let write = || {
+            let ledger = match &mut self.ledger {
+                Some(ledger) => ledger,
+                none => none.insert(open_ledger(rule)?),
+            };
+            records.into_iter().try_for_each(|record| ledger.writer.add(&record))?;
+            finish(&mut ledger.writer)
+        };
+        if let Err(error) = write() {
+            tracing::debug!(%error, "owed commands cannot be noted");
+        }
+    }
+
+    pub fn promise(&mut self, subjects: Vec<Subject>) {
+        let files = subjects.iter().any(|subject| subject.effect == Effect::File);
+        if !subjects.is_empty() {
+            self.write(
+                subjects.into_iter().map(Record::Promised),
+                if files { Writer::flush } else { Writer::write_out },
+            );
+        }
+    }
+
+    pub fn withdraw(&mut self, subject: &Subject) {
+        self.write([Record::Withdrawn(subject.path.clone())], Writer::write_out);
+    }
+
+    pub fn served(&mut self, subject: &Subject) {
+        self.served.insert(subject.path.clone());
+        self.write([Record::Served(subject.path.clone())], Writer::write_out);
+    }
+
+    /// What dead runs of the rule left: the changes whose `special` commands are owed, and the rest.
+    pub fn inherited(&mut self, tell: &mut dyn Tell) -> (Vec<Subject>, Vec<Subject>) {
+        let Some(rule) = &self.rule else { return Default::default() };
+        let folder =
+            std::fs::read_dir(machine::state_dir().join(FOLDER)).into_iter().flatten().flatten();
+        let mut promised = Vec::new();
+        for entry in
+            folder.filter(|entry| entry.file_name().as_encoded_bytes().starts_with(rule.as_bytes()))
+        {
+            let path = entry.path();
+            let Ok(Some(lock)) = Lock::try_take(&path) else { continue };
+            match read_ledger(&path, &mut self.served) {
+                Ok(subjects) => promised.extend(subjects),
+                Err(error) => {
+                    tell.tell(Notice::Failure(format!(
+                        "commands may be owed, but {} cannot be read: {error}",
+                        path.display()
+                    )));
+                    if !matches!(error, StateError::Damaged) {
+                        continue;
+                    }
+                }
+            }
+            self.adopted.push((path, lock));
+        }
+        promised.into_iter().partition(|subject: &Subject| self.served.insert(subject.path.clone()))
+    }
+
+    /// Nothing is owed any more.
+    pub fn settle(&mut self) {
+        let own = self.ledger.take().map(|ledger| (ledger.path, ledger._lock));
+        for (path, _lock) in self.adopted.drain(..).chain(own) {
+            let _ = std::fs::remove_file(path);
+        }
+        self.served.clear();
+    }
+}
+
+fn open_ledger(rule: &str) -> io::Result<Ledger> {
+    let folder = state::dir(FOLDER)?;
+    let path = folder.join(format!("{rule}.{:016x}", machine::random()));
+    let lock = Lock::try_take(&path)?.ok_or(io::ErrorKind::WouldBlock)?;
+    Ok(Ledger { writer: Writer::create(&path, FORMAT)?, path, _lock: lock })
+}
+
+/// The changes that stand, in order. Those whose `special` commands have run go into `served`.
+pub fn read_ledger(path: &Path, served: &mut HashSet<Bytes>) -> Result<Vec<Subject>, StateError> {
+    let (mut promised, mut last) = (Vec::new(), HashMap::new());
+    for record in state::read_log(path, FORMAT)? {
+        match record {
+            Record::Promised(subject) => {
+                last.insert(subject.path.clone(), promised.len());
+                promised.push(Some(subject));
+            }
+            Record::Served(path) => _ = served.insert(path),
+            Record::Withdrawn(path) => {
+                last.remove(&path).into_iter().for_each(|at| promised[at] = None)
+            }
+        }
+    }
+    Ok(promised.into_iter().flatten().collect())
+}

@@ -1,0 +1,93 @@
+//! Matches wildcards against the file system.
+
+use crate::disk::machine::expand_tilde;
+use crate::job::{Component, MAX_NAMES, Pattern, from_latin1};
+use crate::tree::{Bytes, cause};
+
+/// A source as written, and with its `~` expanded.
+pub struct Found {
+    pub written: Bytes,
+    pub local: Bytes,
+}
+
+fn exists(path: &[u8]) -> bool {
+    Bytes::from(path).as_path().symlink_metadata().is_ok()
+}
+
+/// The `~` or `~user` that a pattern starts with, what that stands for, and the rest.
+fn split_home(pattern: &Pattern) -> Result<(Bytes, Bytes, Pattern), String> {
+    let text = &pattern.0;
+    let end =
+        if text.starts_with(b"~") { memchr::memchr(b'/', text).unwrap_or(text.len()) } else { 0 };
+    let tilde = Pattern(text[..end].into()).plain();
+    let home = expand_tilde(&tilde).map_err(|error| cause(&error))?;
+    let home = if end < text.len() {
+        home.strip_suffix(b"/").unwrap_or(&home).into()
+    } else {
+        home.clone()
+    };
+    Ok((tilde, home, Pattern(text[end..].into())))
+}
+
+/// The pattern with its `~` expanded and, if it may be Latin-1, the same in UTF-8.
+pub fn local_patterns(pattern: &Pattern) -> Result<Vec<Pattern>, String> {
+    let (_, home, rest) = split_home(pattern)?;
+    let forms = [from_latin1(&rest.0), Some(rest.0)].into_iter().flatten();
+    Ok(forms.map(|rest| Pattern([&Pattern::exact(&home).0[..], &rest].concat().into())).collect())
+}
+
+fn found(tilde: &[u8], home: &[u8], rest: &[u8]) -> Found {
+    // A name that merely starts with the character must not be taken for a home on the host.
+    let (tilde, home): (&[u8], &[u8]) =
+        if tilde.is_empty() && rest.starts_with(b"~") { (b"./", b"./") } else { (tilde, home) };
+    Found { written: [tilde, rest].concat().into(), local: [home, rest].concat().into() }
+}
+
+/// The name that a pattern is when it matches nothing.
+pub fn as_it_is(pattern: &Pattern) -> Result<Found, String> {
+    let (tilde, home, rest) = split_home(pattern)?;
+    Ok(found(&tilde, &home, &rest.plain()))
+}
+
+/// What exists and matches, sorted.
+pub fn matches(pattern: &Pattern) -> Result<Vec<Found>, String> {
+    let (tilde, home, rest) = split_home(pattern)?;
+    let mut paths = search(&home, &rest)?;
+    if let Some(utf8) = from_latin1(&rest.0).filter(|_| paths.is_empty()) {
+        paths = search(&home, &Pattern(utf8))?;
+    }
+    Ok(paths.iter().map(|rest| found(&tilde, &home, rest)).collect())
+}
+
+fn search(home: &[u8], pattern: &Pattern) -> Result<Vec<Vec<u8>>, String> {
+    let mut paths = vec![Vec::new()];
+    for (index, component) in pattern.components().iter().enumerate() {
+        let mut longer = Vec::new();
+        for mut path in paths {
+            path.extend((index > 0).then_some(b'/'));
+            let Component::Literal(name) = component else {
+                let dir = Bytes::from([home, &path, b"."].concat());
+                let names = std::fs::read_dir(dir.as_path())
+                    .into_iter()
+                    .flatten()
+                    .flatten()
+                    .map(|entry| Bytes::from(entry.file_name()));
+                longer.extend(
+                    names
+                        .filter(|name| component.matches(name))
+                        .map(|name| [&path[..], &name].concat()),
+                );
+                if longer.len() > MAX_NAMES {
+                    return Err(format!("this matches more than {MAX_NAMES} names"));
+                }
+                continue;
+            };
+            path.extend(&name[..]);
+            longer.push(path);
+        }
+        paths = longer;
+    }
+    paths.retain(|path| exists(&[home, path].concat()));
+    paths.sort();
+    Ok(paths)
+}

@@ -1,0 +1,56 @@
+//! `--waves`: how many hosts go before the rest.
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Wave {
+    Hosts(usize),
+    Percent(usize),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Waves(Vec<Wave>);
+
+impl std::str::FromStr for Waves {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let wave = |word: &str| match word.strip_suffix('%') {
+            Some(digits) => {
+                digits.parse().ok().filter(|share| (1..=100).contains(share)).map(Wave::Percent)
+            }
+            None => word.parse().ok().filter(|count| *count > 0).map(Wave::Hosts),
+        };
+        let waves = text.split(',').map(|word| wave(word.trim())).collect::<Option<_>>();
+        waves.map(Self).ok_or("expected counts or percentages above zero, as in 1,10%".into())
+    }
+}
+
+impl Waves {
+    /// The size of each wave. A percentage is of all the hosts, rounded up.
+    pub fn sizes(&self, hosts: usize) -> Vec<usize> {
+        let mut left = hosts;
+        let wanted = self.0.iter().map(|wave| match *wave {
+            Wave::Hosts(count) => count,
+            Wave::Percent(share) => (hosts * share).div_ceil(100),
+        });
+        let sizes = wanted.chain([hosts]).map(|size| {
+            let size = size.min(left);
+            left -= size;
+            size
+        });
+        sizes.filter(|size| *size > 0).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_rest_is_the_last_wave() {
+        let sizes = |text: &str, hosts| text.parse::<Waves>().map(|waves| waves.sizes(hosts));
+        assert_eq!(sizes("1,10%", 200).unwrap(), [1, 20, 179]);
+        assert_eq!(sizes("1,10%", 3).unwrap(), [1, 1, 1]);
+        assert_eq!(sizes("5,5", 3).unwrap(), [3]);
+        assert!(["0", "", "101%", "x"].iter().all(|bad| sizes(bad, 3).is_err()));
+    }
+}

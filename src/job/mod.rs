@@ -1,0 +1,86 @@
+//! The words for what to do: rules, their options, filters and commands. Nothing here does I/O.
+
+mod braces;
+mod bre;
+mod filter;
+mod hook;
+mod host;
+mod options;
+mod pattern;
+mod root;
+mod text;
+
+pub use braces::{BraceError, MAX_NAMES, expand_braces, product};
+pub use bre::Bre;
+pub use filter::{Exceptions, Filter, Scope};
+pub use hook::{Hook, HookKind, Hooks, Notice, Stream, Streams};
+pub use host::{Host, NfsCheck};
+pub use options::{Flag, Flush, OptionEdit, Options, Prefer, SHORT_OPTIONS, nearest};
+pub use pattern::{Component, PathSet, Pattern};
+pub use root::{Landing, Root, STATE_TILDE};
+pub use text::{MAX_TEXT, Mistake, Text, from_latin1};
+
+use crate::tree::Bytes;
+use serde::{Deserialize, Serialize};
+
+/// Names a rule from run to run, for the journals and owed commands that a host keeps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct RuleKey(pub [u8; 16]);
+
+/// One source of a rule and where it lands.
+#[derive(Clone, Debug)]
+pub struct Target {
+    /// The source as the distfile has it, `~` unexpanded.
+    pub written: Bytes,
+    /// The destination as the distfile has it.
+    pub destination: Option<Bytes>,
+    pub landing: Landing,
+    pub root: Root,
+}
+
+/// Whom a rule concerns.
+#[derive(Clone, Debug)]
+pub enum Audience {
+    Hosts(Vec<Host>),
+    /// A `::` rule, with its time stamp file.
+    Stamp(Bytes),
+}
+
+/// One rule, with its names expanded.
+#[derive(Clone, Debug)]
+pub struct Job {
+    pub label: Option<Bytes>,
+    pub key: RuleKey,
+    pub audience: Audience,
+    pub targets: Vec<Target>,
+    pub exceptions: Exceptions,
+    pub hooks: Vec<Hook>,
+    /// The addresses of each `notify` command.
+    pub notify: Vec<Vec<Bytes>>,
+}
+
+impl Job {
+    /// Whether any `install` of the rule has the option.
+    pub fn any(&self, flag: Flag) -> bool {
+        self.targets.iter().any(|target| target.root.options.has(flag))
+    }
+
+    /// Whether the rule is to change nothing at all.
+    pub fn only_verifies(&self) -> bool {
+        self.targets.iter().all(|target| target.root.options.has(Flag::Verify))
+    }
+
+    pub fn hosts(&self) -> &[Host] {
+        match &self.audience {
+            Audience::Hosts(hosts) => hosts,
+            Audience::Stamp(_) => &[],
+        }
+    }
+}
+
+/// What must stay free on a file system that is written to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reserve {
+    pub bytes: u64,
+    pub files: u64,
+}

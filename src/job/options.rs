@@ -1,0 +1,300 @@
+//! The `-o` options.
+
+use crate::tree::{Account, Kind, Role, Who, shown};
+use serde::{Deserialize, Serialize};
+
+macro_rules! flags {
+    ($($flag:ident $name:literal,)*) => {
+        /// An option that is on or off. Its position is its bit on the wire: add at the end.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Flag { $($flag,)* }
+
+        impl Flag {
+            const ALL: &[Self] = &[$(Self::$flag,)*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$flag => $name,)* }
+            }
+        }
+    };
+}
+
+flags! {
+    ChkNfs "chknfs",
+    ChkReadOnly "chkreadonly",
+    ChkSym "chksym",
+    Compare "compare",
+    Follow "follow",
+    IgnLnks "ignlnks",
+    NoChkGroup "nochkgroup",
+    NoChkMode "nochkmode",
+    NoChkOwner "nochkowner",
+    NoDescend "nodescend",
+    NoExec "noexec",
+    NumChkGroup "numchkgroup",
+    NumChkOwner "numchkowner",
+    Quiet "quiet",
+    Remove "remove",
+    SaveTargets "savetargets",
+    Sparse "sparse",
+    Verify "verify",
+    Whole "whole",
+    Younger "younger",
+    History "history",
+    UpdatePerm "updateperm",
+    Force "force",
+    Xattrs "xattrs",
+    Devices "devices",
+    NoCompress "nocompress",
+    NoDelta "nodelta",
+    TwoWay "twoway",
+    Atomic "atomic",
+    Journal "journal",
+}
+
+/// The letters that stand for options, on the command line and after `install`.
+pub const SHORT_OPTIONS: [(char, Flag); 13] = [
+    ('b', Flag::Compare),
+    ('h', Flag::Follow),
+    ('i', Flag::IgnLnks),
+    ('N', Flag::ChkNfs),
+    ('O', Flag::ChkReadOnly),
+    ('q', Flag::Quiet),
+    ('R', Flag::Remove),
+    ('r', Flag::NoDescend),
+    ('s', Flag::SaveTargets),
+    ('v', Flag::Verify),
+    ('w', Flag::Whole),
+    ('x', Flag::NoExec),
+    ('y', Flag::Younger),
+];
+
+/// Which files reach the disk before they are renamed into place.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Flush {
+    Nothing,
+    #[default]
+    Replacements,
+    Everything,
+}
+
+/// Who wins a two-way conflict.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Prefer {
+    Src,
+    Dst,
+    Newer,
+    Older,
+}
+
+const PREFERENCES: [(&str, Prefer); 4] = [
+    ("src", Prefer::Src),
+    ("dst", Prefer::Dst),
+    ("newer", Prefer::Newer),
+    ("older", Prefer::Older),
+];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Options {
+    flags: u64,
+    pub flush: Flush,
+    pub prefer: Option<Prefer>,
+    pub default_user: Option<Account>,
+    pub default_group: Option<Account>,
+}
+
+/// One word of an option list.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum OptionEdit {
+    On(Flag),
+    Off(Flag),
+    Flush(Flush),
+    Prefer(Option<Prefer>),
+    Fallback(Role, Option<Account>),
+}
+
+impl Options {
+    pub fn has(&self, flag: Flag) -> bool {
+        self.flags & 1 << flag as u32 != 0
+    }
+
+    pub fn with(mut self, flag: Flag) -> Self {
+        self.flags |= 1 << flag as u32;
+        self
+    }
+
+    pub fn without(mut self, flag: Flag) -> Self {
+        self.flags &= !(1 << flag as u32);
+        self
+    }
+
+    pub fn edited(self, edits: &[OptionEdit]) -> Self {
+        edits.iter().fold(self, |options, edit| match *edit {
+            OptionEdit::On(flag) => options.with(flag),
+            OptionEdit::Off(flag) => options.without(flag),
+            OptionEdit::Flush(flush) => Self { flush, ..options },
+            OptionEdit::Prefer(prefer) => Self { prefer, ..options },
+            OptionEdit::Fallback(Role::User, default_user) => Self { default_user, ..options },
+            OptionEdit::Fallback(Role::Group, default_group) => Self { default_group, ..options },
+        })
+    }
+
+    /// The account for names that the host does not know.
+    pub fn fallback(&self, role: Role) -> Option<Account> {
+        match role {
+            Role::User => self.default_user,
+            Role::Group => self.default_group,
+        }
+    }
+
+    /// Whether a different user or group makes a file out of date.
+    pub fn checks(&self, role: Role) -> bool {
+        !self.has(if role == Role::User { Flag::NoChkOwner } else { Flag::NoChkGroup })
+    }
+
+    /// Whether something of this type is sent at all.
+    pub fn carries(&self, kind: &Kind) -> bool {
+        *kind != Kind::Socket && (!kind.is_node() || self.has(Flag::Devices))
+    }
+
+    /// With everything flushed, unless `nofsync` says nothing is: a baseline records only that.
+    pub fn durable(self) -> Self {
+        Self {
+            flush: if self.flush == Flush::Nothing { Flush::Nothing } else { Flush::Everything },
+            ..self
+        }
+    }
+
+    /// Whether the user or group goes by number.
+    pub fn numbers(&self, role: Role) -> bool {
+        self.has(if role == Role::User { Flag::NumChkOwner } else { Flag::NumChkGroup })
+    }
+
+    /// The words that give these options, as `-n` prints them.
+    pub fn words(&self) -> Vec<String> {
+        let on = Flag::ALL.iter().filter(|flag| self.has(**flag));
+        let mut words: Vec<_> = on.map(|flag| flag.name().to_owned()).collect();
+        match self.flush {
+            Flush::Nothing => words.push("nofsync".into()),
+            Flush::Replacements => {}
+            Flush::Everything => words.push("fsync".into()),
+        }
+        let preferred = PREFERENCES.iter().find(|(_, prefer)| Some(*prefer) == self.prefer);
+        words.extend(preferred.map(|(name, _)| format!("prefer={name}")));
+        words.extend(self.default_user.map(|user| format!("defowner={user}")));
+        words.extend(self.default_group.map(|group| format!("defgroup={group}")));
+        words
+    }
+
+    /// Why these options cannot all be honoured, if so.
+    pub fn contradiction(&self) -> Option<String> {
+        use Flag::*;
+        if self.has(History) && !self.has(SaveTargets) {
+            return Some("option history needs savetargets".into());
+        }
+        if !self.has(TwoWay) {
+            return None;
+        }
+        let one_way = [Follow, Younger, NoDescend, NoExec, ChkSym, SaveTargets, Atomic, Journal];
+        let flag = one_way.into_iter().find(|flag| self.has(*flag))?;
+        Some(format!("option {} does not go with twoway", flag.name()))
+    }
+}
+
+impl OptionEdit {
+    /// Reads a comma-separated list.
+    pub fn parse_list(list: &[u8]) -> Result<Vec<Self>, String> {
+        let words = list.split(|&byte| byte == b',').filter(|word| !word.is_empty());
+        words.map(Self::parse).collect()
+    }
+
+    fn parse(word: &[u8]) -> Result<Self, String> {
+        let mut halves = word.splitn(2, |&byte| byte == b'=');
+        let name = shown(halves.next().unwrap_or_default()).to_string().to_ascii_lowercase();
+        let value = halves.next().filter(|value| !value.is_empty());
+        let flag = |name: &str| Flag::ALL.iter().copied().find(|flag| flag.name() == name);
+        let fallback = |role, value| match Account::new(account(value)) {
+            Ok(account) => Ok(Self::Fallback(role, Some(account))),
+            Err(error) => Err(error.to_string()),
+        };
+        let plain = match (name.as_str(), value) {
+            ("defowner", Some(value)) => return fallback(Role::User, value),
+            ("defgroup", Some(value)) => return fallback(Role::Group, value),
+            ("defowner" | "defgroup", None) => {
+                return Err(format!("option {name} needs a name, as in {name}=bin"));
+            }
+            ("prefer", _) => {
+                let named = |text: &str| text.as_bytes().eq_ignore_ascii_case(value.unwrap_or(b""));
+                let found = PREFERENCES.iter().find(|(text, _)| named(text));
+                let edit = found.map(|(_, prefer)| Self::Prefer(Some(*prefer)));
+                return edit.ok_or("option prefer takes =src, =dst, =newer or =older".into());
+            }
+            ("fsync", _) => Some(Self::Flush(Flush::Everything)),
+            ("nofsync", _) => Some(Self::Flush(Flush::Nothing)),
+            ("noprefer", _) => Some(Self::Prefer(None)),
+            ("nodefowner", _) => Some(Self::Fallback(Role::User, None)),
+            ("nodefgroup", _) => Some(Self::Fallback(Role::Group, None)),
+            _ => flag(&name).map(Self::On).or_else(|| {
+                let opposite = name.strip_prefix("no").and_then(flag);
+                opposite.or_else(|| flag(&format!("no{name}"))).map(Self::Off)
+            }),
+        };
+        match (plain, value) {
+            (Some(edit), None) => Ok(edit),
+            (Some(_), Some(_)) => Err(format!("option {name} takes no value")),
+            (None, _) => Err(unknown(&name)),
+        }
+    }
+}
+
+fn account(value: &[u8]) -> Who<'_> {
+    let number = str::from_utf8(value).ok().and_then(|text| text.parse().ok());
+    number.map_or(Who::Name(value), Who::Id)
+}
+
+fn unknown(name: &str) -> String {
+    let others = ["compress", "delta", "fsync", "nofsync", "prefer", "defowner", "defgroup"];
+    match nearest(name, Flag::ALL.iter().map(|flag| flag.name()).chain(others)) {
+        Some(known) => format!("unknown option \"{name}\"; did you mean {known}?"),
+        None => format!("unknown option \"{name}\"; rdist(1) lists the options"),
+    }
+}
+
+/// The known word that `typed` is probably a slip for.
+pub fn nearest<T: AsRef<str>>(typed: &str, known: impl Iterator<Item = T>) -> Option<T> {
+    const LONGEST_WORD: usize = 64;
+    let typed = Some(typed).filter(|typed| typed.len() <= LONGEST_WORD)?.to_lowercase();
+    known
+        .filter(|word| word.as_ref().len() <= LONGEST_WORD)
+        .map(|word| (strsim::osa_distance(&typed, &word.as_ref().to_lowercase()), word))
+        .filter(|(distance, _)| *distance <= typed.len().div_ceil(3))
+        .min_by_key(|(distance, _)| *distance)
+        .map(|(_, word)| word)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn words(list: &str) -> Result<String, String> {
+        let edits = OptionEdit::parse_list(list.as_bytes())?;
+        Ok(Options::default().edited(&edits).words().join(","))
+    }
+
+    #[test]
+    fn no_turns_an_option_off_in_any_case() {
+        assert_eq!(words("Remove,YOUNGER,noremove").unwrap(), "younger");
+        assert_eq!(words("noexec,nonoexec,nodelta,nocompress,compress").unwrap(), "nodelta");
+        assert_eq!(
+            words("fsync,defowner=Bin,Prefer=Newer").unwrap(),
+            "fsync,prefer=newer,defowner=Bin"
+        );
+    }
+
+    #[test]
+    fn a_slip_names_the_nearest_option() {
+        assert!(words("remvoe").unwrap_err().contains("did you mean remove?"));
+        assert!(words("remove=1").unwrap_err().contains("takes no value"));
+        assert!(words("prefer=mine").unwrap_err().contains("=newer"));
+    }
+}

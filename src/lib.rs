@@ -1,0 +1,33 @@
+//! Keeps files the same on many hosts. The library's surface is the four programs' entry points;
+//! docs/architecture.md describes what is behind them.
+
+mod cfm;
+mod classic;
+mod cli;
+mod content;
+mod disk;
+mod distfile;
+mod fleet;
+mod job;
+mod packing;
+mod push;
+mod report;
+mod server;
+mod transport;
+mod tree;
+mod twoway;
+mod wire;
+
+pub use cli::{cfmupdatenode, filesync, rdist, rdistd};
+
+/// Property tests play the same cases on every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(6);
+    proptest::test_runner::Config {
+        cases,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

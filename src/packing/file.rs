@@ -1,0 +1,75 @@
+//! Finds the rules file, and adds to it.
+
+use super::{Location, Pick, Rules};
+use crate::disk::machine;
+use crate::job::Text;
+use crate::tree::{Bytes, join};
+use std::io::{self, Write};
+
+/// `.packingrules` in `$FILESYNC` or the home directory; version 1.0's name if only that exists.
+pub fn locate() -> Bytes {
+    let place = machine::variable("FILESYNC").unwrap_or_else(|| machine::home().clone());
+    // The old program took the variable as a prefix, which need not be a directory.
+    let file = |name: &[u8]| {
+        Bytes::from(if place.as_path().is_dir() {
+            join(&place, name)
+        } else {
+            [&place[..], name].concat()
+        })
+    };
+    let (new, old) = (file(b".packingrules"), file(b".filesync-rules"));
+    if !new.as_path().exists() && old.as_path().exists() { old } else { new }
+}
+
+/// The word for a name; its wildcards stay wild.
+fn word(name: &[u8], also: &[u8]) -> Vec<u8> {
+    let special =
+        |byte: &u8| byte.is_ascii_whitespace() || b"\"'$!#".contains(byte) || also.contains(byte);
+    name.iter().flat_map(|byte| special(byte).then_some(b'\\').into_iter().chain([*byte])).collect()
+}
+
+/// Appends the rules for `names` that `rules`, which were read from `text`, do not have yet.
+pub fn append(
+    text: &Text,
+    rules: &Rules,
+    sides: &[Location; 2],
+    names: &[Bytes],
+) -> io::Result<()> {
+    let base = rules.bases.iter().position(|base| base.joins(sides));
+    let is_listed = |name: &&Bytes| {
+        let listed = base.map(|base| &rules.bases[base].list[..]).unwrap_or_default();
+        Pick::of_word(name).is_ok_and(|picks| picks.iter().all(|pick| listed.contains(pick)))
+    };
+    let lines: Vec<_> = names
+        .iter()
+        .filter(|name| !is_listed(name))
+        .map(|name| [b"LIST ", &word(name, b"")[..], b"\n"].concat())
+        .collect();
+    if lines.is_empty() {
+        return Ok(());
+    }
+    let mut new = text.bytes.clone();
+    if new.is_empty() {
+        new.extend(b"PACKINGRULES 1.1\n\nIGNORE .packingrules .filesync-base\n");
+    }
+    while !new.ends_with(b"\n") || new.ends_with(b"\\\n") {
+        new.push(b'\n');
+    }
+    if base.is_none() || base != rules.last {
+        let [source, destination] = sides.each_ref().map(|side| word(&side.name(), b"\\"));
+        new.extend([b"\nBASE ", &source[..], b" ", &destination, b"\n"].concat());
+    }
+    new.extend(lines.concat());
+    replace(&text.name, &new)
+}
+
+fn replace(name: &Bytes, contents: &[u8]) -> io::Result<()> {
+    let path = name.as_path().canonicalize().or_else(|_| std::path::absolute(name.as_path()))?;
+    let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(&path))?;
+    file.write_all(contents)?;
+    if let Ok(old) = path.metadata() {
+        file.as_file().set_permissions(old.permissions())?;
+    }
+    file.as_file().sync_all()?;
+    Ok(file.persist(path).map(drop)?)
+}

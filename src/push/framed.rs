@@ -1,0 +1,413 @@
+//! A push to our own server. Each phase is one exchange, however many files it concerns.
+
+use super::compare::Contents;
+use super::diff;
+use super::outcomes::Narrator;
+use super::plan::{Over, Plan, Planner, Purpose, Scene, Step, Work};
+use super::run::{Preview, Push, Session, Vote};
+use super::source::{Item, Sources};
+use crate::content::delta::{self, Recipe};
+use crate::content::summary::Facets;
+use crate::disk::{Cursor, Timing};
+use crate::job::{Flag, Notice, Options, Root};
+use crate::report::Event;
+use crate::tree::{
+    Action, Change, ChangeId, Digest, Found, Meta, Op, Outcome, Powers, Role, RootId,
+};
+use crate::wire::{
+    Features, Link, Listed, Outline, Packer, Reply, Request, Sender, Sight, Stop, Survey,
+    in_batches, out_of_turn,
+};
+use std::collections::HashMap;
+use std::io;
+use std::ops::Range;
+
+pub struct FramedPush<'a> {
+    push: Push<'a>,
+    link: &'a mut Link,
+    /// Absent once the rule has been begun.
+    undeclared: Option<&'a [Root]>,
+    roots: &'a [Root],
+    timing: Timing,
+}
+
+/// What spares sending a file whole.
+enum Shortcut {
+    Reuse(Digest),
+    Delta(Recipe),
+}
+
+/// Which of a directory's facts its summary covers: those that would make an entry out of date.
+fn facets(options: &Options, powers: &Powers, sources: &Sources) -> Facets {
+    let settable =
+        |role| sources.owners.iter().any(|owner| owner.1 == role && powers.allow(role, owner.2));
+    let owners = [(Role::User, Facets::USER), (Role::Group, Facets::GROUP)].into_iter();
+    let owners =
+        owners.filter(|(role, _)| options.checks(*role) && settable(*role)).map(|(_, facet)| facet);
+    owners.fold(if options.has(Flag::NoChkMode) { Facets::NONE } else { Facets::MODE }, Facets::and)
+}
+
+impl<'a> FramedPush<'a> {
+    pub fn new(
+        push: Push<'a>,
+        link: &'a mut Link,
+        declared: &'a [Root],
+        roots: &'a [Root],
+        timing: Timing,
+    ) -> Self {
+        Self { push, link, undeclared: Some(declared), roots, timing }
+    }
+
+    /// Sends the request at once, so that the host scans while we do, then our outlines.
+    fn ask_for_survey(
+        &mut self,
+        pass: Range<u32>,
+    ) -> impl FnOnce(&mut Sender) -> io::Result<()> + Send + use<'a> {
+        let opening = self
+            .undeclared
+            .take()
+            .map(|roots| self.link.opening(self.push.job, roots, self.timing));
+        let (push, roots, powers) = (self.push, self.roots, self.link.greeting.powers.clone());
+        move |sender| {
+            opening.map_or(Ok(()), |opening| opening(sender))?;
+            sender.send(&Request::Survey(pass.clone()))?;
+            let sources = push.sources();
+            let dirs =
+                pass.map(RootId).filter(|root| !sources.all[root.index()].listings.is_empty());
+            let outlines = dirs.flat_map(|root| {
+                let facets = facets(&roots[root.index()].options, &powers, sources);
+                Outline::split(root, facets, &sources.summaries(root, facets))
+            });
+            in_batches(sender, outlines, Outline::weight, Request::Outlines)?;
+            sender.probe()?;
+            sender.send(&Request::Outlined(sources.owners.clone()))
+        }
+    }
+
+    fn compare_contents(
+        &mut self,
+        scene: &Scene<'_>,
+        planner: &mut Planner<'_>,
+    ) -> Result<(), Stop> {
+        let undecided = planner.take_undecided();
+        if undecided.is_empty() {
+            return Ok(());
+        }
+        let items: Vec<Item> = undecided.iter().map(|(item, _)| *item).collect();
+        let files = undecided.iter().map(|(item, state)| Listed {
+            place: scene.sources.place(*item),
+            state: state.clone(),
+        });
+        let (ours, theirs) = std::thread::scope(|scope| {
+            let ours = scope.spawn(|| scene.sources.digests(&items));
+            let theirs = self.link.digests(files);
+            (ours.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), theirs)
+        });
+        for (((item, host), ours), theirs) in undecided.into_iter().zip(ours).zip(theirs?) {
+            planner.compared(
+                item,
+                host,
+                ours.map(
+                    |ours| if theirs == Ok(ours) { Contents::Same } else { Contents::Different },
+                ),
+            );
+        }
+        Ok(())
+    }
+
+    fn shortcuts(
+        &mut self,
+        scene: &Scene<'_>,
+        plan: &Plan,
+        steps: &[u32],
+    ) -> Result<HashMap<u32, Shortcut>, Stop> {
+        let with = |test: &dyn Fn(Item, Work) -> bool| -> (Vec<u32>, Vec<Item>) {
+            let item = |at: &u32| match plan.steps[*at as usize] {
+                Step::Item(item, work) if test(item, work) => Some((*at, item)),
+                _ => None,
+            };
+            steps.iter().filter_map(item).unzip()
+        };
+        let (reused, items) = with(&|_, work| matches!(work, Work::Reuse(..)));
+        let digests = reused.into_iter().zip(scene.sources.digests(&items));
+        let mut shortcuts: HashMap<_, _> =
+            digests.filter_map(|(at, digest)| Some((at, Shortcut::Reuse(digest.ok()?)))).collect();
+        let (large, items) = with(&|item, work| {
+            let size = scene.sources.state(item).and_then(|state| state.kind.size());
+            work == Work::Put(Over::LargeFile)
+                && size.is_some_and(delta::suits)
+                && !scene.options(item.root).has(Flag::NoDelta)
+        });
+        if !large.is_empty() && self.link.features.has(Features::DELTA) {
+            let mut cursor = Cursor::default();
+            let signed = large.into_iter().zip(items).filter_map(|(at, item)| {
+                Some((at, scene.sources.place(item), scene.sources.signature(item, &mut cursor)?))
+            });
+            shortcuts.extend(
+                self.link
+                    .recipes(signed)?
+                    .into_iter()
+                    .map(|(at, recipe)| (at, Shortcut::Delta(recipe))),
+            );
+        }
+        Ok(shortcuts)
+    }
+
+    /// Sends these steps and then `closing`. Returns those that have to be sent again, whole.
+    fn send(
+        &mut self,
+        scene: &Scene<'_>,
+        plan: &Plan,
+        steps: &[u32],
+        shortcuts: &HashMap<u32, Shortcut>,
+        closing: Option<Request>,
+    ) -> Result<Vec<u32>, Stop> {
+        let log = self.push.log;
+        let send = |sender: &mut Sender| {
+            let (mut packer, mut cursor) =
+                (Packer::new(sender, Request::Apply, Some(&log.host.tally)), Cursor::default());
+            for at in steps {
+                pack(scene, plan, *at, shortcuts.get(at), &mut packer, &mut cursor)?;
+            }
+            packer.flush()?;
+            closing.iter().try_for_each(|request| sender.send(request))
+        };
+        let (mut narrator, mut stale) = (Narrator::new(scene, plan, log), Vec::new());
+        let mut answered = vec![false; plan.steps.len()];
+        self.link.exchange(send, |reply, _| {
+            let Reply::Notices(notices) = reply else { return Err(out_of_turn()) };
+            for notice in notices {
+                let Notice::Outcome(ChangeId(at), outcome) = notice else {
+                    log.pass_on(&notice);
+                    continue;
+                };
+                *answered
+                    .get_mut(at as usize)
+                    .filter(|answered| !**answered)
+                    .ok_or_else(out_of_turn)? = true;
+                match outcome {
+                    Outcome::Stale if shortcuts.contains_key(&at) => stale.push(at),
+                    outcome => narrator.outcome(plan.steps[at as usize], &outcome),
+                }
+            }
+            Ok(())
+        })?;
+        if self.timing == Timing::AsReady && !steps.iter().all(|at| answered[*at as usize]) {
+            return Err(
+                io::Error::other("the server did not say what became of every change").into()
+            );
+        }
+        stale.sort_unstable();
+        Ok(stale)
+    }
+
+    fn request(&mut self, scene: &Scene<'_>, plan: &Plan, request: Request) -> Result<(), Stop> {
+        self.send(scene, plan, &[], &HashMap::new(), Some(request)).map(drop)
+    }
+
+    fn show_diffs(&mut self, scene: &Scene<'_>, plan: &Plan, steps: &[Step]) -> Result<(), Stop> {
+        let fits = |state: &&crate::tree::State| {
+            state.kind.size().is_some_and(|size| size <= diff::LARGEST)
+        };
+        let old = |step: &Step| match step {
+            Step::Item(item, _) => plan.old.get(item),
+            Step::Remove(at) => Some(&plan.doomed[*at as usize].state),
+        };
+        let changed =
+            steps.iter().filter(|step| !matches!(step, Step::Item(_, Work::Touch | Work::Adjust)));
+        let (fetched, new): (Vec<Step>, Vec<Step>) =
+            changed.partition(|step| old(step).is_some_and(|old| old.kind.size().is_some()));
+        let show = |step: Step, theirs: Option<Result<Vec<u8>, String>>| {
+            let place = plan.place_of(step, scene.sources);
+            let ours = if let Step::Item(item, _) = step {
+                scene.sources.file(item, |file| file.contents(diff::LARGEST))
+            } else {
+                None
+            };
+            let (path, source) = (scene.host_name(&place), scene.source_name(&place));
+            let name = |name: &[u8], contents: &Option<_>| {
+                if contents.is_some() { name.to_vec() } else { b"/dev/null".to_vec() }
+            };
+            match theirs.transpose().and_then(|theirs| Ok((theirs, ours.transpose()?))) {
+                Err(why) => self
+                    .push
+                    .log
+                    .emit(&Event::Warning { path: &path, message: &format!("no diff: {why}") }),
+                Ok((theirs, ours)) => {
+                    let sides = [
+                        (name(&path, &theirs), theirs.unwrap_or_default()),
+                        (name(&source, &ours), ours.unwrap_or_default()),
+                    ];
+                    let text =
+                        diff::unified((&sides[0].0, &sides[0].1), (&sides[1].0, &sides[1].1));
+                    text.inspect(|text| self.push.log.emit(&Event::Diff { path: &path, text }));
+                }
+            }
+        };
+        let (fetched, too_large): (Vec<Step>, Vec<Step>) =
+            fetched.into_iter().partition(|step| old(step).as_ref().is_some_and(fits));
+        too_large
+            .into_iter()
+            .for_each(|step| show(step, Some(Err(crate::disk::read::too_large(diff::LARGEST)))));
+        new.into_iter().for_each(|step| show(step, None));
+        let listed = |step: &Step| {
+            Some(Listed { place: plan.place_of(*step, scene.sources), state: old(step)?.clone() })
+        };
+        self.link.contents(fetched.iter().filter_map(listed).collect(), |at, theirs| {
+            show(fetched[at], Some(theirs))
+        })
+    }
+}
+
+fn pack(
+    scene: &Scene<'_>,
+    plan: &Plan,
+    at: u32,
+    shortcut: Option<&Shortcut>,
+    packer: &mut Packer<'_, Op, Request>,
+    cursor: &mut Cursor,
+) -> io::Result<()> {
+    let (step, sources) = (plan.steps[at as usize], scene.sources);
+    let change = |action| {
+        let change = Change::new(ChangeId(at), plan.place_of(step, sources), action);
+        (change.weight(), Op::Change(change))
+    };
+    let (item, work, state) = match step {
+        Step::Item(item, work) => (item, work, sources.state(item).ok_or(io::ErrorKind::NotFound)?),
+        Step::Remove(_) => {
+            let (weight, op) = change(Action::Remove);
+            return packer.push(weight, op);
+        }
+    };
+    let (weight, op) = change(match (work, shortcut) {
+        (Work::Touch, _) => Action::Touch(state.mtime),
+        (Work::Adjust, _) => Action::Adjust(scene.terms(item.root).adjustment(state)),
+        (Work::Link(_), _) => {
+            Action::HardLink(sources.place(*plan.leaders.get(&item).unwrap_or(&item)))
+        }
+        (Work::Reuse(_, from), Some(Shortcut::Reuse(digest))) => Action::Reuse {
+            from: plan.doomed[from as usize].place.clone(),
+            digest: *digest,
+            meta: Meta::of(state),
+        },
+        (Work::Put(_) | Work::Reuse(..), _) => Action::Put(state.kind.clone(), Meta::of(state)),
+    });
+    let Some(size) = op.file_size() else { return packer.push(weight, op) };
+    packer.start_file(size, Some((weight, op)))?;
+    let recipe = if let Some(Shortcut::Delta(recipe)) = shortcut { Some(recipe) } else { None };
+    sources.file(item, |file| file.send(cursor, recipe, packer)).unwrap_or(Ok(()))
+}
+
+impl<'a> Session<'a> for FramedPush<'a> {
+    fn plan(&mut self, pass: Range<u32>, plan: &mut Plan) -> Result<Scene<'a>, Stop> {
+        let (push, roots, powers) = (self.push, self.roots, self.link.greeting.powers.clone());
+        let purpose =
+            if push.preview == Preview::Diffs { Purpose::Diffs } else { Purpose::StepsWithReuse };
+        let (ask, mut survey) = (self.ask_for_survey(pass.clone()), Survey::new(pass.clone()));
+        // Comparing needs to know what the host makes of our owners, which is its first answer.
+        let scene = std::cell::OnceCell::new();
+        let (mut plan, mut planner) = (Some(plan), None);
+        let mut tops: HashMap<RootId, Option<Found>> = HashMap::new();
+        self.link.exchange(ask, |reply, _| match reply {
+            Reply::Notices(notices) => {
+                Ok(notices.iter().for_each(|notice| push.log.pass_on(notice)))
+            }
+            Reply::Findings(findings) => survey.take(findings, |sight| {
+                match sight {
+                    Sight::Owners(resolved) => {
+                        let scene = scene.get_or_init(|| {
+                            Scene::new(push.job, push.sources(), roots, &powers, &resolved)
+                        });
+                        planner = Some(Planner::new(
+                            scene,
+                            purpose,
+                            plan.take().ok_or_else(out_of_turn)?,
+                        ));
+                    }
+                    Sight::Top(root, found) => _ = tops.insert(root, found),
+                    Sight::Dir(root, listing) => {
+                        planner.as_mut().ok_or_else(out_of_turn)?.directory(root, listing)
+                    }
+                }
+                Ok(())
+            }),
+            _ => Err(out_of_turn()),
+        })?;
+        let (Some(mut planner), Some(seen)) = (planner, scene.get()) else {
+            return Err(out_of_turn().into());
+        };
+        for root in pass.map(RootId) {
+            planner.top(root, tops.remove(&root).ok_or_else(out_of_turn)?.as_ref());
+        }
+        self.compare_contents(seen, &mut planner)?;
+        planner.finish();
+        Ok(scene.into_inner().ok_or_else(out_of_turn)?)
+    }
+
+    fn perform(&mut self, scene: &Scene<'_>, plan: &Plan, steps: Range<usize>) -> Result<(), Stop> {
+        if self.push.preview == Preview::Diffs {
+            self.show_diffs(scene, plan, &plan.steps[steps.clone()])?;
+        }
+        let is_real = |at: &usize| !scene.options(plan.root_of(plan.steps[*at])).has(Flag::Verify);
+        let mut steps: Vec<u32> = steps.filter(is_real).map(|at| at as u32).collect();
+        if steps.is_empty() {
+            return Ok(());
+        }
+        let shortcuts = self.shortcuts(scene, plan, &steps)?;
+        // A shortcut can fail, and a link must not be tried before its file has had a second chance.
+        let is = |at: &u32, test: fn(Work) -> bool| matches!(plan.steps[*at as usize], Step::Item(_, work) if test(work));
+        let links: Vec<_> = steps
+            .extract_if(.., |at| {
+                !shortcuts.is_empty() && is(at, |work| matches!(work, Work::Link(_)))
+            })
+            .collect();
+        let mut again = self.send(scene, plan, &steps, &shortcuts, None)?;
+        again.extend(links);
+        if !again.is_empty() {
+            again.extend(
+                steps.iter().filter(|at| {
+                    self.timing == Timing::AsReady && is(at, |work| work == Work::Touch)
+                }),
+            );
+            self.send(scene, plan, &again, &HashMap::new(), None)?;
+        }
+        Ok(())
+    }
+
+    fn finish(
+        &mut self,
+        scene: &Scene<'_>,
+        plan: &Plan,
+        vote: Option<Vote<'_>>,
+    ) -> Result<(), Stop> {
+        if let Some(vote) = vote {
+            if !self.push.log.has_failed() {
+                self.request(scene, plan, Request::Prepare)?;
+            }
+            let ready = !self.push.log.has_failed();
+            if let Err(culprit) = vote(ready) {
+                self.abort()?;
+                return Err(Stop::Refused(format!(
+                    "left unchanged, since the atomic rule failed {}",
+                    if ready { format!("on {culprit}") } else { "here".into() }
+                )));
+            }
+            self.request(scene, plan, Request::Commit).map_err(|stop| match stop {
+                Stop::Broken(error) => {
+                    let why = crate::tree::cause(&error);
+                    io::Error::other(format!("lost after the commit point ({why}): it may have only some of the new files until the next run")).into()
+                }
+                refused => refused,
+            })?;
+        }
+        // Without commands or a journal, nothing is left that is worth a round trip.
+        if self.push.job.hooks.is_empty() && !self.push.job.any(Flag::Journal) {
+            return Ok(());
+        }
+        self.request(scene, plan, Request::Finish)
+    }
+
+    fn abort(&mut self) -> Result<(), Stop> {
+        self.link.exchange(|sender| sender.send(&Request::Abort), |_, _| Ok(()))
+    }
+}

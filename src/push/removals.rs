@@ -1,0 +1,155 @@
+//! What `remove` removes: only what was listed, and never what holds something excepted or unread.
+
+use super::plan::{Step, Work};
+use super::source::Sources;
+use crate::job::{Flag, Options};
+use crate::tree::{Entry, Found, Listing, Place, RootId, State, Time, base_name};
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    /// The directory that holds it stays.
+    Outermost,
+    Inner,
+}
+
+pub struct Doomed {
+    pub place: Place,
+    pub state: State,
+    pub depth: Depth,
+}
+
+#[derive(Default)]
+pub struct Removals {
+    /// What the host has in directories that the source has too.
+    extra: Vec<(Place, Found)>,
+    /// The listings of directories that the source does not have.
+    foreign: HashMap<Place, Result<Vec<Entry>, Box<str>>>,
+}
+
+/// Whether `name` is what `savetargets` made of a file that the source still has.
+fn is_saved_copy(name: &[u8], ours: &Listing) -> bool {
+    memchr::memrchr(b'.', name).is_some_and(|dot| {
+        let suffix = &name[dot + 1..];
+        (suffix == b"OLD" || suffix.len() >= 3 && suffix.iter().all(u8::is_ascii_digit))
+            && ours.get(&name[..dot]).is_some()
+    })
+}
+
+impl Removals {
+    pub fn only_on_host(&mut self, root: RootId, host: Listing, options: &Options) {
+        if options.has(Flag::Remove) {
+            self.foreign.insert(Place { root, path: host.path }, host.entries);
+        }
+    }
+
+    pub fn beside(&mut self, root: RootId, ours: &Listing, host: Listing, options: &Options) {
+        if !options.has(Flag::Remove) {
+            return;
+        }
+        let spared = |name: &[u8]| {
+            ours.get(name).is_some() || options.has(Flag::SaveTargets) && is_saved_copy(name, ours)
+        };
+        let extra =
+            host.entries.unwrap_or_default().into_iter().filter(|entry| !spared(&entry.name));
+        self.extra.extend(
+            extra.map(|entry| (Place { root, path: ours.path.child(&entry.name) }, entry.found)),
+        );
+    }
+
+    /// Appends what is to go, each directory after its contents. Returns what could not be read.
+    pub fn resolve(mut self, doomed: &mut Vec<Doomed>) -> Vec<(Place, String)> {
+        let (mut extra, mut errors) = (std::mem::take(&mut self.extra), Vec::new());
+        extra.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        for (place, found) in extra {
+            self.condemn(place, found, doomed, &mut errors);
+        }
+        errors
+    }
+
+    /// Returns the removal's index if nothing at or beneath `place` stays.
+    fn condemn(
+        &mut self,
+        place: Place,
+        found: Found,
+        doomed: &mut Vec<Doomed>,
+        errors: &mut Vec<(Place, String)>,
+    ) -> Option<usize> {
+        let inside = match &found {
+            Found::Excepted => return None,
+            Found::Unreadable(why) => Err(why.clone()),
+            Found::Present(state) if state.kind.is_dir() => {
+                self.foreign.remove(&place).unwrap_or(Err("the server did not list it".into()))
+            }
+            Found::Present(_) => Ok(Vec::new()),
+        };
+        let inside = inside
+            .map_err(|why| errors.push((place.clone(), format!("not removed: {why}"))))
+            .ok()?;
+        let child = |entry: &Entry| Place { root: place.root, path: place.path.child(&entry.name) };
+        let gone: Vec<_> = inside
+            .into_iter()
+            .map(|entry| self.condemn(child(&entry), entry.found, doomed, errors))
+            .collect();
+        for at in gone.into_iter().collect::<Option<Vec<_>>>()? {
+            doomed[at].depth = Depth::Inner;
+        }
+        let Found::Present(state) = found else { return None };
+        doomed.push(Doomed { place, state, depth: Depth::Outermost });
+        Some(doomed.len() - 1)
+    }
+}
+
+/// Pairs new files with doomed ones, from `first` on, that they may have been renamed from. The
+/// host confirms each by digest. Returns whether it found any.
+pub fn find_reuse(steps: &mut [Step], doomed: &[Doomed], first: usize, sources: &Sources) -> bool {
+    /// Sending a smaller file costs little more than asking.
+    const SMALLEST: u64 = 256;
+    if doomed.len() == first {
+        return false;
+    }
+    let hasher = RandomState::new();
+    // From the best evidence to the least. A false match only costs a round trip.
+    let clues = |state: &State, path: &[u8]| {
+        let size = state.kind.size().filter(|size| *size >= SMALLEST)?;
+        let clues: [(Option<Time>, Option<&[u8]>); 3] = [
+            (Some(state.mtime), Some(base_name(path))),
+            (Some(state.mtime), None),
+            (None, Some(base_name(path))),
+        ];
+        Some(clues.map(|clue| hasher.hash_one((size, clue))))
+    };
+    let mut taken = vec![false; doomed.len()];
+    for strength in 0..3 {
+        let free = (first..doomed.len()).rev().filter(|at| !taken[*at]);
+        let mut candidates: Vec<_> = free
+            .filter_map(|at| {
+                Some((clues(&doomed[at].state, &doomed[at].place.path)?[strength], at))
+            })
+            .collect();
+        candidates.sort_unstable();
+        // Of several with one clue, the next free one; a renamed directory keeps its order.
+        let mut used: HashMap<usize, usize> = HashMap::new();
+        for step in steps.iter_mut().filter(|_| !candidates.is_empty()) {
+            let Step::Item(item, Work::Put(over)) = *step else { continue };
+            let Some(clue) = sources
+                .state(item)
+                .filter(|_| over.is_nothing())
+                .and_then(|state| clues(state, &sources.path(item)))
+            else {
+                continue;
+            };
+            let start = candidates.partition_point(|(theirs, _)| *theirs < clue[strength]);
+            let next = start + used.get(&start).copied().unwrap_or(0);
+            if let Some((_, at)) =
+                candidates.get(next).filter(|(theirs, _)| *theirs == clue[strength])
+            {
+                *used.entry(start).or_default() += 1;
+                taken[*at] = true;
+                *step = Step::Item(item, Work::Reuse(over, *at as u32));
+            }
+        }
+    }
+    taken.contains(&true)
+}

@@ -1,0 +1,289 @@
+//! What can be reported, and its line of text. Scripts parse these lines: the wording is fixed.
+
+use super::{Class, Tally};
+use crate::job::{HookKind, Notice, Stream};
+use crate::tree::{Account, Attrs, Bytes, Mode, State, printable, shown};
+use std::fmt;
+
+/// Whether a change was made, or only found wanting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tense {
+    Done,
+    Needed,
+}
+
+/// The client's machine or the host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+pub enum Side {
+    Here,
+    There,
+}
+
+impl Side {
+    pub const BOTH: [Self; 2] = [Self::Here, Self::There];
+
+    pub fn other(self) -> Self {
+        match self {
+            Self::Here => Self::There,
+            Self::There => Self::Here,
+        }
+    }
+}
+
+impl<T> std::ops::Index<Side> for [T; 2] {
+    type Output = T;
+    fn index(&self, side: Side) -> &T {
+        &self[side as usize]
+    }
+}
+
+impl<T> std::ops::IndexMut<Side> for [T; 2] {
+    fn index_mut(&mut self, side: Side) -> &mut T {
+        &mut self[side as usize]
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Deed<'a> {
+    Install,
+    Update,
+    /// An update that rdist 6 leaves to the server to find, and so words differently.
+    Replace,
+    Mkdir,
+    Remove,
+    Rename {
+        from: &'a [u8],
+    },
+    Chmod {
+        from: Mode,
+        to: Mode,
+    },
+    Chown {
+        from: [Account; 2],
+        to: [Account; 2],
+    },
+    /// Owner, mode and extended attributes, set in place.
+    Adjust(Mode),
+    Restore,
+}
+
+impl Deed<'static> {
+    /// What it takes to get from one set of attributes to another.
+    pub fn between(from: &Attrs, to: &Attrs) -> impl Iterator<Item = Self> + use<> {
+        let owners = [from, to].map(|attrs| [attrs.user, attrs.group]);
+        let deeds = [
+            (from.mode != to.mode).then_some(Deed::Chmod { from: from.mode, to: to.mode }),
+            (owners[0] != owners[1]).then_some(Deed::Chown { from: owners[0], to: owners[1] }),
+            (from.xattrs != to.xattrs).then_some(Deed::Replace),
+        ];
+        deeds.into_iter().flatten()
+    }
+}
+
+/// How much an error took with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    File,
+    Command,
+    Host,
+}
+
+#[derive(Clone, Copy)]
+pub enum Event<'a> {
+    Start {
+        name: &'a str,
+    },
+    Finish {
+        name: &'a str,
+    },
+    /// `source` is the client's name for the file and `path` the host's.
+    Change {
+        deed: Deed<'a>,
+        tense: Tense,
+        side: Side,
+        source: &'a [u8],
+        path: &'a [u8],
+    },
+    Diff {
+        path: &'a [u8],
+        text: &'a str,
+    },
+    Conflict {
+        source: &'a [u8],
+        path: &'a [u8],
+        why: &'a str,
+        states: [Option<&'a State>; 2],
+    },
+    Kept {
+        side: Side,
+        path: &'a [u8],
+        at: &'a [u8],
+    },
+    /// A `::` rule's source is newer than its stamp.
+    Newer {
+        source: &'a [u8],
+    },
+    Command {
+        kind: HookKind,
+        command: &'a [u8],
+    },
+    Output {
+        stream: Stream,
+        line: &'a [u8],
+    },
+    Notify {
+        host: Option<&'a str>,
+        to: &'a [Bytes],
+    },
+    Notice(&'a str),
+    Warning {
+        path: &'a [u8],
+        message: &'a str,
+    },
+    Error {
+        fault: Fault,
+        path: Option<&'a [u8]>,
+        message: &'a str,
+    },
+    Debug(&'a str),
+    Summary(&'a Tally),
+}
+
+impl<'a> Event<'a> {
+    /// A change on a host that needs no name from the client.
+    pub fn on_host(deed: Deed<'a>, tense: Tense, path: &'a [u8]) -> Self {
+        Self::Change { deed, tense, side: Side::There, source: b"", path }
+    }
+
+    /// The event in what a server told, if it needs nothing from the client to be one.
+    pub fn of_notice(notice: &'a Notice) -> Option<Self> {
+        Some(match notice {
+            Notice::Outcome(..) | Notice::Print(_) | Notice::Mail(_) => return None,
+            Notice::Made(path) => Self::on_host(Deed::Mkdir, Tense::Done, path),
+            Notice::Restored(path) => Self::on_host(Deed::Restore, Tense::Done, path),
+            Notice::Withdrawn(path) => Self::on_host(Deed::Remove, Tense::Done, path),
+            Notice::Remark(text) => Self::Notice(text),
+            Notice::Failure(message) => Self::Error { fault: Fault::File, path: None, message },
+            Notice::CommandFailed(message) => {
+                Self::Error { fault: Fault::Command, path: None, message }
+            }
+            Notice::Command(kind, command) => Self::Command { kind: *kind, command },
+            Notice::Output(stream, line) => Self::Output { stream: *stream, line },
+        })
+    }
+
+    pub fn class(&self) -> Class {
+        use Deed::*;
+        match self {
+            Self::Start { .. } | Self::Finish { .. } | Self::Summary(_) => Class::Verbose,
+            Self::Change { deed: Mkdir | Chmod { .. } | Chown { .. }, .. } => Class::Notice,
+            Self::Change { tense: Tense::Needed, .. } => Class::Info,
+            Self::Change { deed: Remove, .. } | Self::Kept { .. } | Self::Notice(_) => {
+                Class::Notice
+            }
+            Self::Change { .. }
+            | Self::Command { .. }
+            | Self::Output { stream: Stream::Out, .. } => Class::Change,
+            Self::Diff { .. } | Self::Newer { .. } | Self::Notify { .. } => Class::Info,
+            Self::Conflict { .. } | Self::Warning { .. } => Class::Warning,
+            Self::Error { fault: Fault::Host, .. } => Class::Fatal,
+            Self::Error { .. } | Self::Output { stream: Stream::Err, .. } => Class::Error,
+            Self::Debug(_) => Class::Debug,
+        }
+    }
+
+    /// Whether `quiet` keeps it off standard output.
+    pub fn is_routine(&self) -> bool {
+        matches!(
+            self,
+            Self::Start { .. }
+                | Self::Finish { .. }
+                | Self::Notify { .. }
+                | Self::Change { deed: Deed::Install | Deed::Update, tense: Tense::Done, .. }
+        )
+    }
+}
+
+fn change(f: &mut fmt::Formatter<'_>, deed: Deed<'_>, tense: Tense) -> fmt::Result {
+    use {Deed::*, Tense::*};
+    let need = if tense == Needed { "need to " } else { "" };
+    match (deed, tense) {
+        (Install, Done) => f.write_str("installing"),
+        (Install, Needed) => f.write_str("need to install"),
+        (Update, Done) => f.write_str("updating"),
+        (Replace, Done) => f.write_str("updated"),
+        (Update | Replace, Needed) => f.write_str("need to update"),
+        (Mkdir, _) => write!(f, "{need}mkdir"),
+        (Remove, Done) => f.write_str("removed"),
+        (Remove, Needed) => f.write_str("need to remove"),
+        (Rename { from }, Done) => write!(f, "renamed from {}", shown(from)),
+        (Rename { from }, Needed) => write!(f, "need to rename from {}", shown(from)),
+        (Chmod { from, to }, Done) => write!(f, "chmod from {:o} to {:o}", from.bits(), to.bits()),
+        (Chmod { to, .. }, Needed) => write!(f, "need to chmod to {:o}", to.bits()),
+        (Chown { from: [a, b], to: [c, d] }, _) => write!(f, "{need}chown from {a}.{b} to {c}.{d}"),
+        (Adjust(mode), _) => write!(f, "{need}chmod to {:04o}", mode.bits()),
+        (Restore, _) => f.write_str("restored"),
+    }
+}
+
+/// One side of a conflict, in words.
+fn describe(state: Option<&State>) -> String {
+    let Some(State { kind, attrs, mtime, .. }) = state else { return "deleted".into() };
+    let what = kind.size().map_or(kind.noun().to_owned(), |size| format!("{size} bytes"));
+    format!("{what}, mode {:o}, {mtime}", attrs.mode.bits())
+}
+
+impl fmt::Display for Event<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let here = |side| if side == Side::Here { " here" } else { "" };
+        match *self {
+            Self::Start { name } => write!(f, "updating host {name}"),
+            Self::Finish { name } => write!(f, "updating of {name} finished"),
+            Self::Change { deed, tense, side, source, path } => {
+                let by_source = matches!(deed, Deed::Install | Deed::Update | Deed::Adjust(_));
+                let name = if side == Side::Here || by_source && !source.is_empty() {
+                    source
+                } else {
+                    path
+                };
+                write!(f, "{}: ", shown(name))?;
+                change(f, deed, tense)?;
+                f.write_str(here(side))
+            }
+            Self::Diff { text, .. } => f.write_str(text.trim_end_matches('\n')),
+            Self::Conflict { source, why, states, .. } => {
+                let [mine, theirs] = states.map(describe);
+                write!(f, "{}: conflict: {why} (here: {mine}; there: {theirs})", shown(source))
+            }
+            Self::Kept { side, path, at } => {
+                write!(
+                    f,
+                    "{}: the losing version is kept{} in {}",
+                    shown(path),
+                    here(side),
+                    shown(at)
+                )
+            }
+            Self::Newer { source } => write!(f, "{}: file is newer", shown(source)),
+            Self::Command { kind, command } => {
+                write!(f, "{} \"{}\"", kind.keyword(), printable(command))
+            }
+            Self::Output { line, .. } => printable(line).fmt(f),
+            Self::Notify { host, to } => {
+                f.write_str("notify ")?;
+                host.iter().try_for_each(|host| write!(f, "@{host}"))?;
+                f.write_str(" (")?;
+                to.iter().try_for_each(|name| write!(f, " {name}"))?;
+                f.write_str(" )")
+            }
+            Self::Warning { path, message } => write!(f, "{}: Warning: {message}", shown(path)),
+            Self::Error { path: Some(path), message, .. } => {
+                write!(f, "{}: {}", shown(path), printable(message.as_bytes()))
+            }
+            Self::Error { message, .. } | Self::Notice(message) | Self::Debug(message) => {
+                printable(message.as_bytes()).fmt(f)
+            }
+            Self::Summary(_) => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! Sends each event to the facilities that want it, in whole lines.
+
+use super::progress::Progress;
+use super::{Class, Classes, Count, Event, Facility, Fault, LogSpec, Syslog, Tally, json};
+use crate::job::{Flag, Job, Notice};
+use crate::tree::{cause, lock, printable};
+use std::fs::File;
+use std::io::{self, IsTerminal, Write};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    /// Lines, and on a terminal progress and a table.
+    Text,
+    /// Lines alone.
+    Plain,
+    /// Lines alone, less the routine ones.
+    Quiet,
+    Json,
+}
+
+pub struct Log {
+    spec: LogSpec,
+    format: Format,
+    /// Whole lines that wait to be written to standard output.
+    pending: Mutex<Vec<u8>>,
+    files: Vec<(File, Classes)>,
+    syslog: Syslog,
+    progress: Option<Progress>,
+    hosts: Mutex<Vec<(String, Arc<Tally>)>>,
+    /// Why a log file or standard output is incomplete.
+    trouble: OnceLock<String>,
+}
+
+impl Log {
+    /// `files` are open for appending; those that `spec` names are the caller's to open.
+    pub fn start(spec: LogSpec, files: Vec<(File, Classes)>, format: Format) -> Arc<Self> {
+        let progress = (format == Format::Text && io::stderr().is_terminal()).then(Progress::new);
+        let (pending, hosts, trouble) = Default::default();
+        let syslog = Syslog::new("rdist");
+        let log = Arc::new(Self { spec, format, pending, files, syslog, progress, hosts, trouble });
+        let weak = Arc::downgrade(&log);
+        std::thread::spawn(move || tick(&weak));
+        log
+    }
+
+    /// The log of one host, which gets a row in the closing table.
+    pub fn host(self: &Arc<Self>, name: String) -> HostLog {
+        let host = self.unlisted(name);
+        lock(&self.hosts).push((host.name.clone(), host.tally.clone()));
+        host
+    }
+
+    pub fn unlisted(self: &Arc<Self>, name: String) -> HostLog {
+        HostLog { log: self.clone(), name, tally: Arc::default() }
+    }
+
+    fn aside<T>(&self, write: impl FnOnce() -> T) -> T {
+        match &self.progress {
+            Some(progress) => progress.aside(write),
+            None => write(),
+        }
+    }
+
+    /// Runs `talk` with the terminal to itself, and all earlier lines out.
+    pub fn exclusively<T>(&self, talk: impl FnOnce() -> T) -> T {
+        let mut pending = lock(&self.pending);
+        self.aside(|| {
+            self.drain(&mut pending);
+            talk()
+        })
+    }
+
+    fn drain(&self, pending: &mut Vec<u8>) {
+        let mut stdout = io::stdout().lock();
+        // A reader that went away, like `head`, is no reason to stop half way through a host.
+        if let Err(error) = stdout.write_all(pending).and_then(|()| stdout.flush())
+            && error.kind() != io::ErrorKind::BrokenPipe
+        {
+            let _ = self.trouble.set(format!("cannot write standard output: {}", cause(&error)));
+        }
+        pending.clear();
+    }
+
+    fn print(&self, line: &str) {
+        let mut pending = lock(&self.pending);
+        pending.extend(line.as_bytes());
+        if pending.len() >= 32 << 10 {
+            self.aside(|| self.drain(&mut pending));
+        }
+    }
+
+    /// Writes what is left, and the table. The error says which output is incomplete.
+    pub fn close(&self) -> Result<(), String> {
+        self.exclusively(|| ());
+        if let Some(progress) = &self.progress {
+            progress.close(&lock(&self.hosts));
+        }
+        self.trouble.get().cloned().map_or(Ok(()), Err)
+    }
+}
+
+fn tick(log: &Weak<Log>) {
+    loop {
+        std::thread::sleep(Duration::from_millis(80));
+        let Some(log) = log.upgrade() else { return };
+        let mut pending = lock(&log.pending);
+        if !pending.is_empty() {
+            log.aside(|| log.drain(&mut pending));
+        }
+        log.progress.iter().for_each(|progress| progress.draw(&lock(&log.hosts)));
+    }
+}
+
+#[derive(Clone)]
+pub struct HostLog {
+    pub log: Arc<Log>,
+    pub name: String,
+    pub tally: Arc<Tally>,
+}
+
+impl HostLog {
+    pub fn emit(&self, event: &Event<'_>) {
+        self.route(event, self.log.format);
+    }
+
+    /// Reports what ends the work on this host.
+    pub fn fatal(&self, message: &str) {
+        self.emit(&Event::Error { fault: Fault::Host, path: None, message });
+    }
+
+    /// Returns the event's line.
+    fn route(&self, event: &Event<'_>, format: Format) -> String {
+        let (log, class) = (&self.log, event.class());
+        self.tally.note(event);
+        let line = match event {
+            Event::Summary(_) => String::new(),
+            // Unprefixed, so that it can be read as a patch.
+            Event::Diff { .. } => format!("{event}\n"),
+            _ => format!("{}: {event}\n", self.name),
+        };
+        let error = Classes::ERRORS.has(class);
+        let wanted = log.spec.get(Facility::Stdout).has(class);
+        match format {
+            Format::Json if wanted || error => {
+                json::line(&self.name, event).inspect(|line| log.print(&format!("{line}\n")));
+            }
+            Format::Quiet if event.is_routine() => {}
+            _ if wanted && !error => log.print(&line),
+            _ => {}
+        }
+        if error {
+            let _ = log.exclusively(|| io::stderr().write_all(line.as_bytes()));
+        }
+        for (file, _) in log.files.iter().filter(|(_, classes)| classes.has(class)) {
+            if let Err(error) = (&mut &*file).write_all(line.as_bytes()) {
+                let _ = log.trouble.set(format!("cannot write the log file: {}", cause(&error)));
+            }
+        }
+        if log.spec.get(Facility::Syslog).has(class) {
+            line.lines().for_each(|line| log.syslog.send(class, line));
+        }
+        line
+    }
+
+    pub fn rule(&self, job: &Job) -> RuleLog<'_> {
+        RuleLog { mail: (!job.notify.is_empty()).then(Mutex::default), ..self.rules([job]) }
+    }
+
+    /// The log for what concerns several rules. It is quiet only if they all are.
+    pub fn rules<'j>(&self, jobs: impl IntoIterator<Item = &'j Job>) -> RuleLog<'_> {
+        let quiet =
+            jobs.into_iter().all(|job| job.any(Flag::Quiet)) && self.log.format == Format::Text;
+        RuleLog {
+            host: self,
+            format: if quiet { Format::Quiet } else { self.log.format },
+            mail: None,
+            before: (self.tally.changes() + self.tally.get(Count::Conflicts), self.tally.errors()),
+        }
+    }
+}
+
+/// The log of one rule on one host, which also gathers the rule's mail.
+pub struct RuleLog<'a> {
+    pub host: &'a HostLog,
+    format: Format,
+    mail: Option<Mutex<String>>,
+    /// The host's changes and errors when the rule began.
+    before: (u64, u64),
+}
+
+impl RuleLog<'_> {
+    pub fn emit(&self, event: &Event<'_>) {
+        let line = self.host.route(event, self.format);
+        if event.class() != Class::Debug
+            && self.host.log.spec.get(Facility::Notify).has(event.class())
+        {
+            self.add_to_mail(&line);
+        }
+    }
+
+    fn add_to_mail(&self, line: &str) {
+        self.mail.iter().for_each(|mail| lock(mail).push_str(line));
+    }
+
+    pub fn error(&self, path: &[u8], message: &str) {
+        self.emit(&Event::Error { fault: Fault::File, path: Some(path), message });
+    }
+
+    pub fn failure(&self, fault: Fault, message: &str) {
+        self.emit(&Event::Error { fault, path: None, message });
+    }
+
+    /// Reports what a server told. Outcomes are for whoever asked for the change.
+    pub fn pass_on(&self, notice: &Notice) {
+        let server_line =
+            |line: &str| format!("{}: {}\n", self.host.name, printable(line.as_bytes()));
+        match notice {
+            Notice::Print(line) if self.format == Format::Json => self.emit(&Event::Notice(line)),
+            Notice::Print(line) => self.host.log.print(&server_line(line)),
+            Notice::Mail(line) => self.add_to_mail(&server_line(line)),
+            _ => Event::of_notice(notice).iter().for_each(|event| self.emit(event)),
+        }
+    }
+
+    /// Puts into this rule's mail an error that was reported before the rule began.
+    pub fn recall(&mut self, message: &str) {
+        self.add_to_mail(&format!("{}: {message}\n", self.host.name));
+        self.before.1 = 0;
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.host.tally.errors() > self.before.1
+    }
+
+    /// What to mail, if anything changed or failed.
+    pub fn news(&self) -> Option<String> {
+        let tally = &self.host.tally;
+        let changed = tally.changes() + tally.get(Count::Conflicts) > self.before.0;
+        let body = lock(self.mail.as_ref()?).clone();
+        ((changed || self.has_failed()) && !body.is_empty()).then_some(body)
+    }
+}

@@ -1,0 +1,58 @@
+//! The mail that `notify` sends.
+
+use crate::tree::{Bytes, cause};
+use std::ffi::OsString;
+use std::io::Write;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+pub struct Letter<'a> {
+    pub to: &'a [Bytes],
+    /// Completes addresses that have no `@`.
+    pub host: Option<&'a str>,
+    pub subject: &'a str,
+    pub body: &'a str,
+}
+
+fn sendmail() -> OsString {
+    let usual = ["/usr/sbin/sendmail", "/usr/lib/sendmail"];
+    let installed =
+        || usual.into_iter().find(|path| Path::new(path).exists()).unwrap_or("sendmail").into();
+    std::env::var_os("RDIST_SENDMAIL").filter(|name| !name.is_empty()).unwrap_or_else(installed)
+}
+
+impl Letter<'_> {
+    /// Names display escaped, so none can end its header line.
+    fn text(&self) -> String {
+        let address = |name: &Bytes| match self.host {
+            Some(host) if !name.contains(&b'@') => format!("{name}@{host}"),
+            _ => name.to_string(),
+        };
+        let to = self.to.iter().map(address).collect::<Vec<_>>().join(", ");
+        format!(
+            "From: rdist (Remote distribution program)\nTo: {to}\nSubject: {}\n\
+             Content-Type: text/plain; charset=utf-8\n\n{}",
+            self.subject, self.body
+        )
+    }
+
+    pub fn send(&self) -> Result<(), String> {
+        let program = sendmail();
+        let failed = |why: String| {
+            format!(
+                "cannot send mail with {}: {why}; RDIST_SENDMAIL names the program",
+                program.display()
+            )
+        };
+        let mut command = Command::new(&program);
+        command.args(["-oi", "-t"]).stdin(Stdio::piped()).stdout(Stdio::null());
+        let mut child = command.spawn().map_err(|error| failed(cause(&error)))?;
+        let written =
+            child.stdin.take().map_or(Ok(()), |mut pipe| pipe.write_all(self.text().as_bytes()));
+        match (child.wait(), written) {
+            (Ok(status), _) if !status.success() => Err(failed(status.to_string())),
+            (Err(error), _) | (_, Err(error)) => Err(failed(cause(&error))),
+            _ => Ok(()),
+        }
+    }
+}

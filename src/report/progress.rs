@@ -1,0 +1,74 @@
+//! What a terminal gets besides the lines: one line of progress, and a closing table.
+
+use super::{Count, Tally};
+use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressStyle};
+use rustix::termios::{LocalModes, tcgetattr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub type Hosts = [(String, Arc<Tally>)];
+
+pub struct Progress {
+    bar: ProgressBar,
+    started: Instant,
+}
+
+impl Progress {
+    pub fn new() -> Self {
+        let style = ProgressStyle::with_template("{wide_msg}")
+            .unwrap_or_else(|_| ProgressStyle::default_spinner());
+        Self { bar: ProgressBar::new_spinner().with_style(style), started: Instant::now() }
+    }
+
+    /// Takes the progress line away while `write` has the terminal.
+    pub fn aside<T>(&self, write: impl FnOnce() -> T) -> T {
+        if self.bar.message().is_empty() { write() } else { self.bar.suspend(write) }
+    }
+
+    pub fn draw(&self, hosts: &Hosts) {
+        let total = |count| hosts.iter().map(|(_, tally)| tally.get(count)).sum::<u64>();
+        let elapsed = self.started.elapsed();
+        // ssh may be asking about a host key or for a password, and the line would overwrite it.
+        let echoing = tcgetattr(std::io::stderr())
+            .is_ok_and(|tty| tty.local_modes.contains(LocalModes::ECHO));
+        if elapsed < Duration::from_millis(300) || total(Count::Connected) == 0 || !echoing {
+            return;
+        }
+        let files = HumanCount(hosts.iter().map(|(_, tally)| tally.changes()).sum());
+        let bytes = total(Count::Bytes);
+        let rate = HumanBytes((bytes as f64 / elapsed.as_secs_f64()) as u64);
+        let (done, all) = (total(Count::Finished), hosts.len());
+        self.bar.set_message(format!(
+            "{done}/{all} hosts, {files} files, {}, {rate}/s",
+            HumanBytes(bytes)
+        ));
+    }
+
+    pub fn close(&self, hosts: &Hosts) {
+        self.bar.finish_and_clear();
+        if hosts.is_empty() {
+            return;
+        }
+        let coloured = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+        let width = hosts.iter().map(|(name, _)| name.chars().count()).fold(4, usize::max);
+        let mut table = format!(
+            "\n{:width$}  installed  updated  removed  errors        sent  result\n",
+            "host"
+        );
+        for (name, tally) in hosts {
+            let [installed, updated, removed] =
+                [Count::Installed, Count::Updated, Count::Removed].map(|count| tally.get(count));
+            let (errors, sent) = (tally.errors(), HumanBytes(tally.get(Count::Bytes)).to_string());
+            let status = match tally.status() {
+                status if !coloured => status.to_owned(),
+                status @ "ok" => format!("\x1b[32m{status}\x1b[0m"),
+                status @ "failed" => format!("\x1b[31m{status}\x1b[0m"),
+                status => format!("\x1b[33m{status}\x1b[0m"),
+            };
+            table += &format!(
+                "{name:width$}  {installed:9}  {updated:7}  {removed:7}  {errors:6}  {sent:>10}  {status}\n"
+            );
+        }
+        let _ = std::io::Write::write_all(&mut std::io::stderr(), table.as_bytes());
+    }
+}

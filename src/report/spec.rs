@@ -1,0 +1,131 @@
+//! The argument of `-l` and `-L`: which types of message go to which facility.
+
+use crate::job::nearest;
+use crate::tree::{Bytes, shown};
+
+/// A message type.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    Change,
+    Info,
+    Notice,
+    Error,
+    Fatal,
+    Warning,
+    Verbose,
+    Debug,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Classes(u8);
+
+impl Classes {
+    pub const ALL: Self = Self(!(1 << Class::Debug as u8));
+    pub const ERRORS: Self = Self::of(Class::Error).and(Self::of(Class::Fatal));
+
+    pub const fn of(class: Class) -> Self {
+        Self(1 << class as u8)
+    }
+
+    pub const fn and(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn has(self, class: Class) -> bool {
+        self.0 & Self::of(class).0 != 0
+    }
+}
+
+const TYPES: [(&str, Classes); 9] = [
+    ("change", Classes::of(Class::Change)),
+    ("info", Classes::of(Class::Info)),
+    ("notice", Classes::of(Class::Notice)),
+    ("nerror", Classes::of(Class::Error)),
+    ("ferror", Classes::of(Class::Fatal)),
+    ("warning", Classes::of(Class::Warning)),
+    ("verbose", Classes::of(Class::Verbose)),
+    ("debug", Classes::of(Class::Debug)),
+    ("all", Classes::ALL),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Facility {
+    Stdout,
+    Notify,
+    Syslog,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct LogSpec {
+    classes: [Classes; 3],
+    pub files: Vec<(Bytes, Classes)>,
+}
+
+impl LogSpec {
+    pub fn client() -> Self {
+        Self { classes: [Classes::ALL, Classes::ALL, Classes::ERRORS], files: Vec::new() }
+    }
+
+    pub fn server() -> Self {
+        let mut spec = Self::default();
+        spec.set(Facility::Syslog, Classes::of(Class::Fatal));
+        spec
+    }
+
+    pub fn get(&self, facility: Facility) -> Classes {
+        self.classes[facility as usize]
+    }
+
+    pub fn set(&mut self, facility: Facility, classes: Classes) {
+        self.classes[facility as usize] = classes;
+    }
+
+    pub fn wants(&self, class: Class) -> bool {
+        let files = self.files.iter().map(|(_, classes)| classes);
+        self.classes.iter().chain(files).any(|classes| classes.has(class))
+    }
+
+    /// Applies `facility=types:facility=types…`.
+    pub fn amend(&mut self, text: &[u8]) -> Result<(), String> {
+        for clause in text.split(|&byte| byte == b':').filter(|clause| !clause.is_empty()) {
+            let (Some(first), Some(last)) =
+                (memchr::memchr(b'=', clause), memchr::memrchr(b'=', clause))
+            else {
+                return Err(format!("\"{}\" is not facility=types", shown(clause)));
+            };
+            let types = &clause[first + 1..];
+            match &clause[..first].to_ascii_lowercase()[..] {
+                b"stdout" => self.set(Facility::Stdout, classes(types)?),
+                b"notify" => self.set(Facility::Notify, classes(types)?),
+                b"syslog" => self.set(Facility::Syslog, classes(types)?),
+                b"file" if last > first + 1 => {
+                    self.files
+                        .push((clause[first + 1..last].into(), classes(&clause[last + 1..])?));
+                }
+                b"file" => {
+                    return Err("the file facility needs a name, as in file=rdist.log=all".into());
+                }
+                other => {
+                    let other = shown(other);
+                    return Err(format!(
+                        "unknown facility \"{other}\"; there are stdout, file, syslog and notify"
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn classes(list: &[u8]) -> Result<Classes, String> {
+    list.split(|&byte| byte == b',').try_fold(Classes::default(), |all, word| {
+        let word = shown(word).to_string();
+        match TYPES.iter().find(|(name, _)| name.eq_ignore_ascii_case(&word)) {
+            Some((_, classes)) => Ok(all.and(*classes)),
+            None => Err(match nearest(&word, TYPES.iter().map(|(name, _)| *name)) {
+                Some(name) => format!("unknown message type \"{word}\"; did you mean {name}?"),
+                None => format!("unknown message type \"{word}\"; rdist(1) lists them"),
+            }),
+        }
+    })
+}

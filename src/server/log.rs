@@ -1,0 +1,96 @@
+//! The host's own log, which `-L` sets up.
+
+use super::Policy;
+use crate::disk::{Located, Site};
+use crate::job::{Notice, Options, Root};
+use crate::report::{Class, Classes, Deed, Event, Facility, Fault, LogSpec, Syslog, Tense};
+use crate::tree::{Outcome, cause};
+use std::fs::File;
+use std::io::Write;
+
+pub struct HostRecord {
+    spec: LogSpec,
+    files: Vec<(File, Classes)>,
+    syslog: Syslog,
+    /// The client's host name, which starts each line.
+    pub client: String,
+}
+
+impl Default for HostRecord {
+    fn default() -> Self {
+        Self {
+            spec: LogSpec::server(),
+            files: Vec::new(),
+            syslog: Syslog::new("rdistd"),
+            client: "client".into(),
+        }
+    }
+}
+
+impl HostRecord {
+    /// Applies one `-L`.
+    pub fn configure(&mut self, text: &[u8], policy: &Policy) -> Result<(), String> {
+        self.spec.amend(text)?;
+        for (name, classes) in &self.spec.files[self.files.len()..] {
+            let failed = |why| format!("cannot log to {name}: {why}");
+            policy.may_write().map_err(failed)?;
+            let site = Site::destination(
+                &Root::at(name, Default::default(), Options::default()),
+                &policy.fence,
+            )
+            .map_err(failed)?;
+            self.files.push((
+                site.open_log(&policy.fence).map_err(|error| failed(cause(&error)))?,
+                *classes,
+            ));
+        }
+        Ok(())
+    }
+
+    /// Logs the event. The notices carry its line to the facilities that are on the client.
+    pub fn event(&self, event: &Event<'_>) -> Vec<Notice> {
+        let class = event.class();
+        if !self.spec.wants(class) {
+            return Vec::new();
+        }
+        let line = format!("{}: {event}", self.client);
+        for (file, _) in self.files.iter().filter(|(_, classes)| classes.has(class)) {
+            let _ = (&mut &*file).write_all(format!("{line}\n").as_bytes());
+        }
+        let wants = |facility| self.spec.get(facility).has(class);
+        if wants(Facility::Syslog) {
+            self.syslog.send(class, &line);
+        }
+        let print = wants(Facility::Stdout).then(|| Notice::Print(format!("rdistd: {event}")));
+        print
+            .into_iter()
+            .chain(wants(Facility::Notify).then(|| Notice::Mail(format!("rdistd: {event}"))))
+            .collect()
+    }
+
+    pub fn outcome(&self, at: &Located, deed: Deed<'_>, outcome: &Outcome) -> Vec<Notice> {
+        if ![Class::Change, Class::Notice, Class::Error]
+            .into_iter()
+            .any(|class| self.spec.wants(class))
+        {
+            return Vec::new();
+        }
+        match outcome {
+            Outcome::Done | Outcome::Landed(_) => {
+                self.event(&Event::on_host(deed, Tense::Done, &at.name()))
+            }
+            Outcome::Failed(message) => {
+                self.event(&Event::Error { fault: Fault::File, path: Some(&at.name()), message })
+            }
+            Outcome::Stale | Outcome::Changed | Outcome::Refused => Vec::new(),
+        }
+    }
+
+    pub fn notice(&self, notice: &Notice) -> Vec<Notice> {
+        Event::of_notice(notice).map_or_else(Vec::new, |event| self.event(&event))
+    }
+
+    pub fn fatal(&self, message: &str) {
+        self.event(&Event::Error { fault: Fault::Host, path: None, message });
+    }
+}

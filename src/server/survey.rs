@@ -1,0 +1,176 @@
+//! Scans a rule's roots, and lists the directories that differ from the client's outline.
+
+use crate::content::summary::{Facets, Summary, summarise};
+use crate::disk::scan::{Litter, Scan, Visitor};
+use crate::disk::{Cursor, Ground, Site, accounts};
+use crate::job::Flag;
+use crate::tree::{Entry, Found, Listing, Place, RelPath, RootId, lock};
+use crate::wire::{DirKey, Finding, Packer, Receiver, Reply, Request, Sender};
+use rayon::prelude::*;
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, Mutex, OnceLock};
+
+/// The most directories in the outlines of one survey.
+const MOST_DIRS: usize = 1 << 24;
+
+type Outlines = HashMap<RootId, (Facets, HashMap<DirKey, Option<Summary>>)>;
+
+pub fn misplaced() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, "the client sent a request out of turn")
+}
+
+struct Surveyor<'a> {
+    ground: &'a Ground,
+    outlines: OnceLock<Outlines>,
+    /// Listings that were ready before the outlines came.
+    early: Mutex<Vec<(RootId, Listing)>>,
+    out: Mutex<io::Result<Packer<'a, Finding, Reply>>>,
+}
+
+/// Whether the client needs to know of directories that only the host has.
+fn wants_everything(site: &Site) -> bool {
+    site.options().has(Flag::Remove) || site.options().has(Flag::TwoWay)
+}
+
+pub fn answer(
+    ground: &Ground,
+    roots: Range<u32>,
+    receiver: &mut Receiver,
+    sender: &mut Sender,
+) -> io::Result<()> {
+    let sites = roots
+        .map(|root| Ok((RootId(root), ground.site(RootId(root))?)))
+        .collect::<io::Result<Vec<_>>>()?;
+    let out = Mutex::new(Ok(Packer::new(sender, Reply::Findings, None)));
+    let surveyor = Surveyor { ground, outlines: OnceLock::new(), early: Mutex::default(), out };
+    // A whole tree can be scanned while the client is still scanning its own. Otherwise the
+    // outline must come first: it keeps the scan out of whatever else lies in the destination.
+    let (whole, guided): (Vec<_>, Vec<_>) =
+        sites.into_iter().partition(|(_, site)| wants_everything(site));
+    std::thread::scope(|scope| {
+        if !whole.is_empty() {
+            scope.spawn(|| surveyor.scan(&whole));
+        }
+        let outlines =
+            surveyor.read_outlines(receiver).map_err(|error| *lock(&surveyor.out) = Err(error));
+        surveyor.outlines.get_or_init(|| outlines.unwrap_or_default());
+        surveyor.scan(&guided);
+    });
+    let early = std::mem::take(&mut *lock(&surveyor.early));
+    early.into_par_iter().for_each(|(root, listing)| surveyor.offer(root, listing));
+    surveyor.out.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner)?.flush()
+}
+
+impl Surveyor<'_> {
+    fn read_outlines(&self, receiver: &mut Receiver) -> io::Result<Outlines> {
+        let (mut all, mut count) = (Outlines::new(), 0);
+        loop {
+            let outlines = match receiver.next()?.ok_or_else(crate::wire::lost)? {
+                (Request::Outlined(owners), _) => {
+                    let resolved = owners
+                        .iter()
+                        .map(|(options, role, owner)| accounts::resolve(*role, *owner, options));
+                    self.send([(0, Finding::Owners(resolved.collect()))]);
+                    return Ok(all);
+                }
+                (Request::Outlines(outlines), _) => outlines,
+                _ => return Err(misplaced()),
+            };
+            for outline in outlines {
+                count += outline.dirs.len() + 1;
+                if count > MOST_DIRS {
+                    return Err(io::Error::other(format!(
+                        "a rule has more than {MOST_DIRS} directories"
+                    )));
+                }
+                all.entry(outline.root)
+                    .or_insert((outline.facets, HashMap::new()))
+                    .1
+                    .extend(outline.dirs);
+            }
+        }
+    }
+
+    fn scan(&self, sites: &[(RootId, Arc<Site>)]) {
+        let (mut cursor, mut swept) = (Cursor::default(), HashSet::new());
+        for (root, site) in sites {
+            let litter =
+                if site.options().has(Flag::Verify) { Litter::Leave } else { Litter::Sweep };
+            let scan = Scan::new(site, &self.ground.filter, litter);
+            if litter == Litter::Sweep
+                && swept.insert((site.root.base.clone(), site.root.rest.parent()))
+            {
+                scan.sweep_beside(&mut cursor, &RelPath::ROOT);
+            }
+            let top = scan.look(&mut cursor, &RelPath::ROOT);
+            let is_dir = top.as_ref().is_some_and(Found::is_dir);
+            let weight = top.as_ref().and_then(Found::state).map_or(600, |state| state.weight());
+            self.send([(weight, Finding::Top(*root, top))]);
+            let visitor = Beneath { surveyor: self, root: *root, site };
+            if is_dir && visitor.enter(&RelPath::ROOT) {
+                scan.walk(&RelPath::ROOT, &visitor);
+            }
+        }
+    }
+
+    fn send(&self, findings: impl IntoIterator<Item = (usize, Finding)>) {
+        let mut out = lock(&self.out);
+        if let Ok(packer) = &mut *out
+            && let Err(error) =
+                findings.into_iter().try_for_each(|(weight, finding)| packer.push(weight, finding))
+        {
+            *out = Err(error);
+        }
+    }
+
+    fn offer(&self, root: RootId, Listing { path, entries }: Listing) {
+        let Some((facets, dirs)) = self.outlines.get().and_then(|outlines| outlines.get(&root))
+        else {
+            return;
+        };
+        let theirs = dirs.get(&DirKey::of(&path)).copied().flatten();
+        if theirs.is_some()
+            && entries.as_ref().is_ok_and(|entries| summarise(entries, *facets) == theirs)
+        {
+            return;
+        }
+        let end =
+            (path.len() + 600, Finding::Dir(Place { root, path }, entries.as_ref().err().cloned()));
+        let mut entries = entries.unwrap_or_default().into_iter().peekable();
+        let parts = std::iter::from_fn(|| {
+            let (mut weight, mut part) = (0, Vec::<Entry>::new());
+            while let Some(entry) = entries.next_if(|_| weight < 128 << 10) {
+                weight +=
+                    entry.name.len() + entry.found.state().map_or(600, |state| state.weight());
+                part.push(entry);
+            }
+            // An entry is seldom a tenth of its upper bound, and listings compress best in bulk.
+            (!part.is_empty()).then_some((weight / 4, Finding::Entries(part)))
+        });
+        self.send(parts.chain([end]));
+    }
+}
+
+struct Beneath<'a, 'b> {
+    surveyor: &'a Surveyor<'b>,
+    root: RootId,
+    site: &'a Site,
+}
+
+impl Visitor for Beneath<'_, '_> {
+    fn enter(&self, path: &RelPath) -> bool {
+        let Some(outlines) = self.surveyor.outlines.get() else { return true };
+        outlines.get(&self.root).is_some_and(|(_, dirs)| {
+            wants_everything(self.site) || dirs.contains_key(&DirKey::of(path))
+        })
+    }
+
+    fn visit(&self, listing: Listing) {
+        match self.surveyor.outlines.get() {
+            Some(_) => self.surveyor.offer(self.root, listing),
+            None => lock(&self.surveyor.early).push((self.root, listing)),
+        }
+    }
+}

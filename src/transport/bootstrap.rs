@@ -1,0 +1,167 @@
+//! Copies a server to a host that has only a shell.
+//!
+//! The copy's name holds its digest and it is renamed into place once it has proved to run and to
+//! be whole, so clients that do this at the same time, or with different releases, cannot clash.
+
+use super::dial::last_words;
+use super::route::Route;
+use crate::content::key_of;
+use crate::disk::machine;
+use crate::disk::state::{self, Format, Lock};
+use crate::job::Host;
+use crate::report::{Event, HostLog};
+use crate::tree::{Bytes, cause, hex, lock};
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::Duration;
+
+pub const FORMAT: Format = Format { tag: *b"host", version: 1 };
+const CACHE: &str = ".cache/rdist";
+/// Marks the scripts' answers among whatever else a login prints.
+const MARK: &str = "rdist-says ";
+
+struct Program {
+    bytes: Vec<u8>,
+    digest: String,
+}
+
+impl Program {
+    /// The server for a platform such as `Linux-x86_64`.
+    fn of(platform: &str) -> Result<Arc<Self>, String> {
+        static READ: LazyLock<Mutex<HashMap<String, Arc<Program>>>> = LazyLock::new(Mutex::default);
+        let mut read = lock(&READ);
+        if let Some(program) = read.get(platform) {
+            return Ok(program.clone());
+        }
+        let path = Self::find(platform)?;
+        let bytes = std::fs::read(&path)
+            .map_err(|error| format!("{} cannot be read: {}", path.display(), cause(&error)))?;
+        let digest = blake3::hash(&bytes).to_string();
+        Ok(read.entry(platform.into()).or_insert(Arc::new(Self { bytes, digest })).clone())
+    }
+
+    fn find(platform: &str) -> Result<PathBuf, String> {
+        let name = format!("rdistd-{platform}");
+        let offered = machine::variable("RDIST_SERVERS").map(|dir| dir.as_path().join(&name));
+        if let Some(path) = offered.filter(|path| path.is_file()) {
+            return Ok(path);
+        }
+        if platform != machine::platform() {
+            return Err(format!(
+                "it is another platform: install rdistd there, or put a build for it in $RDIST_SERVERS/{name}"
+            ));
+        }
+        let beside = std::env::current_exe().map(|client| client.with_file_name("rdistd"));
+        beside.ok().filter(|path| path.is_file()).ok_or_else(|| format!("there is no rdistd beside this program to copy; put one there, or in $RDIST_SERVERS/{name}"))
+    }
+
+    fn name(&self) -> String {
+        format!("rdistd-{}", &self.digest[..16])
+    }
+
+    fn command(&self) -> Bytes {
+        format!("\"$HOME\"/{CACHE}/{}", self.name()).into()
+    }
+}
+
+fn note(host: &Host) -> PathBuf {
+    machine::state_dir().join("bootstrapped").join(hex(&key_of(&host.to_string())))
+}
+
+/// The command for the copy that an earlier run left on this host, which spares asking the host.
+pub fn remembered(host: &Host) -> Option<Bytes> {
+    let platform: String = state::read_sealed(&note(host), FORMAT).ok()?.pop()?;
+    Some(Program::of(&platform).ok()?.command())
+}
+
+pub fn forget(host: &Host) {
+    let _ = std::fs::remove_file(note(host));
+}
+
+/// Without the note the next run only takes two more logins, so a failure is no error.
+fn remember(host: &Host, platform: &str) {
+    let _ = state::dir("bootstrapped").and_then(|_| {
+        let Some(_lock) = Lock::try_take(&note(host).with_extension("lock"))? else {
+            return Ok(());
+        };
+        state::replace(&note(host), FORMAT, |out| out.add(&platform))
+    });
+}
+
+struct Answer {
+    words: Vec<String>,
+    /// The script's standard error, ready to follow a message.
+    complaint: String,
+}
+
+/// Runs a script with `input`. It is one line without `'` or `!`, so that csh passes it on too.
+fn ask(route: &Route, script: &str, input: &[u8]) -> Result<Answer, String> {
+    let (mut port, mut channel) =
+        route.run(&format!("sh -c 'say() {{ echo; echo {MARK}$1; }}; {script}'").into())?;
+    // A script that gives up does not read its input, and says why.
+    let _ = port.output.write([input, b""]);
+    port.output.finish();
+    let mut words = Vec::new();
+    for _ in 0..10_000 {
+        match port.input.line(64 << 10) {
+            Ok(line) => words.extend(
+                line.strip_prefix(MARK.as_bytes()).map(|word| Bytes::from(word).to_string()),
+            ),
+            Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => break,
+            Err(error) => return Err(format!("copying one failed: {}", cause(&error))),
+        }
+    }
+    channel.wait(Duration::from_secs(2));
+    Ok(Answer { words, complaint: last_words(&channel.murmur.take()) })
+}
+
+/// Sees to it that the host has a copy, and returns the command for it.
+pub fn install(route: &Route, host: &Host, reason: &str, log: &HostLog) -> Result<Bytes, String> {
+    let probe = format!(
+        "say \"`uname -s`-`uname -m`\"; cd \"$HOME\"/{CACHE} 2>/dev/null && for f in rdistd-*; do say \"$f-`./$f --digest 2>/dev/null`\"; done"
+    );
+    let Answer { words, complaint } = ask(route, &probe, b"")?;
+    let plain = |word: &&String| {
+        word.len() < 64 && word.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+    };
+    let platform = words
+        .first()
+        .filter(plain)
+        .ok_or(format!("its shell does not tell the platform{complaint}; install rdistd there"))?;
+    let program = Program::of(platform)?;
+    let (name, digest) = (program.name(), &program.digest);
+    if !words.contains(&format!("{name}-{digest}")) {
+        log.emit(&Event::Notice(&format!("{reason}; copying ours to ~/{CACHE}/{name}")));
+        let script = format!(
+            "umask 077; d=\"$HOME\"/{CACHE}; t=\"$d/new.{:x}\"; trap \"rm -f \\\"\\$t\\\"\" 0; trap exit 1 2 13 15; \
+             mkdir -p \"$d\" && cat > \"$t\" && chmod 700 \"$t\" || {{ say unwritable; exit; }}; \
+             test -x \"$t\" || {{ say noexec; exit; }}; s=`\"$t\" --digest` || {{ say unfit; exit; }}; \
+             test \"$s\" = {digest} || {{ say damaged; exit; }}; mv -f \"$t\" \"$d/{name}\" && say done",
+            machine::random()
+        );
+        let Answer { words, complaint } = ask(route, &script, &program.bytes)?;
+        let elsewhere = "install rdistd elsewhere on the host and name it with -p";
+        match words.first().map(String::as_str) {
+            Some("done") => {}
+            Some("unwritable") => {
+                return Err(format!("~/{CACHE} cannot be written{complaint}; {elsewhere}"));
+            }
+            Some("noexec") => {
+                return Err(format!("~/{CACHE} is on a file system mounted noexec; {elsewhere}"));
+            }
+            Some("unfit") => {
+                return Err(format!(
+                    "the copy will not run there{complaint}; put a build that does in $RDIST_SERVERS/rdistd-{platform}, or {elsewhere}"
+                ));
+            }
+            _ => {
+                return Err(format!(
+                    "the copy did not arrive whole{complaint}; try again, or {elsewhere}"
+                ));
+            }
+        }
+    }
+    remember(host, platform);
+    Ok(program.command())
+}

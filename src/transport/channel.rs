@@ -1,0 +1,113 @@
+//! One command that runs somewhere, with its standard input and output as a port.
+
+use crate::tree::{lock, printable};
+use rustix::process::{Pid, Signal, kill_process};
+use std::process::ExitStatus;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::runtime::Handle;
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+
+/// The end of what a process has written to its standard error.
+pub struct Murmur {
+    text: Arc<Mutex<Vec<u8>>>,
+    reader: JoinHandle<()>,
+}
+
+impl Murmur {
+    const KEPT: usize = 8 << 10;
+
+    pub fn gather(pipe: Option<impl AsyncRead + Unpin + Send + 'static>) -> Self {
+        let text = Arc::<Mutex<Vec<u8>>>::default();
+        let sink = text.clone();
+        let reader = tokio::spawn(async move {
+            let (Some(mut pipe), mut buffer) = (pipe, [0; 1024]) else { return };
+            while let Ok(count @ 1..) = pipe.read(&mut buffer).await {
+                let mut text = lock(&sink);
+                text.extend(&buffer[..count]);
+                let excess = text.len().saturating_sub(Self::KEPT);
+                text.drain(..excess);
+            }
+        });
+        Self { text, reader }
+    }
+
+    /// Waits a moment for the rest: what the process left running may hold the pipe for ever.
+    pub fn await_end(&mut self) {
+        if !self.reader.is_finished() {
+            let _ =
+                Handle::current().block_on(timeout(Duration::from_millis(200), &mut self.reader));
+        }
+    }
+
+    /// The lines that have not been taken yet.
+    pub fn take(&self) -> Vec<String> {
+        let text = std::mem::take(&mut *lock(&self.text));
+        let lines = text
+            .split(|&byte| byte == b'\n')
+            .map(<[u8]>::trim_ascii)
+            .filter(|line| !line.is_empty());
+        lines.map(|line| printable(line).to_string()).collect()
+    }
+}
+
+impl Drop for Murmur {
+    fn drop(&mut self) {
+        self.reader.abort();
+    }
+}
+
+/// A child of this process, which is ended and reaped at the latest when this is dropped.
+pub struct Process(pub tokio::process::Child);
+
+impl Process {
+    pub fn wait(&mut self, limit: Duration) -> Option<ExitStatus> {
+        Handle::current().block_on(timeout(limit, self.0.wait())).ok()?.ok()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        for signal in [Signal::TERM, Signal::KILL] {
+            if let Some(pid) = self.0.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) {
+                let _ = kill_process(pid, signal);
+                self.wait(Duration::from_secs(2));
+            }
+        }
+    }
+}
+
+pub enum Runner {
+    Process(Process),
+    Ssh(Option<Box<openssh::Child<Arc<openssh::Session>>>>),
+}
+
+pub struct Channel {
+    pub runner: Runner,
+    pub murmur: Murmur,
+}
+
+impl Channel {
+    /// Waits up to `limit` for the command to end, and gives its exit status if it has one.
+    pub fn wait(&mut self, limit: Duration) -> Option<i32> {
+        let code = match &mut self.runner {
+            Runner::Process(process) => process.wait(limit)?.code(),
+            Runner::Ssh(child) => {
+                match Handle::current().block_on(timeout(limit, child.take()?.wait())).ok()? {
+                    Ok(status) => status.code(),
+                    // This is how the crate reports status 127.
+                    Err(openssh::Error::Remote(error))
+                        if error.kind() == std::io::ErrorKind::NotFound =>
+                    {
+                        Some(127)
+                    }
+                    Err(_) => None,
+                }
+            }
+        };
+        self.murmur.await_end();
+        code
+    }
+}

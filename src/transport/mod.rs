@@ -1,0 +1,13 @@
+//! A connection to a server: through OpenSSH, through a remote shell, or within this process.
+//!
+//! Callers are ordinary threads. The runtime runs the child processes, their standard error and
+//! the keep-alives.
+
+mod bootstrap;
+mod channel;
+mod dial;
+mod route;
+mod ssh;
+
+pub use dial::{Bootstrap, Connection, Dialer, Peer};
+pub use route::RemoteShell;

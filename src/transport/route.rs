@@ -1,0 +1,107 @@
+//! The ways to run a command on a host.
+
+use super::channel::{Channel, Murmur, Process, Runner};
+use super::ssh::Master;
+use crate::disk::machine;
+use crate::job::Host;
+use crate::tree::{Bytes, cause};
+use crate::wire::{Port, Throttle};
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::sync::Arc;
+use std::time::Duration;
+
+#[derive(Clone, Debug)]
+pub enum RemoteShell {
+    OpenSsh,
+    /// Called as `rsh HOST -l USER COMMAND`.
+    Program(PathBuf),
+}
+
+impl RemoteShell {
+    /// The first program of a colon list that exists: the given list, else the first of
+    /// `variables` that is set. With none of them it is OpenSSH.
+    pub fn choose(given: Option<Bytes>, variables: &[&str]) -> Result<Self, String> {
+        let Some(list) =
+            given.or_else(|| variables.iter().find_map(|name| machine::variable(name)))
+        else {
+            return Ok(Self::OpenSsh);
+        };
+        let found = list.split(|&byte| byte == b':').find_map(machine::find_program);
+        found.map(Self::Program).ok_or_else(|| format!("no remote shell found in \"{list}\""))
+    }
+}
+
+enum Way {
+    Ssh(Box<Master>),
+    /// A program, and its arguments before the command.
+    Program(PathBuf, Vec<String>),
+}
+
+pub struct Route {
+    way: Way,
+    patience: Option<Duration>,
+    throttle: Option<Arc<Throttle>>,
+}
+
+impl Route {
+    pub fn to(
+        host: &Host,
+        shell: &RemoteShell,
+        patience: Option<Duration>,
+        throttle: Option<Arc<Throttle>>,
+    ) -> Result<Self, String> {
+        let way = match shell {
+            _ if is_oneself(host) => Way::Program("/bin/sh".into(), vec!["-c".into()]),
+            RemoteShell::OpenSsh => Way::Ssh(Box::new(Master::log_in(host, patience)?)),
+            RemoteShell::Program(path) => {
+                let login = host.login.as_deref().unwrap_or(machine::login());
+                Way::Program(path.clone(), vec![host.name.clone(), "-l".into(), login.into()])
+            }
+        };
+        Ok(Self { way, patience, throttle })
+    }
+
+    /// Starts `command`, which is shell text.
+    pub fn run(&self, command: &Bytes) -> Result<(Port, Channel), String> {
+        let failed = |error| format!("cannot start the remote shell: {}", cause(&error));
+        let (near, far) = Port::socket_pair().map_err(failed)?;
+        tracing::debug!(%command, "starting");
+        let channel = match &self.way {
+            Way::Ssh(master) => master.run(command, far, self.patience)?,
+            Way::Program(program, arguments) => {
+                let mut shell = tokio::process::Command::new(program);
+                shell.args(arguments).arg(command.as_os()).stderr(Stdio::piped());
+                let mut child = shell
+                    .stdin(far.try_clone().map_err(failed)?)
+                    .stdout(far)
+                    .spawn()
+                    .map_err(failed)?;
+                Channel {
+                    murmur: Murmur::gather(child.stderr.take()),
+                    runner: Runner::Process(Process(child)),
+                }
+            }
+        };
+        Ok((Port::over(near, self.patience, self.throttle.clone()).map_err(failed)?, channel))
+    }
+
+    /// The server is running; nothing else will be started.
+    pub fn settle(&mut self) {
+        if let Way::Ssh(master) = &mut self.way {
+            master.unlist();
+        }
+    }
+
+    /// What the login has said on standard error.
+    pub fn said(&self) -> Vec<String> {
+        match &self.way {
+            Way::Ssh(master) => master.murmur.take(),
+            Way::Program(..) => Vec::new(),
+        }
+    }
+}
+
+pub fn is_oneself(host: &Host) -> bool {
+    host.name == "localhost" && host.login.as_deref().is_none_or(|login| login == machine::login())
+}

@@ -1,0 +1,127 @@
+//! A pair's files in the state directory: its baseline, its lock, and its list of changes under way.
+
+use super::ledger::{Accord, Ledger, NodeId};
+use crate::content::key_of;
+use crate::disk::machine;
+use crate::disk::state::{self, Format, Lock, Reader, StateError};
+use crate::report::Side;
+use crate::tree::{Bytes, Name, RelPath, State, Version, hex};
+use serde::{Deserialize, Serialize};
+use std::io;
+use std::path::{Path, PathBuf};
+
+pub const BASELINE: Format = Format { tag: *b"base", version: 1 };
+pub const INTENT: Format = Format { tag: *b"intn", version: 1 };
+const FOLDER: &str = "pairs";
+
+/// The first record of a baseline.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Heading {
+    /// Each side, as `host:path`.
+    pub sides: [Bytes; 2],
+    pub has_xattrs: bool,
+}
+
+/// One path. Rows come in the order of the tree, several to a record.
+#[derive(Serialize, Deserialize)]
+struct Row {
+    depth: u16,
+    /// Absent for the root.
+    name: Option<Name>,
+    here: Version,
+    /// The contents, and so the digest, are those of `here`.
+    there: State,
+    accord: Accord,
+}
+
+/// A path that a run was about to overwrite or delete on a side.
+pub type Intent = (Side, RelPath);
+
+pub struct Shelf {
+    sides: [Bytes; 2],
+    pub path: PathBuf,
+}
+
+impl Shelf {
+    pub fn new(sides: [Bytes; 2]) -> Self {
+        Self { path: machine::state_dir().join(FOLDER).join(hex(&key_of(&sides))), sides }
+    }
+
+    /// Nothing if another run has the pair.
+    pub fn lock(&self) -> io::Result<Option<Lock>> {
+        state::dir(FOLDER).and_then(|_| Lock::try_take(&self.path.with_extension("lock")))
+    }
+
+    /// Absent if there is no baseline that can be read.
+    pub fn heading(&self) -> Option<Heading> {
+        Reader::open(&self.path, BASELINE).ok()??.next().ok()?
+    }
+
+    pub(super) fn load(&self) -> Result<(Ledger, Vec<Intent>), StateError> {
+        Ok((read(&self.path)?, state::read_sealed(&self.path.with_extension("intent"), INTENT)?))
+    }
+
+    /// Notes what a run is about to do, for the next one to know if this one breaks off.
+    pub(super) fn announce(&self, intents: impl Iterator<Item = Intent>) -> io::Result<()> {
+        state::replace(&self.path.with_extension("intent"), INTENT, |out| {
+            { intents }.try_for_each(|intent| out.add(&intent))
+        })
+    }
+
+    pub(super) fn save(&self, ledger: &Ledger, has_xattrs: bool) -> io::Result<()> {
+        if ledger.unsaved {
+            write(&self.path, &Heading { sides: self.sides.clone(), has_xattrs }, ledger)?;
+        }
+        match std::fs::remove_file(self.path.with_extension("intent")) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
+
+pub fn read(path: &Path) -> Result<Ledger, StateError> {
+    let mut ledger = Ledger::default();
+    let Some(mut reader) = Reader::open(path, BASELINE)? else { return Ok(ledger) };
+    reader.next::<Heading>()?.ok_or(StateError::Damaged)?;
+    let mut above: Vec<NodeId> = Vec::new();
+    while let Some(rows) = reader.next::<Vec<Row>>()? {
+        for Row { depth, name, here, there, accord } in rows {
+            above.truncate(depth.into());
+            let node = match (above.last(), name) {
+                _ if above.len() != usize::from(depth) => return Err(StateError::Damaged),
+                (Some(dir), Some(name)) => ledger.enter(*dir, name),
+                (None, None) => NodeId::ROOT,
+                _ => return Err(StateError::Damaged),
+            };
+            let there = Version { state: there, digest: here.digest };
+            ledger.restore(node, [here, there], accord);
+            above.push(node);
+        }
+    }
+    Ok(ledger)
+}
+
+fn write(path: &Path, heading: &Heading, ledger: &Ledger) -> io::Result<()> {
+    state::replace(path, BASELINE, |out| {
+        out.add(heading)?;
+        let (mut stack, mut rows, mut weight) = (vec![(NodeId::ROOT, 0)], Vec::new(), 0);
+        while let Some((node, depth)) = stack.pop() {
+            let [Some(here), Some(there)] = Side::BOTH.map(|side| ledger.base(node, side)) else {
+                continue;
+            };
+            let (name, accord) =
+                (Name::new(ledger.name(node)).ok(), ledger.accord(node).unwrap_or(Accord::Full));
+            rows.push(Row { depth, name, here: here.clone(), there: there.state.clone(), accord });
+            weight += here.state.weight() + there.state.weight();
+            if weight > 1 << 20 {
+                out.add(&rows)?;
+                rows.clear();
+                weight = 0;
+            }
+            if ledger.was_dir(node) {
+                stack.extend(ledger.children(node).iter().rev().map(|child| (*child, depth + 1)));
+            }
+        }
+        out.add(&rows)
+    })
+}

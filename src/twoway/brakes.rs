@@ -1,0 +1,91 @@
+//! Plans that look more like an accident than like what somebody meant.
+
+use super::ledger::{Ledger, NodeId};
+use super::reconcile::{Act, Plan};
+use crate::job::{PathSet, Pattern};
+use crate::report::Side;
+use crate::tree::{Bytes, RelPath, join};
+
+pub enum Brakes {
+    Distfile,
+    /// filesync has two more: for a directory with contents, and for a listed one that is swapped.
+    PackingRules {
+        listed: Vec<Pattern>,
+    },
+}
+
+impl Brakes {
+    /// The flag that goes on past them.
+    pub fn release(&self) -> &'static str {
+        match self {
+            Self::Distfile => "--yes",
+            Self::PackingRules { .. } => "-y",
+        }
+    }
+
+    fn listed(&self) -> &[Pattern] {
+        match self {
+            Self::Distfile => &[],
+            Self::PackingRules { listed } => listed,
+        }
+    }
+
+    pub(super) fn warning(
+        &self,
+        ledger: &Ledger,
+        plan: &Plan,
+        names: &[Bytes; 2],
+    ) -> Option<String> {
+        const FEWEST: usize = 4;
+        let removed = || plan.steps.iter().filter(|step| step.act == Act::Remove);
+        // In a directory that is another one, what looks like a rename is a coincidence.
+        let leaving =
+            plan.steps.iter().filter(|step| matches!(step.act, Act::Remove | Act::Rename(_)));
+        let leaving = Some(leaving.count()).filter(|count| *count > 0)?;
+        let (deleted, known) = (removed().count(), ledger.known());
+        let listed = PathSet::new(self.listed());
+        let is_swapped = |&(node, side): &(NodeId, Side)| {
+            let versions = ledger
+                .base(node, side)
+                .zip(ledger.now(node, side))
+                .filter(|(base, _)| base.state.kind.is_dir());
+            versions.is_some_and(|(base, now)| {
+                !now.state.kind.is_dir() || base.state.stamp.inode != now.state.stamp.inode
+            }) && (node == NodeId::ROOT || listed.holds(&ledger.path(node)))
+        };
+        if let Some((node, side)) =
+            ledger.nodes().flat_map(|node| Side::BOTH.map(|side| (node, side))).find(is_swapped)
+        {
+            return Some(format!(
+                "{} is not the directory that it was, and {leaving} of {known} entries would be deleted",
+                Bytes::from(join(&names[side], &ledger.path(node)))
+            ));
+        }
+        let emptied: std::collections::HashSet<_> =
+            removed().filter_map(|step| ledger.parent(step.node)).collect();
+        let dirs = removed().filter(|step| emptied.contains(&step.node)).count();
+        match self {
+            _ if deleted >= FEWEST && deleted * 4 >= known => {
+                Some(format!("{deleted} of {known} entries would be deleted"))
+            }
+            Self::PackingRules { .. } if dirs > 0 => {
+                Some(format!("{} non-empty directories would be deleted", dirs))
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn unknown(&self, ledger: &Ledger) -> Vec<RelPath> {
+        let named = self
+            .listed()
+            .iter()
+            .filter(|pattern| !pattern.is_wild())
+            .filter_map(|pattern| RelPath::lenient(&pattern.plain()).ok());
+        let is_unknown = |path: &RelPath| {
+            let nearest = std::iter::successors(Some(path.clone()), RelPath::parent)
+                .find_map(|path| ledger.find(&path));
+            ledger.find(path).is_none() && !nearest.is_some_and(|node| ledger.is_hidden(node))
+        };
+        named.filter(is_unknown).collect()
+    }
+}

@@ -1,0 +1,25 @@
+//! Two-way rules: `reconcile` decides from a baseline and two scans, and `pair` carries it out.
+//! Both sides are servers, the client's own within this process.
+
+mod ask;
+mod baseline;
+mod brakes;
+mod carry;
+mod happening;
+mod interactive;
+mod ledger;
+mod moves;
+mod pair;
+mod reconcile;
+mod rule;
+mod survey;
+#[cfg(test)]
+mod tests;
+
+pub use ask::Terminal;
+pub use baseline::Shelf;
+pub use brakes::Brakes;
+pub use happening::{Acted, Happening};
+pub use pair::{Audience, Consent, Halt, Manner, OnFailure, Pair, Reconciled, Times};
+pub use reconcile::{Dispute, Policy, Unify};
+pub use rule::{RuleRun, Shared, begin, side_name};

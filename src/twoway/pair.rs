@@ -1,0 +1,418 @@
+//! One run on one pair of roots: lock, survey, reconcile, brake, carry out, record.
+
+use super::baseline::{Intent, Shelf};
+use super::brakes::Brakes;
+use super::carry::{self, Carrier};
+use super::happening::Happening;
+use super::ledger::{Accord, Ledger, NodeId, Seen};
+use super::reconcile::{Act, Plan, Policy, Step, reconcile};
+use super::survey::{self, Obstacle, Obstacles};
+use crate::disk::state::StateError;
+use crate::job::Flag;
+use crate::push::{Preview, unified};
+use crate::report::{Side, Tally, Tense};
+use crate::tree::{Bytes, Place, RelPath, RootId, cause, join, lock};
+use crate::wire::{Link, Listed, Stop};
+use std::collections::HashSet;
+use std::sync::{Mutex, OnceLock};
+
+/// Whether the user has agreed beforehand to go on past a brake or a damaged baseline.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Consent {
+    #[default]
+    Ask,
+    Given,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Manner {
+    pub consent: Consent,
+    pub interactive: bool,
+}
+
+/// What time a copy gets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Times {
+    Kept,
+    Now,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnFailure {
+    GoOn,
+    Halt,
+}
+
+/// Why a pair was left as it was, or broken off.
+#[derive(Debug, thiserror::Error)]
+pub enum Halt {
+    #[error("another run is reconciling this pair")]
+    Locked,
+    #[error("{0}")]
+    State(String),
+    #[error("No such file or directory")]
+    Missing(Side),
+    #[error("{0}")]
+    Brake(String),
+    #[error(transparent)]
+    Stop(#[from] Stop),
+}
+
+/// The servers of the two sides. One may be away if nothing is to be changed.
+pub type Ends<'a> = [Option<&'a mut Link>; 2];
+
+/// The front end's part in a run.
+pub trait Audience {
+    fn tell(&mut self, happening: Happening<'_>);
+    /// Whether to go on in spite of `warning`.
+    fn confirm(&mut self, warning: &str) -> bool;
+    /// A last word on the plan, which may be changed or made anew.
+    fn review(&mut self, _: &mut Review<'_, '_>) -> Result<(), Stop> {
+        Ok(())
+    }
+}
+
+pub struct Pair<'a> {
+    pub root: RootId,
+    /// The roots, for messages.
+    pub names: [Bytes; 2],
+    pub shelf: Shelf,
+    pub policy: Policy,
+    pub consent: Consent,
+    pub brakes: Brakes,
+    pub times: Times,
+    pub on_failure: OnFailure,
+    pub preview: Preview,
+    pub tally: Option<&'a Tally>,
+}
+
+pub struct Review<'a, 'l> {
+    pub(super) pair: &'a Pair<'a>,
+    pub(super) ledger: &'a Ledger,
+    pub(super) plan: &'a mut Plan,
+    ends: &'a mut Ends<'l>,
+}
+
+/// What a run has found and done.
+#[derive(Default)]
+pub struct Reconciled {
+    pub paths: usize,
+    pub changed_here: bool,
+    /// Those of the listed names that neither side has or had.
+    pub unknown: Vec<RelPath>,
+}
+
+impl Pair<'_> {
+    fn only_verifies(&self) -> bool {
+        self.policy.options.has(Flag::Verify)
+    }
+
+    /// With `before_here`, the client's side is not looked at until the host's has been and that returns.
+    pub fn run(
+        &self,
+        mut ends: Ends<'_>,
+        audience: &mut dyn Audience,
+        before_here: Option<&mut dyn FnMut()>,
+    ) -> Result<Reconciled, Halt> {
+        let unusable = |error| Halt::State(cause(&error));
+        let _lock = (!self.only_verifies())
+            .then(|| self.shelf.lock().map_err(unusable)?.ok_or(Halt::Locked))
+            .transpose()?;
+        let (mut ledger, intents) = self.survey(&mut ends, audience, before_here)?;
+        distrust(&mut ledger, &intents);
+        self.check_roots(&mut ledger, audience)?;
+        let mut plan = reconcile(&ledger, &self.policy);
+        audience.review(&mut Review {
+            pair: self,
+            ledger: &ledger,
+            plan: &mut plan,
+            ends: &mut ends,
+        })?;
+        self.brake(self.brakes.warning(&ledger, &plan, &self.names), audience)?;
+        plan.steps.sort_by_cached_key(|step| (round(&ledger, step), carry::phase(&ledger, step)));
+        let is_news =
+            |node: &&NodeId| Side::BOTH.iter().all(|side| ledger.contents_changed(**node, *side));
+        plan.agreed
+            .iter()
+            .filter(is_news)
+            .for_each(|node| audience.tell(Happening::Agreed(ledger.path(*node))));
+        plan.conflicts.iter().for_each(|(node, dispute)| {
+            audience.tell(Happening::of_conflict(&ledger, *node, *dispute))
+        });
+        let paths = ledger.nodes().skip(1).filter(|node| !ledger.is_hidden(*node)).count();
+        let unknown = self.brakes.unknown(&ledger);
+        if self.only_verifies() {
+            self.show(&ledger, &mut plan, &mut ends, audience)?;
+            return Ok(Reconciled { paths, changed_here: false, unknown });
+        }
+        let risky = |step: &Step| match step.act {
+            Act::Rename(from) => Some((step.to, ledger.path(from))),
+            Act::Adjust(_) => None,
+            _ => ledger.accord(step.node).map(|_| (step.to, ledger.path(step.node))),
+        };
+        if plan.steps.iter().any(|step| risky(step).is_some()) {
+            self.shelf
+                .announce(intents.into_iter().chain(plan.steps.iter().filter_map(risky)))
+                .map_err(unusable)?;
+        }
+        self.carry_out(&mut ledger, &plan, ends, audience)?;
+        let saved = self.shelf.save(&ledger, self.policy.options.has(Flag::Xattrs));
+        saved.map_err(|error| {
+            Halt::State(format!(
+                "cannot write the baseline {}: {}",
+                self.shelf.path.display(),
+                cause(&error)
+            ))
+        })?;
+        Ok(Reconciled {
+            paths,
+            changed_here: plan.steps.iter().any(|step| step.to == Side::Here),
+            unknown,
+        })
+    }
+
+    fn load(&self) -> Result<(Ledger, Vec<Intent>), Halt> {
+        match self.shelf.load() {
+            Err(StateError::Damaged | StateError::Cut) if self.consent == Consent::Given => {
+                Ok(Default::default())
+            }
+            Err(error) => {
+                let mend = if let StateError::Damaged | StateError::Cut = error {
+                    format!("; {} merges afresh, deleting nothing", self.brakes.release())
+                } else {
+                    String::new()
+                };
+                Err(Halt::State(format!(
+                    "cannot use the baseline {}: {error}{mend}",
+                    self.shelf.path.display()
+                )))
+            }
+            Ok(loaded) => Ok(loaded),
+        }
+    }
+
+    /// Both sides scan at once, and while the baseline loads, unless the client's has to wait.
+    fn survey(
+        &self,
+        [here, there]: &mut Ends<'_>,
+        audience: &mut dyn Audience,
+        before_here: Option<&mut dyn FnMut()>,
+    ) -> Result<(Ledger, Vec<Intent>), Halt> {
+        let ledger = OnceLock::new();
+        let look = |link: &mut Option<&mut Link>, side| -> Result<Obstacles, Stop> {
+            link.as_mut().map_or(Ok(Vec::new()), |link| {
+                survey::survey(link, self.root, &self.policy.options, side, &ledger)
+            })
+        };
+        let (intents, obstacles) = std::thread::scope(|scope| {
+            let join = |thread: std::thread::ScopedJoinHandle<'_, _>| {
+                thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            };
+            let theirs = scope.spawn(|| look(there, Side::There));
+            let load = || {
+                let (loaded, intents) = self.load().map_or_else(
+                    |halt| (Ledger::default(), Err(halt)),
+                    |(ledger, intents)| (ledger, Ok(intents)),
+                );
+                ledger.get_or_init(|| Mutex::new(loaded));
+                intents
+            };
+            let Some(before_here) = before_here else {
+                let ours = scope.spawn(|| look(here, Side::Here));
+                return (load(), [join(ours), join(theirs)]);
+            };
+            let (intents, theirs) = (load(), join(theirs));
+            before_here();
+            (intents, [look(here, Side::Here), theirs])
+        });
+        let mut ledger =
+            ledger.get().map(|ledger| std::mem::take(&mut *lock(ledger))).unwrap_or_default();
+        let [ours, theirs] = obstacles;
+        let (obstacles, intents) = ([ours?, theirs?], intents?);
+        survey::inherit(&mut ledger);
+        for (side, (node, obstacle)) in Side::BOTH
+            .into_iter()
+            .flat_map(|side| obstacles[side].iter().map(move |found| (side, found)))
+        {
+            audience.tell(match obstacle {
+                Obstacle::Unreadable(why) => {
+                    Happening::Failed { side, path: ledger.path(*node), why }
+                }
+                Obstacle::Unsupported(kind) => {
+                    Happening::Unsupported { side, path: ledger.path(*node), kind }
+                }
+            });
+        }
+        Ok((ledger, intents))
+    }
+
+    fn brake(&self, warning: Option<String>, audience: &mut dyn Audience) -> Result<(), Halt> {
+        match warning.filter(|warning| {
+            self.consent == Consent::Ask && !self.only_verifies() && !audience.confirm(warning)
+        }) {
+            Some(warning) => Err(Halt::Brake(format!(
+                "stopped before any change: {warning}; {} goes on",
+                self.brakes.release()
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// A root that is gone is more likely unmounted than meant to take the other side with it.
+    fn check_roots(&self, ledger: &mut Ledger, audience: &mut dyn Audience) -> Result<(), Halt> {
+        let root = NodeId::ROOT;
+        let is_missing = |side: &Side| {
+            ledger.now(root, *side).is_none() && ledger[root].seen[*side] != Seen::Hidden
+        };
+        match (&Side::BOTH.into_iter().filter(is_missing).collect::<Vec<_>>()[..], &self.brakes) {
+            ([], _) => Ok(()),
+            ([side, ..], Brakes::PackingRules { .. }) | ([side, _], _) => Err(Halt::Missing(*side)),
+            ([side, ..], _) => {
+                let warning = format!(
+                    "{} is missing, and would be made anew from the other side",
+                    self.names[*side]
+                );
+                self.brake(ledger.accord(root).map(|_| warning), audience)?;
+                ledger.forget(root);
+                Ok(())
+            }
+        }
+    }
+
+    fn show(
+        &self,
+        ledger: &Ledger,
+        plan: &mut Plan,
+        ends: &mut Ends<'_>,
+        audience: &mut dyn Audience,
+    ) -> Result<(), Stop> {
+        for step in plan.steps.clone() {
+            audience.tell(Happening::of_step(ledger, &step, Tense::Needed));
+            if self.preview == Preview::Diffs
+                && matches!(step.act, Act::Put(_) | Act::Link(_) | Act::Remove)
+            {
+                let text = Review { pair: self, ledger, plan, ends }.diff(step.node, step.to)?;
+                text.into_iter().for_each(|text| {
+                    audience.tell(Happening::Diff { path: ledger.path(step.node), text })
+                });
+            }
+        }
+        Ok(())
+    }
+
+    fn carry_out(
+        &self,
+        ledger: &mut Ledger,
+        plan: &Plan,
+        ends: Ends<'_>,
+        audience: &mut dyn Audience,
+    ) -> Result<(), Stop> {
+        let mut unsettled: HashSet<NodeId> = plan.conflicts.iter().map(|(node, _)| *node).collect();
+        let mut done = plan.agreed.clone();
+        let [Some(here), Some(there)] = ends else {
+            return Err(Stop::Refused("a side is away".into()));
+        };
+        // Rounds are cut into parts to bound memory, and into single steps to stop at a failure.
+        let most = if self.on_failure == OnFailure::Halt { 1 } else { 1 << 16 };
+        let mut failed = false;
+        let rounds: Vec<_> =
+            plan.steps.chunk_by(|a, b| round(ledger, a) == round(ledger, b)).collect();
+        for steps in rounds.into_iter().flat_map(|round| round.chunks(most)) {
+            if failed && self.on_failure == OnFailure::Halt {
+                unsettled.extend(steps.iter().map(|step| step.node));
+                continue;
+            }
+            let (origin, target) = if steps[0].to == Side::There {
+                (&mut *here, &mut *there)
+            } else {
+                (&mut *there, &mut *here)
+            };
+            let mut carrier = Carrier {
+                root: self.root,
+                options: &self.policy.options,
+                times: self.times,
+                tally: self.tally,
+                origin,
+                target,
+            };
+            let landings = carrier.carry(ledger, steps, &mut |happening| {
+                failed |= matches!(happening, Happening::Failed { .. });
+                audience.tell(happening);
+            })?;
+            for (step, landing) in steps.iter().zip(landings) {
+                match landing.and_then(|state| carry::record(ledger, step, state)) {
+                    Some(nodes) => done.extend(nodes),
+                    None => _ = unsettled.insert(step.node),
+                }
+            }
+        }
+        unsettled.extend(&plan.declined);
+        done.into_iter()
+            .filter(|node| !unsettled.contains(node))
+            .for_each(|node| ledger.settle(node, Accord::Full));
+        for node in unsettled
+            .into_iter()
+            .filter(|node| {
+                Side::BOTH.iter().all(|side| ledger.is_dir(*node, *side)) && !ledger.was_dir(*node)
+            })
+            .collect::<Vec<_>>()
+        {
+            ledger.settle(node, Accord::Existence);
+        }
+        Ok(())
+    }
+}
+
+/// The host is changed first, then the client. A file on the host gets its attributes last of all,
+/// since that would make it look changed to a fetch.
+fn round(ledger: &Ledger, step: &Step) -> u8 {
+    match (step.to, step.act) {
+        (Side::There, Act::Adjust(_)) if !ledger.is_dir(step.node, Side::There) => 2,
+        (Side::There, _) => 0,
+        (Side::Here, _) => 1,
+    }
+}
+
+/// A broken run may have made a change that the baseline does not know. If the user has taken it
+/// back since on the side where it began, our own copy would look like the edit, and cross back.
+fn distrust(ledger: &mut Ledger, intents: &[Intent]) {
+    for (side, path) in intents {
+        if let Some(node) = ledger.find(path).filter(|node| !ledger.is_hidden(*node))
+            && ledger.contents_changed(node, *side)
+            && !ledger.contents_changed(node, side.other())
+        {
+            ledger.forget(node);
+        }
+    }
+}
+
+impl Review<'_, '_> {
+    /// How the file on side `to` differs from the other side's; nothing if it does not.
+    pub(super) fn diff(&mut self, node: NodeId, to: Side) -> Result<Option<String>, Stop> {
+        let path = self.ledger.path(node);
+        let mut sides = [(); 2].map(|()| (b"/dev/null".to_vec(), Ok(Vec::new())));
+        for side in Side::BOTH {
+            let file = self
+                .ledger
+                .now(node, side)
+                .and_then(|now| Some((now.state.kind.size()?, now.state.clone())));
+            let (Some((size, state)), Some(link)) = (file, &mut self.ends[side]) else { continue };
+            sides[side] = (
+                join(&self.pair.names[side], &path),
+                Err(crate::disk::read::too_large(crate::push::LARGEST_DIFF)),
+            );
+            if size <= crate::push::LARGEST_DIFF {
+                let place = Place { root: self.pair.root, path: path.clone() };
+                link.contents(vec![Listed { place, state }], |_, contents| {
+                    sides[side].1 = contents
+                })?;
+            }
+        }
+        Ok(match (&sides[to], &sides[to.other()]) {
+            ((old_name, Ok(old)), (new_name, Ok(new))) => unified((old_name, old), (new_name, new)),
+            ((name, Err(why)), _) | (_, (name, Err(why))) => {
+                Some(format!("No diff of {}: {why}\n", Bytes::from(&name[..])))
+            }
+        })
+    }
+}

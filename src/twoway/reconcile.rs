@@ -1,0 +1,361 @@
+//! From the baseline and two scans to actions and conflicts. A pure function: nothing else decides
+//! what crosses.
+
+use super::ledger::{Accord, Ledger, NodeId, Seen};
+use crate::job::{Flag, Options, Prefer};
+use crate::report::Side;
+use crate::tree::{Attrs, Displaced, Meta, Powers, Role, Version};
+use std::collections::HashMap;
+
+/// Which differences in attributes are conflicts although neither side has changed them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unify {
+    Never,
+    /// Those of a path that has no baseline.
+    AtFirst,
+    Always,
+}
+
+#[derive(Clone, Debug)]
+pub struct Policy {
+    pub options: Options,
+    pub unify: Unify,
+    pub powers: [Powers; 2],
+    /// The side that must not be changed, if one must not.
+    pub frozen: Option<Side>,
+    /// Who wins these conflicts, whatever `prefer` says.
+    pub choices: HashMap<NodeId, Side>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Field {
+    Mode,
+    Owner(Role),
+    Xattrs,
+}
+
+impl Field {
+    const ALL: [Self; 4] =
+        [Self::Mode, Self::Owner(Role::User), Self::Owner(Role::Group), Self::Xattrs];
+
+    fn differs(self, a: &Attrs, b: &Attrs) -> bool {
+        match self {
+            Self::Mode => a.mode != b.mode,
+            Self::Owner(role) => a.owner(role) != b.owner(role),
+            Self::Xattrs => a.xattrs != b.xattrs,
+        }
+    }
+}
+
+/// For each attribute, the side whose value both are to have. Otherwise each keeps its own.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Winners([Option<Side>; 4]);
+
+impl Winners {
+    fn all(side: Side) -> Self {
+        Self([Some(side); 4])
+    }
+
+    /// The attributes for side `to`, given what the sides have now.
+    pub fn meta(self, to: Side, now: [Option<&Version>; 2]) -> Meta {
+        let attrs = |at: usize| {
+            let side = self.0[at].unwrap_or(to);
+            now[side].or(now[side.other()]).map(|version| &version.state.attrs)
+        };
+        Meta {
+            mode: attrs(0).map(|attrs| attrs.mode),
+            user: attrs(1).map(|attrs| attrs.user),
+            group: attrs(2).map(|attrs| attrs.group),
+            mtime: None,
+            xattrs: attrs(3).and_then(|attrs| attrs.xattrs.clone()),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Act {
+    /// Gives the side what the other has.
+    Put(Winners),
+    Adjust(Winners),
+    Remove,
+    /// Moves this node, with all beneath it, here.
+    Rename(NodeId),
+    /// Makes it a further name for this node.
+    Link(NodeId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Step {
+    pub node: NodeId,
+    pub to: Side,
+    pub act: Act,
+    pub displaced: Displaced,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dispute {
+    Versions,
+    DeletedAndChanged,
+    Modes,
+    Owners,
+    Xattrs,
+    /// A directory would have to go that holds what is excepted or unreadable.
+    Pinned,
+    /// The change would have to cross to a side that must not be changed.
+    Blocked,
+    ChangedMeanwhile,
+}
+
+impl Dispute {
+    pub fn words(self) -> &'static str {
+        match self {
+            Self::Versions => "two different versions",
+            Self::DeletedAndChanged => "deleted and changed",
+            Self::Modes => "different protections",
+            Self::Owners => "different owners",
+            Self::Xattrs => "different extended attributes",
+            Self::Pinned => "a directory in the way holds excepted or unreadable files",
+            Self::Blocked => "blocked by -o switch",
+            Self::ChangedMeanwhile => "changed during the run",
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Plan {
+    /// A directory's `Put` comes before its contents, and its `Remove` after them.
+    pub steps: Vec<Step>,
+    pub conflicts: Vec<(NodeId, Dispute)>,
+    /// Paths that need nothing but to be recorded.
+    pub agreed: Vec<NodeId>,
+    /// Paths that lost a step because the user said no.
+    pub declined: Vec<NodeId>,
+}
+
+pub fn reconcile(ledger: &Ledger, policy: &Policy) -> Plan {
+    let mut walk = Walk { ledger, policy, plan: Plan::default() };
+    walk.node(NodeId::ROOT);
+    let mut plan = walk.plan;
+    super::moves::find_renames(ledger, &mut plan);
+    super::moves::find_links(ledger, &mut plan);
+    let blocked = plan.steps.extract_if(.., |step| Some(step.to) == policy.frozen);
+    plan.conflicts.extend(blocked.map(|step| (step.node, Dispute::Blocked)));
+    plan
+}
+
+struct Walk<'a> {
+    ledger: &'a Ledger,
+    policy: &'a Policy,
+    plan: Plan,
+}
+
+impl Walk<'_> {
+    fn step(&mut self, node: NodeId, to: Side, act: Act, displaced: Displaced) {
+        self.plan.steps.push(Step { node, to, act, displaced });
+    }
+
+    fn node(&mut self, node: NodeId) {
+        let ledger = self.ledger;
+        if ledger.is_hidden(node) {
+            return;
+        }
+        match Side::BOTH.map(|side| ledger.now(node, side)) {
+            [None, None] => self.plan.agreed.extend(ledger.accord(node).map(|_| node)),
+            [Some(here), Some(there)] if here.same_contents(there) => {
+                self.same_contents(node);
+                if here.state.kind.is_dir() {
+                    ledger.children(node).iter().for_each(|child| self.node(*child));
+                }
+            }
+            _ => self.different_contents(node),
+        }
+    }
+
+    fn same_contents(&mut self, node: NodeId) {
+        let winners = match self.merge(node) {
+            Ok(winners) => winners,
+            Err(dispute) => return self.plan.conflicts.push((node, dispute)),
+        };
+        let before = self.plan.steps.len();
+        for to in Side::BOTH.into_iter().filter(|to| winners.0.contains(&Some(to.other()))) {
+            self.step(node, to, Act::Adjust(winners), Displaced::Drop);
+        }
+        let is_news = self.ledger[node].seen != [Seen::AsBefore; 2]
+            || self.ledger.accord(node) != Some(Accord::Full);
+        self.plan.agreed.extend((is_news && self.plan.steps.len() == before).then_some(node));
+    }
+
+    fn different_contents(&mut self, node: NodeId) {
+        let ledger = self.ledger;
+        let changed = Side::BOTH.map(|side| ledger.contents_changed(node, side));
+        let from = if changed[Side::Here] { Side::Here } else { Side::There };
+        let [new, old] = [from, from.other()].map(|side| ledger.now(node, side));
+        let is_edit = new.zip(old).is_some_and(|(new, old)| {
+            std::mem::discriminant(&new.state.kind) == std::mem::discriminant(&old.state.kind)
+        });
+        let dispute = match () {
+            () if changed == [true; 2] || !is_edit && self.has_changes(node, from.other()) => {
+                if new.is_some() && old.is_some() {
+                    Dispute::Versions
+                } else {
+                    Dispute::DeletedAndChanged
+                }
+            }
+            () if !is_edit => return self.impose(node, from, Displaced::Drop),
+            () => match self.merge(node) {
+                Ok(winners) => return self.edit(node, from, winners),
+                Err(dispute) => dispute,
+            },
+        };
+        match self.winner(node) {
+            Some(winner) => self.impose(node, winner, Displaced::Keep),
+            None => self.plan.conflicts.push((node, dispute)),
+        }
+    }
+
+    /// The contents cross one way, and attributes may cross the other.
+    fn edit(&mut self, node: NodeId, from: Side, winners: Winners) {
+        self.step(node, from.other(), Act::Put(winners), Displaced::Drop);
+        if winners.0.contains(&Some(from.other())) {
+            self.step(node, from, Act::Adjust(winners), Displaced::Drop);
+        }
+    }
+
+    /// Whether removing this from `side`, with all beneath it, would lose something done there.
+    fn has_changes(&self, top: NodeId, side: Side) -> bool {
+        let changed = |node| match (self.ledger.base(node, side), self.ledger.now(node, side)) {
+            (_, None) => false,
+            (None, Some(_)) => true,
+            (Some(base), Some(now)) => {
+                !base.same_contents(now)
+                    || self
+                        .fields(now)
+                        .any(|(_, field)| self.has_changed(field, node, side) == Some(true))
+            }
+        };
+        self.ledger.subtree(top).any(changed)
+    }
+
+    /// Makes the other side's tree at `node` the same as that of `from`.
+    fn impose(&mut self, node: NodeId, from: Side, displaced: Displaced) {
+        let (ledger, to) = (self.ledger, from.other());
+        let pinned = ledger.subtree(node).any(|node| ledger[node].seen[to] == Seen::Hidden);
+        match ledger.now(node, from) {
+            Some(_) if pinned => self.plan.conflicts.push((node, Dispute::Pinned)),
+            Some(_) => {
+                ledger
+                    .children(node)
+                    .iter()
+                    .for_each(|child| _ = self.remove(*child, to, displaced));
+                let present = |node: &NodeId| ledger.now(*node, from).is_some();
+                ledger
+                    .subtree(node)
+                    .filter(present)
+                    .for_each(|node| self.step(node, to, Act::Put(Winners::all(from)), displaced));
+            }
+            None => _ = self.remove(node, to, displaced),
+        }
+    }
+
+    /// Returns whether nothing stays. A directory stays for what is hidden in it.
+    fn remove(&mut self, node: NodeId, to: Side, displaced: Displaced) -> bool {
+        let ledger = self.ledger;
+        if ledger.now(node, to).is_none() {
+            let gone = !ledger.is_hidden(node) && ledger.now(node, to.other()).is_none();
+            self.plan.agreed.extend(gone.then_some(node));
+            return ledger[node].seen[to] != Seen::Hidden;
+        }
+        let staying = ledger
+            .children(node)
+            .iter()
+            .filter(|child| !self.remove(**child, to, displaced))
+            .count();
+        if staying == 0 {
+            self.step(node, to, Act::Remove, displaced);
+        }
+        staying == 0
+    }
+
+    /// The attributes that count for something of this type.
+    fn fields(&self, version: &Version) -> impl Iterator<Item = (usize, Field)> + use<> {
+        let (options, is_link) = (self.policy.options, version.state.kind.is_link());
+        Field::ALL.into_iter().enumerate().filter(move |(_, field)| match *field {
+            Field::Mode => !options.has(Flag::NoChkMode) && !is_link,
+            Field::Owner(role) => options.checks(role),
+            Field::Xattrs => options.has(Flag::Xattrs),
+        })
+    }
+
+    /// Nothing if the baseline cannot tell.
+    fn has_changed(&self, field: Field, node: NodeId, side: Side) -> Option<bool> {
+        let (base, now) =
+            (&self.ledger.base(node, side)?.state, &self.ledger.now(node, side)?.state);
+        let comparable = std::mem::discriminant(&base.kind) == std::mem::discriminant(&now.kind)
+            && self.ledger.accord(node) == Some(Accord::Full)
+            && (field != Field::Xattrs || base.attrs.xattrs.is_some());
+        comparable.then(|| field.differs(&base.attrs, &now.attrs))
+    }
+
+    fn merge(&self, node: NodeId) -> Result<Winners, Dispute> {
+        let mut winners = Winners::default();
+        let [Some(here), Some(there)] = Side::BOTH.map(|side| self.ledger.now(node, side)) else {
+            return Ok(winners);
+        };
+        let attrs = [&here.state.attrs, &there.state.attrs];
+        for (at, field) in self.fields(here).filter(|(_, field)| field.differs(attrs[0], attrs[1]))
+        {
+            let can_take = |from: Side| match field {
+                Field::Owner(role) => {
+                    self.policy.powers[from.other()].allow(role, attrs[from].owner(role))
+                }
+                Field::Mode | Field::Xattrs => true,
+            };
+            let dispute = match field {
+                Field::Mode => Dispute::Modes,
+                Field::Owner(_) => Dispute::Owners,
+                Field::Xattrs => Dispute::Xattrs,
+            };
+            // Two roots are chosen by the user, and need not be alike.
+            let unify = if node == NodeId::ROOT && here.state.kind.is_dir() {
+                Unify::Never
+            } else {
+                self.policy.unify
+            };
+            let winner = match (Side::BOTH.map(|side| self.has_changed(field, node, side)), unify) {
+                ([Some(true), Some(false)], _) => Some(Side::Here),
+                ([Some(false), Some(true)], _) => Some(Side::There),
+                ([Some(false), Some(false)], Unify::Never | Unify::AtFirst)
+                | ([None, _] | [_, None], Unify::Never) => continue,
+                (_, Unify::Never | Unify::AtFirst) if !Side::BOTH.into_iter().all(can_take) => {
+                    continue;
+                }
+                _ => self.winner(node),
+            };
+            winners.0[at] = match winner.ok_or(dispute)? {
+                winner if can_take(winner) => Some(winner),
+                _ if unify == Unify::Always => return Err(dispute),
+                _ => None,
+            };
+        }
+        Ok(winners)
+    }
+
+    /// Who wins a conflict here, if anybody. A deletion has no time, and loses to any version.
+    fn winner(&self, node: NodeId) -> Option<Side> {
+        let by_time = |wanted| match Side::BOTH
+            .map(|side| self.ledger.now(node, side).map(|now| now.state.mtime))
+        {
+            [Some(here), Some(there)] if here == there => None,
+            [Some(here), Some(there)] => {
+                Some(if here.cmp(&there) == wanted { Side::Here } else { Side::There })
+            }
+            [here, _] => Some(if here.is_some() { Side::Here } else { Side::There }),
+        };
+        self.policy.choices.get(&node).copied().or_else(|| match self.policy.options.prefer? {
+            Prefer::Src => Some(Side::Here),
+            Prefer::Dst => Some(Side::There),
+            Prefer::Newer => by_time(std::cmp::Ordering::Greater),
+            Prefer::Older => by_time(std::cmp::Ordering::Less),
+        })
+    }
+}

@@ -1,0 +1,187 @@
+//! The messages. Their bytes are a promise to other releases, pinned by a test: a variant is added
+//! at the end of its enum, and is sent only to a peer that has announced the feature for it.
+
+use crate::content::delta::{Recipe, Run, Signature};
+use crate::content::summary::{Facets, Summary};
+use crate::disk::Timing;
+use crate::disk::undo::Undone;
+use crate::job::{Exceptions, Hook, Notice, Options, Reserve, Root, RuleKey, Streams};
+use crate::tree::{
+    Account, Bytes, Digest, Entry, Found, Op, Piece, Place, Powers, RelPath, Role, RootId, State,
+};
+use serde::{Deserialize, Serialize};
+use std::ops::{Range, RangeInclusive};
+
+/// The versions of the framed protocol that this release speaks.
+pub const VERSIONS: RangeInclusive<u16> = 1..=1;
+
+/// What an end can do beyond the bare protocol. Unknown bits are ignored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Features(u64);
+
+impl Features {
+    pub const ZSTD: Self = Self(1);
+    pub const DELTA: Self = Self(2);
+    pub const ALL: Self = Self(3);
+    /// Within one machine, both cost more than they save.
+    pub const LOCAL: Self = Self(0);
+
+    pub fn shared_with(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    pub fn has(self, feature: Self) -> bool {
+        self.0 & feature.0 == feature.0
+    }
+}
+
+/// The server's first frame.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Greeting {
+    pub versions: RangeInclusive<u16>,
+    pub features: Features,
+    pub release: String,
+    pub home: Bytes,
+    pub powers: Powers,
+    /// The seconds of silence after which the server gives up; 0 for never.
+    pub patience: u32,
+}
+
+/// The client's first frame.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Hello {
+    pub version: u16,
+    pub features: Features,
+    pub client: String,
+    /// `-t`, in seconds; 0 for never.
+    pub patience: u32,
+    /// Each `-L`.
+    pub logging: Vec<Bytes>,
+    pub reserve: Reserve,
+    pub streams: Streams,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Compression {
+    Off,
+    Adaptive,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Rule {
+    pub key: RuleKey,
+    pub exceptions: Exceptions,
+    pub hooks: Vec<Hook>,
+    pub timing: Timing,
+    pub compression: Compression,
+}
+
+/// Stands for the path of a directory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct DirKey([u8; 8]);
+
+impl DirKey {
+    pub fn of(path: &RelPath) -> Self {
+        let [a, b, c, d, e, f, g, h, ..] = *blake3::hash(path).as_bytes();
+        Self([a, b, c, d, e, f, g, h])
+    }
+}
+
+/// The directories that the client knows beneath a root. One without a summary is always listed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Outline {
+    pub root: RootId,
+    pub facets: Facets,
+    pub dirs: Vec<(DirKey, Option<Summary>)>,
+}
+
+impl Outline {
+    /// One root's directories, in parts that each fit a frame.
+    pub fn split(root: RootId, facets: Facets, dirs: &[(DirKey, Option<Summary>)]) -> Vec<Self> {
+        let first = dirs.is_empty().then_some(dirs);
+        first
+            .into_iter()
+            .chain(dirs.chunks(4096))
+            .map(|dirs| Self { root, facets, dirs: dirs.to_vec() })
+            .collect()
+    }
+
+    pub fn weight(&self) -> usize {
+        16 + 17 * self.dirs.len()
+    }
+}
+
+/// A file as the server listed it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Listed {
+    pub place: Place,
+    pub state: State,
+}
+
+impl Listed {
+    pub fn weight(&self) -> usize {
+        self.place.path.len() + self.state.weight()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    /// Starts a rule, and drops whatever the one before has not committed.
+    Begin(Rule),
+    /// Declares further roots of the rule.
+    Roots(Vec<Root>),
+    /// Asks what is at these roots. Outlines follow, up to `Outlined`.
+    Survey(Range<u32>),
+    Outlines(Vec<Outline>),
+    /// Ends the outlines, and asks what becomes of these owners under these options.
+    Outlined(Vec<(Options, Role, Account)>),
+    Hash(Vec<Listed>),
+    Sign(Listed),
+    Search(Place, Signature),
+    Fetch(Vec<(Listed, Option<Recipe>)>),
+    Apply(Vec<Op>),
+    /// For an atomic rule: vet, journal and flush all that is staged.
+    Prepare,
+    /// For an atomic rule: make all that is prepared visible.
+    Commit,
+    Undo,
+    /// Ends the rule with its `cmdspecial` commands, and any that are owed.
+    Finish,
+    /// Ends the rule without them.
+    Abort,
+    /// Runs a command in a directory, for its output. It needs no rule.
+    Run {
+        dir: Bytes,
+        command: Bytes,
+    },
+    /// Asks for `Synced` once all before it is answered.
+    Sync,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Finding {
+    /// Answers `Outlined`, before any listing. An owner that cannot be set is absent.
+    Owners(Vec<Option<Account>>),
+    /// What is at a root.
+    Top(RootId, Option<Found>),
+    /// Entries, in order, of the directory that the next `Dir` names.
+    Entries(Vec<Entry>),
+    /// Ends a listing; with the reason if the directory cannot be read.
+    Dir(Place, Option<Box<str>>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reply {
+    /// The session is over.
+    Fatal(String),
+    /// The rule is over; requests for it are passed over until the next `Begin`.
+    Refused(String),
+    Synced,
+    Findings(Vec<Finding>),
+    Digests(Vec<Result<Digest, String>>),
+    Signature(Option<Signature>),
+    Runs(Vec<Run>),
+    Pieces(Vec<Piece>),
+    Notices(Vec<Notice>),
+    Undone(Undone),
+}

@@ -1,0 +1,136 @@
+//! The exchanges that only ask, which both engines use.
+
+use super::{Link, Listed, Reply, Request, Sender, Stop, in_batches, out_of_turn};
+use crate::content::delta::{Recipe, Signature};
+use crate::job::{MAX_NAMES, Notice, Stream};
+use crate::tree::{Bytes, Digest, Piece, Place, lock};
+use std::borrow::Borrow;
+use std::collections::VecDeque;
+use std::sync::Mutex;
+
+impl Link {
+    /// The digests of these files, or why each could not be read as it was listed.
+    pub fn digests(
+        &mut self,
+        files: impl ExactSizeIterator<Item = Listed> + Send,
+    ) -> Result<Vec<Result<Digest, String>>, Stop> {
+        let (count, mut all) = (files.len(), Vec::new());
+        let send = |sender: &mut Sender| in_batches(sender, files, Listed::weight, Request::Hash);
+        self.exchange(send, |reply, _| match reply {
+            Reply::Digests(digests) if all.len() + digests.len() <= count => {
+                Ok(all.extend(digests))
+            }
+            _ => Err(out_of_turn()),
+        })?;
+        if all.len() == count { Ok(all) } else { Err(out_of_turn().into()) }
+    }
+
+    /// The signatures of these files, as far as they can be read.
+    pub fn signatures(&mut self, files: &[Listed]) -> Result<Vec<Option<Signature>>, Stop> {
+        let mut all = Vec::new();
+        let send = |sender: &mut Sender| {
+            files.iter().try_for_each(|file| sender.send(&Request::Sign(file.clone())))
+        };
+        self.exchange(send, |reply, _| match reply {
+            Reply::Signature(signature) if all.len() < files.len() => Ok(all.push(signature)),
+            _ => Err(out_of_turn()),
+        })?;
+        Ok(all)
+    }
+
+    /// For each signed file whose old version on the host has any of its blocks, how to send it.
+    pub fn recipes<K: Send>(
+        &mut self,
+        signed: impl Iterator<Item = (K, Place, impl Borrow<Signature>)> + Send,
+    ) -> Result<Vec<(K, Recipe)>, Stop> {
+        let (asked, mut recipes) = (Mutex::new(VecDeque::new()), Vec::new());
+        let send = |sender: &mut Sender| {
+            { signed }.try_for_each(|(key, place, signature)| {
+                let signature = signature.borrow();
+                lock(&asked).push_back((key, signature.checksum, signature.keys.len()));
+                sender.send(&Request::Search(place, signature.clone()))
+            })
+        };
+        self.exchange(send, |reply, _| match (reply, lock(&asked).pop_front()) {
+            (Reply::Runs(runs), Some((key, checksum, most))) if runs.len() <= most => {
+                Ok(recipes.extend((!runs.is_empty()).then_some((key, Recipe { runs, checksum }))))
+            }
+            _ => Err(out_of_turn()),
+        })?;
+        Ok(recipes)
+    }
+
+    /// Runs a command in a directory of the host. Returns its output, and what it said otherwise.
+    pub fn output_of(
+        &mut self,
+        dir: &Bytes,
+        command: &Bytes,
+        mut aside: impl FnMut(&[u8]),
+    ) -> (Vec<Bytes>, Result<(), Stop>) {
+        let mut lines = Vec::new();
+        let send = |sender: &mut Sender| {
+            sender.send(&Request::Run { dir: dir.clone(), command: command.clone() })
+        };
+        let ended = self.exchange(send, |reply, _| {
+            let Reply::Notices(notices) = reply else { return Err(out_of_turn()) };
+            for notice in notices {
+                match notice {
+                    Notice::Output(Stream::Out, _) if lines.len() == MAX_NAMES => {
+                        return Err(std::io::Error::other(
+                            "a command prints more than a million names",
+                        ));
+                    }
+                    Notice::Output(Stream::Out, line) => lines.push(line),
+                    Notice::Output(Stream::Err, line) => aside(&line),
+                    _ => {}
+                }
+            }
+            Ok(())
+        });
+        (lines, ended)
+    }
+
+    /// Hands over each file whole, with its index. The caller bounds their listed sizes.
+    pub fn contents(
+        &mut self,
+        files: Vec<Listed>,
+        mut take: impl FnMut(usize, Result<Vec<u8>, String>),
+    ) -> Result<(), Stop> {
+        let sizes: Vec<_> = files.iter().map(|file| file.state.kind.size().unwrap_or(0)).collect();
+        let (mut at, mut contents) = (0, Vec::new());
+        let send = |sender: &mut Sender| {
+            in_batches(
+                sender,
+                files.into_iter().map(|file| (file, None)),
+                |(file, _)| file.weight(),
+                Request::Fetch,
+            )
+        };
+        self.exchange(send, |reply, data| {
+            let (Reply::Pieces(pieces), mut data) = (reply, data.as_ref()) else {
+                return Err(out_of_turn());
+            };
+            for piece in pieces {
+                let room = sizes.get(at).ok_or_else(out_of_turn)? - contents.len() as u64;
+                match piece {
+                    Piece::Data(length) if u64::from(length) <= room => {
+                        contents.extend(data.split_off(..length as usize).ok_or_else(out_of_turn)?)
+                    }
+                    Piece::Hole(length) if length <= room => {
+                        contents.resize(contents.len() + length as usize, 0)
+                    }
+                    Piece::End(_) | Piece::Abandon(_) => {
+                        let whole = std::mem::take(&mut contents);
+                        take(
+                            at,
+                            if let Piece::Abandon(why) = piece { Err(why) } else { Ok(whole) },
+                        );
+                        at += 1;
+                    }
+                    _ => return Err(out_of_turn()),
+                }
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,82 @@
+//! The client's reading of a survey.
+
+use super::{Finding, out_of_turn};
+use crate::tree::{Account, Entry, Found, Listing, RootId};
+use std::io;
+
+/// One thing that a survey found, checked and put together.
+pub enum Sight {
+    Owners(Vec<Option<Account>>),
+    Top(RootId, Option<Found>),
+    Dir(RootId, Listing),
+}
+
+/// Puts the findings of one survey together.
+pub struct Survey {
+    roots: std::ops::Range<u32>,
+    entries: Vec<Entry>,
+    /// What the entries so far take in memory, roughly.
+    bytes: usize,
+}
+
+impl Survey {
+    /// About 30 million entries. Nothing else would stop a server that lists for ever.
+    const MOST_BYTES: usize = 4 << 30;
+
+    pub fn new(roots: std::ops::Range<u32>) -> Self {
+        Self { roots, entries: Vec::new(), bytes: 0 }
+    }
+
+    pub fn take(
+        &mut self,
+        findings: Vec<Finding>,
+        mut see: impl FnMut(Sight) -> io::Result<()>,
+    ) -> io::Result<()> {
+        for finding in findings {
+            self.bytes += size_of::<Entry>();
+            match finding {
+                Finding::Owners(owners) => see(Sight::Owners(owners))?,
+                Finding::Top(root, found) if self.roots.contains(&root.0) => {
+                    see(Sight::Top(root, found))?
+                }
+                Finding::Entries(entries) => {
+                    let extra = |entry: &Entry| match &entry.found {
+                        Found::Present(state) => state.weight() - 600,
+                        Found::Excepted => 0,
+                        Found::Unreadable(why) => why.len(),
+                    };
+                    self.bytes += entries
+                        .iter()
+                        .map(|entry| size_of::<Entry>() + entry.name.len() + extra(entry))
+                        .sum::<usize>();
+                    if self.entries.is_empty() {
+                        self.entries = entries
+                    } else {
+                        self.entries.extend(entries)
+                    }
+                }
+                Finding::Dir(place, why) if self.roots.contains(&place.root.0) => {
+                    let entries = std::mem::take(&mut self.entries);
+                    if !entries.is_sorted_by(|a, b| a.name < b.name) {
+                        return Err(io::Error::new(
+                            io::ErrorKind::InvalidData,
+                            "the server sent a listing that is out of order",
+                        ));
+                    }
+                    self.bytes += place.path.len();
+                    see(Sight::Dir(
+                        place.root,
+                        Listing { path: place.path, entries: why.map_or(Ok(entries), Err) },
+                    ))?;
+                }
+                Finding::Top(..) | Finding::Dir(..) => return Err(out_of_turn()),
+            }
+            if self.bytes > Self::MOST_BYTES {
+                return Err(io::Error::other(
+                    "the server lists more than 4 GiB of names; split the rule",
+                ));
+            }
+        }
+        Ok(())
+    }
+}
