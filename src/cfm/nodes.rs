@@ -23,10 +23,19 @@ impl Nodes {
             let mut members = Members::new();
             for word in words {
                 let host = Host::parse(&word).map_err(|why| format!("{name}: {why}"))?;
-                members.insert(*positions.entry(host.to_string()).or_insert_with(|| {
-                    nodes.all.push(host);
-                    nodes.all.len() - 1
-                }));
+                // A node is its host name, whichever of its mentions has the login.
+                let at = *positions.entry(host.name.clone()).or_insert(nodes.all.len());
+                match nodes.all.get_mut(at) {
+                    None => nodes.all.push(host),
+                    Some(known) if known.login.is_none() => known.login = host.login,
+                    Some(known) if host.login.is_some() && host.login != known.login => {
+                        return Err(format!(
+                            "{name}: {known} and {host} are one node with two logins"
+                        ));
+                    }
+                    Some(_) => {}
+                }
+                members.insert(at);
             }
             nodes.groups.insert(group, members);
         }

@@ -11,6 +11,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 pub enum Shape {
     Dir,
     File,
+    /// It cannot be read. Its nodes get nothing here, rather than what is meant for others.
+    Broken,
 }
 
 /// One entry of the repository, and the nodes that get it.
@@ -66,12 +68,19 @@ impl Repository {
         let mut dirs = HashMap::from([(RelPath::ROOT, (RelPath::ROOT, top))]);
         for listing in scan.collect(&RelPath::ROOT, |_| true) {
             let Some((dir, above)) = dirs.remove(&listing.path) else { continue };
-            listing.entries.as_ref().err().inspect(|why| repository.wrong(&listing.path, why));
+            if let Err(why) = &listing.entries {
+                repository.wrong(&listing.path, why);
+                let claims = repository.paths.get_mut(&dir).into_iter().flatten();
+                claims
+                    .filter(|claim| claim.source == listing.path)
+                    .for_each(|claim| claim.shape = Shape::Broken);
+            }
             for entry in listing.readable() {
                 let (source, (name, group)) =
                     (listing.path.child(&entry.name), split_suffix(&entry.name));
                 match claim(&above, source.clone(), &entry.found, group, nodes) {
-                    Ok(claim) => {
+                    Ok((claim, fault)) => {
+                        fault.inspect(|why| repository.wrong(&source, why));
                         dirs.extend(
                             (claim.shape == Shape::Dir)
                                 .then(|| (source, (dir.child(&name), claim.clone()))),
@@ -168,17 +177,18 @@ fn claim(
     found: &Found,
     group: Option<&[u8]>,
     nodes: &Nodes,
-) -> Result<Claim, String> {
-    let state = match found {
-        Found::Present(state) if state.kind.is_dir() || state.kind.size().is_some() => state,
-        Found::Unreadable(why) => return Err(why.to_string()),
-        _ => return Err("neither a file nor a directory".into()),
+) -> Result<(Claim, Option<String>), String> {
+    let (shape, fault) = match found {
+        _ if source.contains(&b'\n') || source.contains(&b'\r') => {
+            (Shape::Broken, Some("a distfile cannot have a name with a line end".into()))
+        }
+        Found::Present(state) if state.kind.is_dir() => (Shape::Dir, None),
+        Found::Present(state) if state.kind.size().is_some() => (Shape::File, None),
+        Found::Unreadable(why) => (Shape::Broken, Some(why.to_string())),
+        _ => (Shape::Broken, Some("neither a file nor a directory".into())),
     };
-    if source.contains(&b'\n') || source.contains(&b'\r') {
-        return Err("a distfile cannot have a name with a line end".into());
-    }
-    let shape = if state.kind.is_dir() { Shape::Dir } else { Shape::File };
-    let mut claim = Claim { source, shape, mtime: state.mtime, ..above.clone() };
+    let mtime = found.state().map_or(above.mtime, |state| state.mtime);
+    let mut claim = Claim { source, shape, mtime, ..above.clone() };
     if let Some(group) = group {
         let members = nodes
             .group(group)
@@ -186,5 +196,5 @@ fn claim(
         claim.nodes.retain(|node| members.contains(node));
         claim.groups.insert(group.into());
     }
-    Ok(claim)
+    Ok((claim, fault))
 }

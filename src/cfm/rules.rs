@@ -43,7 +43,7 @@ impl Recipe<'_> {
                 .is_ok_and(|stem| self.claims(&stem).any(|claim| claim.shape == Shape::File))
         };
         SCRIPTS.iter().any(|(suffix, _)| path.strip_suffix(*suffix).is_some_and(is_file))
-            && self.claims(path).all(|claim| claim.shape == Shape::File)
+            && self.claims(path).all(|claim| claim.shape != Shape::Dir)
     }
 
     fn claims(&self, path: &RelPath) -> impl Iterator<Item = &Claim> + use<'_> {
@@ -51,9 +51,17 @@ impl Recipe<'_> {
     }
 
     fn is_wanted(&self, path: &RelPath) -> bool {
-        self.only
-            .as_ref()
-            .is_none_or(|only| path.beneath(only).is_some() || only.beneath(path).is_some())
+        let file_of = |only: &RelPath| {
+            SCRIPTS
+                .iter()
+                .find_map(|(suffix, _)| RelPath::new(only.strip_suffix(*suffix)?).ok())
+                .filter(|_| self.is_script(only))
+        };
+        self.only.as_ref().is_none_or(|only| {
+            file_of(only).as_ref() == Some(path)
+                || path.beneath(only).is_some()
+                || only.beneath(path).is_some()
+        })
     }
 
     /// The `install` that puts `claim` at `path` beneath `top`. Files that keep their names share one.
@@ -71,19 +79,21 @@ impl Recipe<'_> {
         [format!("\tinstall -o{options} ").as_bytes(), &target, b" ;\n"].concat()
     }
 
-    /// A script that is not executable is read by the shell.
+    /// A script that is not executable is read by the shell. A file is not put in place unless the
+    /// script that is to follow it has arrived.
     fn command(keyword: &str, script: &RelPath) -> Vec<u8> {
-        let text = [
-            b"s=\"$RDIST_STATE\"/cfm/",
-            &shell_quote(script)[..],
-            b"; if test -x \"$s\"; then \"$s\"; else sh \"$s\"; fi",
-        ]
-        .concat();
-        let quoted: Vec<u8> = text
-            .iter()
-            .flat_map(|byte| b"\"\\".contains(byte).then_some(b'\\').into_iter().chain([*byte]))
-            .collect();
-        [format!("\t{keyword} \"").as_bytes(), &quoted, b"\" ;\n"].concat()
+        let line = |keyword: &str, rest: &[u8]| {
+            let text =
+                [b"set \"$RDIST_STATE\"/cfm/", &shell_quote(script)[..], b"; ", rest].concat();
+            let quoted: Vec<u8> = text
+                .iter()
+                .flat_map(|byte| b"\"\\".contains(byte).then_some(b'\\').into_iter().chain([*byte]))
+                .collect();
+            [format!("\t{keyword} \"").as_bytes(), &quoted, b"\" ;\n"].concat()
+        };
+        let guard = (keyword == "special").then(|| line("prespecial", b"test -f \"$1\""));
+        [guard.unwrap_or_default(), line(keyword, b"test -x \"$1\" || set sh \"$1\"; \"$@\"")]
+            .concat()
     }
 
     pub fn distfile(&self) -> Vec<u8> {
@@ -95,12 +105,20 @@ impl Recipe<'_> {
             .iter()
             .filter(|(path, _)| self.is_wanted(path) && !self.is_script(path))
         {
-            for claim in claims.iter().filter(|claim| !claim.nodes.is_empty()) {
+            for claim in claims
+                .iter()
+                .filter(|claim| !claim.nodes.is_empty() && claim.shape != Shape::Broken)
+            {
                 let source = self.repository.name(&claim.source);
                 if claim.shape == Shape::Dir {
                     dirs.push((
                         (
-                            Self::install(claim, self.prefix, path, &[DIRECTORY]),
+                            Self::install(
+                                claim,
+                                self.prefix,
+                                path,
+                                &[&[DIRECTORY], &self.options[..]].concat(),
+                            ),
                             claim.nodes.clone(),
                         ),
                         vec![source],
@@ -149,8 +167,14 @@ impl Recipe<'_> {
             };
             for claim in self.claims(&script) {
                 let nodes: Members = claim.nodes.intersection(&file.nodes).copied().collect();
+                if claim.shape == Shape::Broken {
+                    commands.retain(|node, _| !nodes.contains(node));
+                    continue;
+                }
                 nodes.iter().for_each(|node| {
-                    commands.entry(*node).or_default().extend(Self::command(keyword, &script))
+                    commands
+                        .entry(*node)
+                        .and_modify(|commands| commands.extend(Self::command(keyword, &script)));
                 });
                 if !nodes.is_empty() {
                     let install = Self::install(claim, &join(STATE_TILDE, b"cfm"), &script, &[]);

@@ -10,7 +10,7 @@ use crate::disk::read::Scanned;
 use crate::disk::{Cursor, pulse};
 use crate::job::{Flag, Notice, Options, Stream};
 use crate::tree::{
-    Attrs, Bytes, Kind, Mode, Name, Role, Stamp, State, Time, cause, printable, shell_quote,
+    Attrs, Bytes, Kind, Mode, Name, Role, Stamp, State, Time, printable, shell_quote,
 };
 use crate::wire::{Hello, Port};
 use std::io;
@@ -58,6 +58,11 @@ fn message(text: &[u8]) -> String {
         .filter(|(host, _)| !host.contains([' ', '/']))
         .map_or(&text[..], |(_, rest)| rest);
     text.strip_prefix("REMOTE ERROR: ").unwrap_or(text).to_owned()
+}
+
+/// A server answers a request that it does not know with the request's text.
+fn is_echo(line: &[u8], request: &[u8]) -> bool {
+    line.starts_with(&[ERROR]) && line.ends_with(&[request, b"'"].concat())
 }
 
 impl Client {
@@ -112,6 +117,10 @@ impl Client {
                 (FATAL, text) => {
                     return Err(io::Error::other(format!("rdistd: {}", message(&text))));
                 }
+                // After this note the server gives up on the file, and says no more.
+                (NOTE, text) if memchr::memmem::find(&text, b".OLD: remove failed").is_some() => {
+                    return Ok((ERROR, text));
+                }
                 (NOTE, text) => {
                     let text = message(&text);
                     self.notices.push(text.strip_suffix(": mkdir").map_or_else(
@@ -136,15 +145,27 @@ impl Client {
     /// After a failure, servers differ in what they send and wait for. This gets both ends back in
     /// step, and says how many records were out of it.
     fn realign(&mut self) -> io::Result<usize> {
-        // No server knows this request, and each says so with the request's text.
         const MARK: &[u8] = b"?are-you-there";
         self.port.output.write([MARK, b"\n"])?;
         for count in 0..MOST_ASIDES {
-            if matches!(self.answer()?, (ERROR, text) if text.ends_with(&[MARK, b"'"].concat())) {
+            if is_echo(&self.port.input.line(records::LONGEST)?, MARK) {
                 return Ok(count);
             }
         }
         Err(malformed("errors without end"))
+    }
+
+    /// A name with a line end in it has broken the listing's records. Whatever else the server asks
+    /// is answered with something that is not yes, until it takes that for a request.
+    fn refuse_the_rest(&mut self) -> io::Result<()> {
+        const NO: &[u8] = b"?no";
+        for _ in 0..MOST_NAMES {
+            self.port.output.write([NO, b"\n"])?;
+            if is_echo(&self.port.input.line(records::LONGEST)?, NO) {
+                return self.realign().map(drop);
+            }
+        }
+        Err(malformed("a listing without end"))
     }
 
     /// The record that makes `path` the target.
@@ -233,33 +254,31 @@ impl Client {
         if let Err(why) = self.request(dir, &Options::default(), b'C', b"0")? {
             return Ok(vec![why]);
         }
-        let (mut errors, mut confused) = (Vec::new(), false);
+        let (mut errors, uncarried) =
+            (Vec::new(), || vec!["it holds a name that protocol 6 cannot carry".into()]);
         for _ in 0..MOST_NAMES {
-            let record = self.answer()?;
-            self.notices.retain(
-                |notice| !matches!(notice, Notice::Remark(text) if text.ends_with(": removed")),
-            );
-            match record {
-                (b'Q', text) => {
-                    let name = self.dialect.decode(&text).and_then(|name| Name::new(&name).ok());
-                    confused |= name.is_none();
-                    records::send(
-                        &self.port,
-                        if !confused && name.is_some_and(&mut doomed) { b'Y' } else { b'N' },
-                        b"",
-                    )?;
+            let line = self.port.input.line(records::LONGEST)?;
+            let name = line
+                .strip_prefix(b"Q")
+                .and_then(|text| Name::new(&self.dialect.decode(text)?).ok());
+            match (&line[..], name) {
+                (_, Some(name)) => {
+                    records::send(&self.port, if doomed(name) { b'Y' } else { b'N' }, b"")?
                 }
-                (b'E', text) if text.is_empty() => {
+                (b"E", _) => {
                     records::send(&self.port, ACK, b"")?;
-                    // A name with a line end reads as two, and the answers no longer match the names.
-                    if self.realign()? > 0 || confused {
-                        errors.push("it holds a name that protocol 6 cannot carry".into());
-                    }
-                    return Ok(errors);
+                    return Ok(if self.realign()? > 0 { uncarried() } else { errors });
                 }
-                (ERROR, text) if errors.len() < MOST_ASIDES => errors.push(message(&text)),
-                (ACK | LOG | ERROR, _) => {}
-                _ => confused = true,
+                ([ERROR | FATAL, text @ ..], _) if errors.len() < MOST_ASIDES => {
+                    errors.push(message(text))
+                }
+                ([NOTE, text @ ..], _)
+                    if !text.ends_with(b": removed") && errors.len() < MOST_ASIDES =>
+                {
+                    errors.push(message(text))
+                }
+                ([ACK | LOG | ERROR | NOTE, ..], _) => {}
+                _ => return self.refuse_the_rest().map(|()| uncarried()),
             }
         }
         Err(malformed("a listing without end"))
@@ -355,7 +374,7 @@ impl Client {
                     records::send(&self.port, ERROR, b"")?;
                     self.realign()?;
                 }
-                Ok(Err(cause(&error)))
+                Ok(Err(file.unreadable(&error)))
             }
             (_, Ok(())) => self.file_arrived(options),
         }
@@ -471,7 +490,16 @@ impl Client {
             match self.answer()? {
                 (LOG, line) => output(&Notice::Output(Stream::Out, line.into())),
                 (ACK, _) => return Ok(Ok(())),
-                (ERROR, text) => return Ok(Err(format!("failed: {}", message(&text)))),
+                (ERROR, text) => {
+                    let text = message(&text);
+                    let status = text
+                        .strip_prefix("shell returned ")
+                        .and_then(|status| status.parse::<u32>().ok())
+                        .filter(|status| status % 256 == 0);
+                    return Ok(Err(status.map_or(format!("failed: {text}"), |status| {
+                        format!("failed with exit status {}", status / 256)
+                    })));
+                }
                 _ => return Err(malformed("an answer that does not fit a command")),
             }
         }

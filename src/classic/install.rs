@@ -239,6 +239,13 @@ impl Server<'_> {
     pub fn receive_hard_link(&mut self, text: &[u8]) -> Served {
         let [bits, leader, name] =
             fields(text).ok_or_else(|| malformed("a hard link without two names"))?;
+        // Either name may have a space, so the second is known only from the query before.
+        let (names, queried) = (&text[bits.len() + 1..], self.queried.clone());
+        let split = names
+            .strip_suffix(&queried[..])
+            .and_then(|rest| rest.strip_suffix(b" "))
+            .filter(|_| !queried.is_empty());
+        let (leader, name) = split.map_or((leader, name), |leader| (leader, &queried[..]));
         let options = self.options(bits)?;
         if options.has(Flag::Verify) {
             return self.ack();
@@ -271,9 +278,15 @@ impl Server<'_> {
         let options = self.options(text)?;
         let dir = self.entered.clone().map_or_else(|| self.resolve(b"."), Ok)?;
         let (place, at) = self.locate(dir, options)?;
-        let listing = Scan::new(&at.site, &Filter::default(), Litter::Leave)
-            .collect(&at.path, |_| false)
-            .pop();
+        // Under `verify` the client cleans a directory that has not been made.
+        let is_dir = existing(&at).is_some_and(|state| state.kind.is_dir());
+        let listing = is_dir
+            .then(|| {
+                Scan::new(&at.site, &Filter::default(), Litter::Leave)
+                    .collect(&at.path, |_| false)
+                    .pop()
+            })
+            .flatten();
         let entries = listing
             .map_or(Ok(Vec::new()), |listing| listing.entries)
             .map_err(|why| format!("{}: {why}", at.name()))?;

@@ -10,7 +10,7 @@ pub const LOG: u8 = 4;
 pub const ACK: u8 = 5;
 
 /// Classic programs read lines into a buffer of 8 KiB at most.
-const LONGEST: usize = 64 << 10;
+pub const LONGEST: usize = 64 << 10;
 
 pub fn send(port: &Port, kind: u8, text: &[u8]) -> io::Result<()> {
     port.output.write([&[&[kind], text].concat(), b"\n"])

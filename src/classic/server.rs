@@ -54,10 +54,13 @@ pub struct Server<'a> {
     /// The root and the path of the directory that the client has entered.
     pub entered: Option<(Root, RelPath)>,
     last_root: Option<(Root, RootId)>,
+    /// The name in the last query, which is what the next request is about.
+    pub queried: Vec<u8>,
 }
 
 pub fn serve(port: Port, policy: &Policy, dialect: Dialect) -> io::Result<()> {
-    let (record, reserve, settled, applier, target, entered, last_root) = Default::default();
+    let (record, reserve, settled, applier, target, entered, last_root, queried) =
+        Default::default();
     let mut server = Server {
         port,
         policy,
@@ -69,6 +72,7 @@ pub fn serve(port: Port, policy: &Policy, dialect: Dialect) -> io::Result<()> {
         target,
         entered,
         last_root,
+        queried,
     };
     server.run().inspect_err(|error| {
         server.record.fatal(&cause(error));
@@ -242,6 +246,7 @@ impl Server<'_> {
     }
 
     fn query(&mut self, name: &[u8]) -> Served {
+        self.queried = name.to_vec();
         let options = self.target.as_ref().map(|(_, options)| *options).unwrap_or_default();
         let (_, at) = self.locate(self.resolve(name)?, options)?;
         let (kind, text) = match look(&at) {

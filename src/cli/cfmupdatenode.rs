@@ -131,6 +131,11 @@ impl Run {
 
     fn run(&mut self) -> Result<(), Abort> {
         let started = disk::now();
+        if !self.arguments.all
+            && words(&self.arguments.hosts).chain(words(&self.arguments.groups)).next().is_none()
+        {
+            return Err((Status::Usage, "no nodes are named".into()));
+        }
         let nodes = Nodes::read(&machine::variable("CFM_NODES").unwrap_or("/etc/cfm/nodes".into()));
         let nodes = nodes.map_err(|why| {
             (Status::NoNodes, format!("cannot read the node groups, which CFM_NODES names: {why}"))

@@ -234,6 +234,10 @@ impl Arguments {
             let name =
                 name.ok_or("no distfile or Distfile here; name one with -f, or see rdist --help")?;
             let mut jobs = distfile::read(&read::text(&name)?, variables, edits)?;
+            let label = |name: &&Bytes| jobs.iter().any(|job| job.label.as_ref() == Some(name));
+            if let Some(name) = names.iter().find(|name| self.undo && !label(name)) {
+                return Err(format!("--undo reverts whole rules, and {name} is no rule's label"));
+            }
             distfile::only_names(&mut jobs, &names)?;
             jobs
         };

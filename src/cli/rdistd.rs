@@ -88,7 +88,9 @@ impl Arguments {
         machine::allow_many_files();
         machine::start_workers();
         let mut port = Port::standard(policy.patience)?;
-        match handshake::accept(&mut port)? {
+        let protocol = handshake::accept(&mut port)?;
+        tracing::debug!(?protocol, ?policy, "serving");
+        match protocol {
             Protocol::Framed => server::serve(port, &policy),
             Protocol::Classic => classic::serve(
                 port,

@@ -184,7 +184,8 @@ impl Applier {
                 None
             };
             let waits = |staged: &Staged| {
-                matches!(staged.deed, Deed::Place(Shape::File { .. } | Shape::Other))
+                leader.is_some() && !matches!(staged.deed, Deed::Place(Shape::Alias))
+                    || matches!(staged.deed, Deed::Place(Shape::File { .. } | Shape::Other))
             };
             if !is_independent(&op)
                 && (self.in_flight > 0 || self.pending.last().is_some_and(waits))
@@ -247,7 +248,7 @@ impl Applier {
                 self.failed.remove(&staged.at.spot);
             }
             self.tell_marks(tell);
-        } else {
+        } else if outcome != Outcome::Stale {
             self.failed.insert(staged.at.spot.clone());
         }
         match staged.deed {

@@ -79,10 +79,17 @@ impl Dressing<'_> {
     pub fn set(&self, meta: &Meta) -> io::Result<()> {
         let stat = fs::fstat(self.fd)?;
         let refused = self.own(meta, &stat);
+        let is_link = stat::file_type(&stat) == FileType::Symlink;
+        let mut mode = meta.mode;
         if let Some(wanted) = &meta.xattrs {
+            // An ordinary user sets attributes only with write permission.
+            if !is_link && stat.st_mode & 0o200 == 0 && !accounts::is_root() {
+                chmod(self.fd, Mode::from_raw_mode(stat.st_mode) | Mode::WUSR)?;
+                mode.get_or_insert(crate::tree::Mode::new(stat.st_mode));
+            }
             xattrs::write(self.dir, self.name, wanted)?;
         }
-        if let Some(mode) = meta.mode.filter(|_| stat::file_type(&stat) != FileType::Symlink) {
+        if let Some(mode) = mode.filter(|_| !is_link) {
             let mode = refused.into_iter().fold(mode, |mode, role| mode.without_setid(role));
             chmod(self.fd, Mode::from_raw_mode(mode.bits()))?;
         }

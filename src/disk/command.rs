@@ -71,7 +71,7 @@ impl Tap {
     fn release(mut self, lines: &mut Lines<'_>) {
         let mut waiting = rustix::io::ioctl_fionread(&self.pipe).unwrap_or(0) as usize;
         while waiting > 0 {
-            waiting = waiting.checked_sub(self.read(lines).max(1)).unwrap_or(0);
+            waiting = waiting.saturating_sub(self.read(lines).max(1));
         }
         self.end_line(lines);
         let mut fds = [PollFd::new(&self.pipe, PollFlags::IN)];

@@ -1,16 +1,16 @@
 //! Makes a staged change visible. Every path that a run changes is changed here, in one step.
 
-use super::attrs;
 use super::cursor::Cursor;
 use super::ground::Located;
 use super::read::Reader;
 use super::scan::{Litter, Scan};
 use super::stage::{Deed, Shape, Staged, is_empty_dir, occupied};
+use super::{accounts, attrs};
 use super::{stat, temp, vault};
 use crate::job::{Flag, Options};
 use crate::tree::{
-    Age, Bytes, Digest, Displaced, Expect, Found, Landed, Listing, Meta, Outcome, State, Version,
-    lock,
+    Age, Bytes, Digest, Displaced, Expect, Found, Landed, Listing, Meta, Mode, Outcome, State,
+    Version, lock,
 };
 use rustix::fs::{self, AtFlags, FileType, RenameFlags};
 use rustix::io::Errno;
@@ -218,8 +218,19 @@ impl Staged {
                 let (dir, name) = cursor.parent(&self.at.spot)?;
                 let stat = stat::lstat(dir, name)?.ok_or(io::Error::from(Errno::NOENT))?;
                 let held = attrs::hold(dir, name, stat::file_type(&stat))?;
-                self.dress(cursor, held.as_fd(), meta)?;
-                meta.mode.inspect(|_| _ = lock(&ground.marks).unlocked.remove(&self.at.spot));
+                let mut meta = (**meta).clone();
+                match meta.mode.filter(|_| stat::file_type(&stat) == FileType::Directory) {
+                    // What is still to be done in it needs the permission.
+                    Some(mode) if mode.bits() & 0o700 != 0o700 && !accounts::is_root() => {
+                        lock(&ground.marks)
+                            .unlocked
+                            .note(self.at.spot.clone(), fs::Mode::from_raw_mode(mode.bits()));
+                        meta.mode = Some(Mode::new(mode.bits() | 0o700));
+                    }
+                    Some(_) => lock(&ground.marks).unlocked.forget(&self.at.spot),
+                    None => {}
+                }
+                self.dress(cursor, held.as_fd(), &meta)?;
             }
             Deed::Remove => match ground.within(cursor, &self.at, remove) {
                 Err(error)
@@ -237,10 +248,10 @@ impl Staged {
                 let mut rename = |dir: BorrowedFd<'_>, old: &[u8]| {
                     ground.within(cursor, &self.at, |to, new| rename_new(dir, old, to, new))
                 };
-                ground
-                    .within(&mut other, from, &mut rename)?
-                    .then_some(())
-                    .ok_or(Outcome::Changed)?;
+                // What cannot be moved, as across file systems, can still be copied.
+                let moved =
+                    ground.within(&mut other, from, &mut rename).map_err(|_| Outcome::Stale)?;
+                moved.then_some(()).ok_or(Outcome::Changed)?;
                 cursor.forget();
             }
         }

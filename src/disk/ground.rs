@@ -1,15 +1,16 @@
 //! What the threads that work on one rule share: its roots, and the marks they leave around them.
 
-use super::cursor::{Cursor, Overlay, step};
+use super::cursor::{Cursor, Overlay};
 use super::site::{Fence, Site, Spot};
+use super::unlocked::Unlocked;
 use super::{accounts, attrs, stat};
 use crate::job::{Filter, Flag, Notice, Reserve, Root};
 use crate::tree::{Account, Bytes, Place, RelPath, Role, RootId, Time, cause, lock};
 use rustix::fs::{Mode, fstat, fstatvfs, mkdirat};
 use rustix::io::Errno;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::sync::{Arc, Mutex, RwLock};
 
 /// When staged changes take effect.
@@ -57,8 +58,7 @@ pub(super) struct Marks {
     pub notices: Vec<Notice>,
     /// Directories that were made above a root, with their names for messages.
     pub made: Vec<(Spot, Option<Bytes>)>,
-    /// Read-only directories that were opened for writing, with their modes.
-    pub unlocked: HashMap<Spot, Mode>,
+    pub unlocked: Unlocked,
     /// For the journal: the times that directories had before anything was staged in them.
     pub times: Vec<(Located, Time)>,
     timed: HashSet<Spot>,
@@ -159,8 +159,8 @@ impl Ground {
                 let mut marks = lock(&self.marks);
                 let mode = Mode::from_raw_mode(fstat(dir)?.st_mode);
                 if !mode.contains(Mode::RWXU) {
+                    marks.unlocked.note(parent.spot, mode);
                     attrs::chmod(dir, mode | Mode::RWXU).map_err(|_| error)?;
-                    marks.unlocked.insert(parent.spot, mode);
                 }
                 drop(marks);
                 change(dir, name)
@@ -170,14 +170,12 @@ impl Ground {
     }
 
     pub(super) fn relock(&self) {
-        let unlocked = std::mem::take(&mut lock(&self.marks).unlocked);
-        let mut unlocked: Vec<_> = unlocked.into_iter().collect();
-        unlocked.sort_by(|a, b| b.0.path.cmp(&a.0.path));
-        for (spot, mode) in unlocked {
-            let opened = self.cursor().parent(&spot).and_then(|(dir, name)| step(dir, name));
-            // It may have been removed since.
-            let _ = opened.and_then(|dir| attrs::chmod(dir.as_fd(), mode));
-        }
+        lock(&self.marks).unlocked.relock(&mut self.cursor());
+    }
+
+    /// A directory that the run makes has no earlier time.
+    pub(super) fn note_new(&self, dir: &Located) {
+        lock(&self.marks).timed.insert(dir.spot.clone());
     }
 
     /// Remembers the time of `dir` for the journal, if this is the first change in it.

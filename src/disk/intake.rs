@@ -100,6 +100,9 @@ impl Intake {
             return Err(violation("a change for a rule that only verifies"));
         }
         if at.site.options().has(Flag::Journal) {
+            if matches!(action, Action::Put(Kind::Dir, _)) {
+                self.ground.note_new(&at);
+            }
             let touched = matches!(action, Action::Touch(_)).then(|| at.clone());
             at.parent()
                 .into_iter()

@@ -3,13 +3,13 @@
 use super::commit::version;
 use super::cursor::Cursor;
 use super::ground::{Ground, Located};
-use super::site::{Fence, Site};
+use super::site::{Fence, Site, Spot};
 use super::stage::{Deed, Shape, Staged};
 use super::state::{self, Format, Lock, Writer};
 use super::vault::{self, Kept};
 use super::{accounts, machine};
 use crate::job::{Flag, Root};
-use crate::tree::{Bytes, Meta, Name, RelPath, Role, Time, Version, lock};
+use crate::tree::{Bytes, Meta, Mode, Name, RelPath, Role, Time, Version, lock};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::io;
@@ -89,6 +89,8 @@ struct Run {
     writer: Writer,
     slots: HashMap<(u32, u64), (Slot, Version)>,
     slots_used: u32,
+    /// The mode that the directory in hand has when it is not unlocked.
+    true_mode: Option<(Spot, Mode)>,
 }
 
 pub struct Journal {
@@ -115,6 +117,7 @@ impl Journal {
                     dir,
                     slots: HashMap::new(),
                     slots_used: 0,
+                    true_mode: None,
                 }
             }
         };
@@ -138,6 +141,10 @@ impl Journal {
         };
         let before = super::stat::look(dir, name, options)?;
         let run = self.run()?;
+        run.true_mode = lock(&staged.ground.marks)
+            .unlocked
+            .mode_of(&at.spot)
+            .map(|mode| (at.spot.clone(), Mode::new(mode.bits())));
         if let Some(saved) = &staged.save_as {
             run.add(
                 &mut Cursor::default(),
@@ -220,7 +227,12 @@ impl Drop for Journal {
 }
 
 impl Run {
-    fn write(&mut self, at: &Located, entry: Entry) -> io::Result<()> {
+    fn write(&mut self, at: &Located, mut entry: Entry) -> io::Result<()> {
+        if let (Entry::Changed(change), Some((_, mode))) =
+            (&mut entry, self.true_mode.as_ref().filter(|(dir, _)| *dir == at.spot))
+        {
+            change.before.iter_mut().for_each(|before| before.state.attrs.mode = *mode);
+        }
         let root = Root { only: Vec::new(), ..at.site.root.clone() };
         self.writer.add(&Record { root, path: at.path.clone(), entry })
     }

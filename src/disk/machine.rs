@@ -11,6 +11,9 @@ use uzers::os::unix::UserExt;
 /// Room for a recursion as deep as the longest path. Only what is used takes memory.
 pub const STACK: usize = 16 << 20;
 
+/// Where, beneath the home directory, a client puts the server that it copies.
+pub const CACHE: &str = ".cache/rdist";
+
 pub fn variable(name: &str) -> Option<Bytes> {
     std::env::var_os(name).filter(|value| !value.is_empty()).map(Bytes::from)
 }

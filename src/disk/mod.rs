@@ -23,6 +23,7 @@ mod stat;
 pub mod state;
 mod temp;
 pub mod undo;
+mod unlocked;
 mod vault;
 mod xattrs;
 
@@ -32,3 +33,4 @@ pub use hooks::{Effect, LONGEST_FILES, Runner, Subject, Tell, files_list};
 pub use owed::Owed;
 pub use site::{Fence, Site};
 pub use stat::now;
+pub use unlocked::relock_abandoned;

@@ -5,8 +5,8 @@
 //! error; the commands still run.
 
 use super::hooks::{Effect, Subject, Tell};
-use super::machine;
-use super::state::{self, Format, Lock, StateError, Writer};
+
+use super::state::{self, Diary, Format, Lock, StateError, Writer};
 use crate::job::Notice;
 use crate::tree::Bytes;
 use serde::{Deserialize, Serialize};
@@ -25,18 +25,11 @@ enum Record {
     Withdrawn(Bytes),
 }
 
-struct Ledger {
-    path: PathBuf,
-    writer: Writer,
-    /// Tells later runs that this one is alive.
-    _lock: Lock,
-}
-
 #[derive(Default)]
 pub struct Owed {
     /// The rule's name in the state directory; absent where nothing is to be noted.
     rule: Option<String>,
-    ledger: Option<Ledger>,
+    ledger: Option<Diary>,
     served: HashSet<Bytes>,
     adopted: Vec<(PathBuf, Lock)>,
 }
@@ -55,7 +48,7 @@ impl Owed {
         let write = || {
             let ledger = match &mut self.ledger {
                 Some(ledger) => ledger,
-                none => none.insert(open_ledger(rule)?),
+                none => none.insert(Diary::start(FOLDER, rule, FORMAT)?),
             };
             records.into_iter().try_for_each(|record| ledger.writer.add(&record))?;
             finish(&mut ledger.writer)
@@ -87,14 +80,8 @@ impl Owed {
     /// What dead runs of the rule left: the changes whose `special` commands are owed, and the rest.
     pub fn inherited(&mut self, tell: &mut dyn Tell) -> (Vec<Subject>, Vec<Subject>) {
         let Some(rule) = &self.rule else { return Default::default() };
-        let folder =
-            std::fs::read_dir(machine::state_dir().join(FOLDER)).into_iter().flatten().flatten();
         let mut promised = Vec::new();
-        for entry in
-            folder.filter(|entry| entry.file_name().as_encoded_bytes().starts_with(rule.as_bytes()))
-        {
-            let path = entry.path();
-            let Ok(Some(lock)) = Lock::try_take(&path) else { continue };
+        for (path, lock) in Diary::abandoned(FOLDER, rule) {
             match read_ledger(&path, &mut self.served) {
                 Ok(subjects) => promised.extend(subjects),
                 Err(error) => {
@@ -114,19 +101,12 @@ impl Owed {
 
     /// Nothing is owed any more.
     pub fn settle(&mut self) {
-        let own = self.ledger.take().map(|ledger| (ledger.path, ledger._lock));
-        for (path, _lock) in self.adopted.drain(..).chain(own) {
+        self.ledger.take().into_iter().for_each(Diary::discard);
+        for (path, _lock) in self.adopted.drain(..) {
             let _ = std::fs::remove_file(path);
         }
         self.served.clear();
     }
-}
-
-fn open_ledger(rule: &str) -> io::Result<Ledger> {
-    let folder = state::dir(FOLDER)?;
-    let path = folder.join(format!("{rule}.{:016x}", machine::random()));
-    let lock = Lock::try_take(&path)?.ok_or(io::ErrorKind::WouldBlock)?;
-    Ok(Ledger { writer: Writer::create(&path, FORMAT)?, path, _lock: lock })
 }
 
 /// The changes that stand, in order. Those whose `special` commands have run go into `served`.

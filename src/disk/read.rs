@@ -26,7 +26,7 @@ pub trait Sink {
 }
 
 fn changed() -> io::Error {
-    io::Error::other("the file changed while it was being read")
+    io::Error::other("it changed during the run")
 }
 
 pub fn too_large(largest: u64) -> String {
@@ -157,6 +157,10 @@ impl Scanned<'_> {
         self.read(cursor, |reader| delta::sign(reader, reader.size, super::machine::random()))
     }
 
+    pub fn unreadable(&self, error: &io::Error) -> String {
+        format!("cannot read {}: {}", self.site.root.name(self.path), cause(error))
+    }
+
     /// Sends the file's pieces, the last of which is `End` or `Abandon`.
     pub fn send(
         &self,
@@ -180,7 +184,7 @@ impl Scanned<'_> {
             (Some(error), _) => Err(error),
             (None, Ok(sum)) => sink.put(Piece::End(sum)),
             (None, Err(error)) => {
-                pulse::check().and_then(|()| sink.put(Piece::Abandon(cause(&error))))
+                pulse::check().and_then(|()| sink.put(Piece::Abandon(self.unreadable(&error))))
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use super::cursor::{Cursor, each_name, names_in, open_to_read};
 use super::site::{Links, Site};
-use super::{pulse, stat, temp};
+use super::{machine, pulse, stat, temp};
 use crate::job::{Filter, Flag, Scope};
 use crate::tree::{Entry, Found, Listing, MAX_PATH, Name, RelPath, Time, cause, lock};
 use rayon::prelude::*;
@@ -191,6 +191,9 @@ impl<'a> Scan<'a> {
                 format!("the path is longer than {MAX_PATH} bytes").into(),
             ));
         }
+        if is_our_own(dir, name) {
+            return Some(Found::Excepted);
+        }
         if self.scope.admits_everything() {
             return self.examine(dir, name, here);
         }
@@ -271,6 +274,19 @@ impl<'a> Scan<'a> {
                 | [0xce | 0xcf, 0xfa, 0xed, 0xfe]
         )
     }
+}
+
+/// Whether it is the state directory, or the cache of copied servers. No tree includes those.
+fn is_our_own(dir: BorrowedFd<'_>, name: &[u8]) -> bool {
+    let identity = |stat: Stat| (stat.st_dev, stat.st_ino);
+    let is_it = |own: std::path::PathBuf| {
+        let found = stat::lstat(dir, name).ok().flatten().map(identity);
+        found.is_some() && found == rustix::fs::lstat(own).ok().map(identity)
+    };
+    name == b"rdist"
+        && [machine::state_dir(), machine::home().as_path().join(machine::CACHE)]
+            .into_iter()
+            .any(is_it)
 }
 
 fn real_path(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<crate::tree::Bytes> {

@@ -88,6 +88,12 @@ impl Site {
         let absolute =
             if base.starts_with(b"/") { base.to_vec() } else { join(machine::home(), &base) };
         let top = fence.spot(&tidy(&absolute), &root.rest).map_err(failed)?;
+        // Within a fence, `link/.` can be neither followed nor taken for the link itself.
+        if root.rest.is_empty() && !top.path.is_empty() && top.full().as_path().is_symlink() {
+            return Err(failed(
+                "a confined server (rdistd --root) follows no symbolic link".into(),
+            ));
+        }
         if root.base.starts_with(STATE_TILDE) && !root.options.has(Flag::Verify) {
             state::dir("").map_err(|error| failed(cause(&error)))?;
         }

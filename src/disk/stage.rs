@@ -3,11 +3,11 @@
 
 use super::attrs::{self, Dressing};
 use super::cursor::{Cursor, names_in};
-use super::ground::{Ground, Located};
+use super::ground::{Ground, Located, Timing};
 use super::site::Spot;
-use super::{stat, temp};
+use super::{stat, temp, xattrs};
 use crate::job::Flag;
-use crate::tree::{ChangeId, Displaced, Expect, Kind, Meta, Name, Time, cause, lock};
+use crate::tree::{ChangeId, Displaced, Expect, Kind, Meta, Name, Powers, Time, cause, lock};
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
 use std::fs::File;
 use std::io;
@@ -126,7 +126,17 @@ impl Staged {
     /// Gives the staged copy, open as `fd`, its attributes.
     pub fn dress(&self, cursor: &mut Cursor, fd: BorrowedFd<'_>, meta: &Meta) -> io::Result<()> {
         let (dir, name) = cursor.parent(&self.at.spot)?;
-        let name = self.temp.as_deref().unwrap_or(name);
+        // An edit that crosses without ACLs must not strip the one that protects the file here.
+        let is_edit = matches!((&self.deed, &self.expect), (Deed::Place(Shape::File { .. }), Expect::Version(old)) if old.state.kind.size().is_some());
+        let inherited = (is_edit && meta.xattrs.is_none())
+            .then(|| xattrs::read(dir, name, self.at.site.options()).ok())
+            .flatten();
+        let inherited = inherited.filter(|old| !old.0.is_empty()).map(|old| Meta {
+            xattrs: Some(old.within(&Powers::Only(Vec::new()))),
+            ..meta.clone()
+        });
+        let (name, meta) =
+            (self.temp.as_deref().unwrap_or(name), inherited.as_ref().unwrap_or(meta));
         Dressing { ground: &self.ground, at: &self.at, dir, name, fd }.set(meta)
     }
 
@@ -139,7 +149,7 @@ impl Staged {
     ) -> io::Result<()> {
         let (file_type, device) = match *kind {
             Kind::Dir if self.at.spot.path.is_empty() => {
-                self.deed = Deed::Adjust(Box::new(meta.clone()));
+                (self.deed, self.expect) = (Deed::Adjust(Box::new(meta.clone())), Expect::Anything);
                 return self.ground.make_way(&self.at);
             }
             Kind::Dir => (FileType::Directory, 0),
@@ -194,6 +204,13 @@ impl Staged {
 
     /// Finds now what would make the commit fail, and chooses the name for a saved copy.
     pub fn survey_target(&mut self, cursor: &mut Cursor) -> io::Result<Option<fs::Stat>> {
+        let is_atomic = self.ground.timing() == Timing::Atomic;
+        if is_atomic && matches!(self.deed, Deed::Remove) {
+            let may_change = |dir: BorrowedFd<'_>, _: &[u8]| {
+                Ok(fs::accessat(dir, ".", fs::Access::WRITE_OK, AtFlags::empty())?)
+            };
+            self.ground.within(cursor, &self.at, may_change)?;
+        }
         let Deed::Place(shape) = self.deed else { return Ok(None) };
         let options = self.at.site.options();
         let (dir, name) = cursor.parent(&self.at.spot)?;
@@ -204,6 +221,9 @@ impl Staged {
                 shape == Shape::Dir || options.has(Flag::Force) || options.has(Flag::TwoWay);
             if !spared && !is_empty_dir(dir, name)? {
                 return Err(occupied());
+            }
+            if is_atomic && shape != Shape::Dir && options.has(Flag::Force) {
+                self.doomed_by_force()?;
             }
         } else if options.has(Flag::SaveTargets) {
             self.save_as = Some(saved_name(dir, name, options.has(Flag::History))?);
@@ -216,14 +236,21 @@ fn saved_name(dir: BorrowedFd<'_>, name: &[u8], numbered: bool) -> io::Result<Na
     let with =
         |suffix: String| Name::new(&[name, suffix.as_bytes()].concat()).map_err(io::Error::other);
     if !numbered {
-        return with(".OLD".into());
+        let saved = with(".OLD".into())?;
+        return match stat::lstat(dir, &saved)? {
+            Some(old) if stat::file_type(&old).is_dir() => {
+                Err(io::Error::other("a directory has the name for its saved copy"))
+            }
+            _ => Ok(saved),
+        };
     }
-    let mut number = 1u64;
-    loop {
-        let saved = with(format!(".{number:03}"))?;
-        if stat::lstat(dir, &saved)?.is_none() {
-            return Ok(saved);
+    // After the highest, so that the order holds when early copies have been cleared away.
+    let (mut number, mut next) = (1u64, 1);
+    while number < next + 999 {
+        if stat::lstat(dir, &with(format!(".{number:03}"))?)?.is_some() {
+            next = number + 1;
         }
         number += 1;
     }
+    with(format!(".{next:03}"))
 }

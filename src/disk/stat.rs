@@ -42,7 +42,8 @@ pub fn is_still(state: &State, stat: &Stat) -> bool {
     state.kind.size() == Some(stat.st_size as u64)
         && file_type(stat) == FileType::RegularFile
         && (state.mtime, state.stamp.inode) == (mtime(stat), stat.st_ino)
-        && state.stamp.ctime == nanos(ctime(stat)) as i64
+        // What this run does to a file's other names moves its ctime too.
+&& (state.stamp.ctime == nanos(ctime(stat)) as i64 || state.is_hard_linked())
 }
 
 pub fn lstat(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<Option<Stat>> {

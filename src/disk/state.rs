@@ -137,6 +137,36 @@ impl Writer {
     }
 }
 
+/// A file that one run writes as it goes, and that is locked while the run lives.
+pub struct Diary {
+    path: PathBuf,
+    pub writer: Writer,
+    _lock: Lock,
+}
+
+impl Diary {
+    pub fn start(folder: &str, prefix: &str, format: Format) -> io::Result<Self> {
+        let path = dir(folder)?.join(format!("{prefix}{:016x}", machine::random()));
+        let lock = Lock::try_take(&path)?.ok_or(io::ErrorKind::WouldBlock)?;
+        Ok(Self { writer: Writer::create(&path, format)?, path, _lock: lock })
+    }
+
+    pub fn discard(self) {
+        let _ = std::fs::remove_file(self.path);
+    }
+
+    /// Those whose runs have died, each locked for the caller.
+    pub fn abandoned(folder: &str, prefix: &str) -> Vec<(PathBuf, Lock)> {
+        let entries =
+            std::fs::read_dir(machine::state_dir().join(folder)).into_iter().flatten().flatten();
+        let entries = entries
+            .filter(|entry| entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()));
+        entries
+            .filter_map(|entry| Some((entry.path(), Lock::try_take(&entry.path()).ok()??)))
+            .collect()
+    }
+}
+
 pub fn flush_dir(dir: &Path) -> io::Result<()> {
     File::open(dir)?.sync_all()
 }

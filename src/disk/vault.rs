@@ -51,8 +51,14 @@ pub fn keep_loser(
         let mut places = (1..).map(|number| {
             Path::new("kept").join(format!("{now}-{number}")).join(Bytes::from(&path[..]).as_path())
         });
+        // An earlier loser may have the name, or be in the way of it.
         let is_free = |place: &std::path::PathBuf| {
-            super::machine::state_dir().join(place).symlink_metadata().is_err()
+            let mut found = place
+                .ancestors()
+                .take_while(|path| *path != Path::new("kept"))
+                .map(|path| super::machine::state_dir().join(path).symlink_metadata());
+            found.next().is_some_and(|meta| meta.is_err())
+                && found.flatten().all(|meta| meta.is_dir())
         };
         let place = places.find(is_free).unwrap_or_default();
         let folder = state::dir(place.parent().unwrap_or(&place))?;

@@ -10,8 +10,14 @@ pub struct Found {
     pub local: Bytes,
 }
 
-fn exists(path: &[u8]) -> bool {
-    Bytes::from(path).as_path().symlink_metadata().is_ok()
+fn is_absence(error: &std::io::Error) -> bool {
+    matches!(error.kind(), std::io::ErrorKind::NotFound | std::io::ErrorKind::NotADirectory)
+}
+
+/// What cannot be looked at may be there. It stays a source, to be reported, and to keep the
+/// others from being taken for the only one.
+fn may_exist(path: &[u8]) -> bool {
+    Bytes::from(path).as_path().symlink_metadata().err().is_none_or(|error| !is_absence(&error))
 }
 
 /// The `~` or `~user` that a pattern starts with, what that stands for, and the rest.
@@ -60,23 +66,27 @@ pub fn matches(pattern: &Pattern) -> Result<Vec<Found>, String> {
 }
 
 fn search(home: &[u8], pattern: &Pattern) -> Result<Vec<Vec<u8>>, String> {
-    let mut paths = vec![Vec::new()];
+    let (mut paths, mut unread) = (vec![Vec::new()], Vec::new());
     for (index, component) in pattern.components().iter().enumerate() {
         let mut longer = Vec::new();
         for mut path in paths {
             path.extend((index > 0).then_some(b'/'));
             let Component::Literal(name) = component else {
                 let dir = Bytes::from([home, &path, b"."].concat());
-                let names = std::fs::read_dir(dir.as_path())
-                    .into_iter()
-                    .flatten()
-                    .flatten()
-                    .map(|entry| Bytes::from(entry.file_name()));
-                longer.extend(
-                    names
-                        .filter(|name| component.matches(name))
-                        .map(|name| [&path[..], &name].concat()),
-                );
+                let names = std::fs::read_dir(dir.as_path()).and_then(|dir| {
+                    dir.map(|entry| Ok(Bytes::from(entry?.file_name())))
+                        .collect::<Result<Vec<_>, _>>()
+                });
+                match names {
+                    Ok(names) => longer.extend(
+                        names
+                            .iter()
+                            .filter(|name| component.matches(name))
+                            .map(|name| [&path[..], name].concat()),
+                    ),
+                    Err(error) if is_absence(&error) => {}
+                    Err(_) => unread.push([&path[..], b"*"].concat()),
+                }
                 if longer.len() > MAX_NAMES {
                     return Err(format!("this matches more than {MAX_NAMES} names"));
                 }
@@ -87,7 +97,8 @@ fn search(home: &[u8], pattern: &Pattern) -> Result<Vec<Vec<u8>>, String> {
         }
         paths = longer;
     }
-    paths.retain(|path| exists(&[home, path].concat()));
+    paths.retain(|path| may_exist(&[home, path].concat()));
+    paths.extend(unread);
     paths.sort();
     Ok(paths)
 }

@@ -303,6 +303,9 @@ fn check(job: &Job) -> Result<(), &'static str> {
         _ if job.any(Flag::TwoWay) && !all(Flag::TwoWay) => {
             Err("a rule's installs are all twoway, or none is")
         }
+        Audience::Hosts(_) if job.any(Flag::Atomic) && job.passes().len() > 1 => {
+            Err("the destinations of an atomic rule must not overlap")
+        }
         _ => Ok(()),
     }
 }

@@ -20,8 +20,10 @@ pub use pattern::{Component, PathSet, Pattern};
 pub use root::{Landing, Root, STATE_TILDE};
 pub use text::{MAX_TEXT, Mistake, Text, from_latin1};
 
-use crate::tree::Bytes;
+use crate::tree::{Bytes, RelPath, tidy};
 use serde::{Deserialize, Serialize};
+use std::collections::HashSet;
+use std::ops::Range;
 
 /// Names a rule from run to run, for the journals and owed commands that a host keeps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -68,6 +70,37 @@ impl Job {
     /// Whether the rule is to change nothing at all.
     pub fn only_verifies(&self) -> bool {
         self.targets.iter().all(|target| target.root.options.has(Flag::Verify))
+    }
+
+    /// Cuts a rule's targets into runs whose destinations do not overlap. Each run sees what the
+    /// one before has done, so the last source to name a path wins on every run.
+    pub fn passes(&self) -> Vec<Range<u32>> {
+        let mut passes = vec![Range::default()];
+        let (mut taken, mut above) = (HashSet::new(), HashSet::new());
+        for (index, target) in (0..).zip(&self.targets) {
+            let name = target.root.name(&RelPath::ROOT);
+            let name = tidy(
+                name.strip_prefix(b"~/")
+                    .or(name.strip_prefix(b"~").filter(|rest| rest.is_empty()))
+                    .unwrap_or(&name),
+            );
+            let slashes = memchr::memchr_iter(b'/', &name).map(|slash| slash.max(1));
+            let ancestors: Vec<_> = slashes
+                .chain((!name.starts_with(b"/")).then_some(0))
+                .map(|end| name[..end].to_vec())
+                .collect();
+            if taken.contains(&name)
+                || above.contains(&name)
+                || ancestors.iter().any(|dir| taken.contains(dir))
+            {
+                passes.push(index..index);
+                (taken, above) = Default::default();
+            }
+            passes.last_mut().into_iter().for_each(|pass| pass.end = index + 1);
+            above.extend(ancestors);
+            taken.insert(name);
+        }
+        passes
     }
 
     pub fn hosts(&self) -> &[Host] {

@@ -50,10 +50,13 @@ pub fn append(
     }
     let mut new = text.bytes.clone();
     if new.is_empty() {
-        new.extend(b"PACKINGRULES 1.1\n\nIGNORE .packingrules .filesync-base\n");
+        new.extend(b"PACKINGRULES 1.1\n\n");
     }
     while !new.ends_with(b"\n") || new.ends_with(b"\\\n") {
         new.push(b'\n');
+    }
+    if rules.bases.is_empty() {
+        new.extend(b"IGNORE .packingrules .filesync-base\n");
     }
     if base.is_none() || base != rules.last {
         let [source, destination] = sides.each_ref().map(|side| word(&side.name(), b"\\"));

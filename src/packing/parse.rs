@@ -31,9 +31,13 @@ impl Location {
         }
     }
 
+    pub fn beneath(&self, other: &Self) -> Option<RelPath> {
+        RelPath::lenient(&self.name()).ok()?.beneath(&RelPath::lenient(&other.name()).ok()?)
+    }
+
     pub fn name(&self) -> Bytes {
         let host = self.host.as_ref().map(|host| format!("{host}:")).unwrap_or_default();
-        [host.as_bytes(), &self.dir].concat().into()
+        [host.as_bytes(), if self.dir.is_empty() { b"." } else { &self.dir }].concat().into()
     }
 }
 
@@ -193,6 +197,11 @@ impl Line<'_> {
         }
         let mut picks = Vec::new();
         while let Some((at, word)) = self.word(Unset::Literal)? {
+            // Only a # on its own opens a comment: `#*#` is what one ignores for Emacs.
+            if word == b"#" {
+                self.raw();
+                break;
+            }
             if word.is_empty() {
                 return Err(Mistake::new(at, "an empty name"));
             }
@@ -244,7 +253,8 @@ impl Rules {
         const KEYWORDS: [&str; 5] = ["BASE", "LIST", "IGNORE", "PACKINGRULES", "VERSION"];
         line.skip_space();
         if matches!(line.rest(), [b'#' | b'*', ..]) {
-            return Ok(_ = line.raw());
+            line.raw();
+            return Ok(());
         }
         let Some((at, keyword)) = line.word(Unset::Literal)? else { return Ok(()) };
         match (&keyword[..], self.last) {
@@ -272,7 +282,10 @@ impl Rules {
         }
         line.skip_space();
         match line.rest() {
-            [] | [b'\n' | b'#', ..] => Ok(_ = line.raw()),
+            [] | [b'\n' | b'#', ..] => {
+                line.raw();
+                Ok(())
+            }
             _ => Err(Mistake::new(line.at, "one word too many")
                 .hint("put quotes around a name with a space")),
         }

@@ -102,10 +102,8 @@ pub fn compare(source: &State, host: Option<&Found>, contents: Contents, terms: 
         },
         Kind::File { .. } if !same_time => replace(),
         Kind::File { .. } if same_attrs() => Verdict::UpToDate,
-        // In place, the change would reach names that the source does not link to this one.
-        Kind::File { .. }
-            if options.has(Flag::UpdatePerm) && host.stamp.links <= source.stamp.links =>
-        {
+        // In place, the change would reach the file's other names.
+        Kind::File { .. } if options.has(Flag::UpdatePerm) && !host.is_hard_linked() => {
             Verdict::Adjust
         }
         Kind::File { .. } => Verdict::Put,

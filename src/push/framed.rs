@@ -310,7 +310,8 @@ impl<'a> Session<'a> for FramedPush<'a> {
         let mut tops: HashMap<RootId, Option<Found>> = HashMap::new();
         self.link.exchange(ask, |reply, _| match reply {
             Reply::Notices(notices) => {
-                Ok(notices.iter().for_each(|notice| push.log.pass_on(notice)))
+                notices.iter().for_each(|notice| push.log.pass_on(notice));
+                Ok(())
             }
             Reply::Findings(findings) => survey.take(findings, |sight| {
                 match sight {

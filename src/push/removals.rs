@@ -58,6 +58,22 @@ impl Removals {
         );
     }
 
+    /// How many entries were listed beneath a directory that only the host has.
+    pub fn count_within(&self, top: Place) -> usize {
+        let (mut dirs, mut count) = (vec![top], 0);
+        while let Some(dir) = dirs.pop() {
+            let Some(Ok(entries)) = self.foreign.get(&dir) else { continue };
+            count += entries.len();
+            dirs.extend(
+                entries
+                    .iter()
+                    .filter(|entry| entry.found.is_dir())
+                    .map(|entry| Place { root: dir.root, path: dir.path.child(&entry.name) }),
+            );
+        }
+        count
+    }
+
     /// Appends what is to go, each directory after its contents. Returns what could not be read.
     pub fn resolve(mut self, doomed: &mut Vec<Doomed>) -> Vec<(Place, String)> {
         let (mut extra, mut errors) = (std::mem::take(&mut self.extra), Vec::new());

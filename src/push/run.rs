@@ -4,7 +4,7 @@ use super::classic::ClassicPush;
 use super::framed::FramedPush;
 use super::outcomes::Narrator;
 use super::plan::{Plan, Scene};
-use super::source::{Sources, passes};
+use super::source::Sources;
 use crate::disk::undo::Undone;
 use crate::disk::{Subject, Timing};
 use crate::job::{Flag, HookKind, Hooks, Host, Job, NfsCheck, Root};
@@ -94,13 +94,10 @@ impl<'a> Push<'a> {
             self.roots(peer, |root| Root { options: root.options.with(Flag::Verify), ..root });
         let (mut session, mut plan) =
             (self.session(peer, &roots, Timing::AsReady)?, Plan::default());
-        let mut count = 0;
-        for pass in passes(self.job) {
-            let before = plan.doomed.len();
-            let scene = session.plan(pass, &mut plan)?;
-            count += removals(&scene, &plan, before);
+        for pass in self.job.passes() {
+            session.plan(pass, &mut plan)?;
         }
-        Ok(count)
+        Ok(plan.losses)
     }
 
     /// `may_remove` is how many more entries this host may lose. An atomic rule comes with a vote.
@@ -118,15 +115,15 @@ impl<'a> Push<'a> {
         )?;
         let (mut plan, mut last) = (Plan::default(), None);
         let (hooks, mut would_change) = (Hooks::new(&self.job.hooks), Vec::new());
-        for pass in passes(self.job) {
-            let (first_step, first_doomed) = (plan.steps.len(), plan.doomed.len());
+        for pass in self.job.passes() {
+            let first_step = plan.steps.len();
             let scene = session.plan(pass, &mut plan)?;
             if last.is_none() {
                 scene.sources.report_errors(self.log);
             }
             self.report_findings(&scene, &mut plan);
             if let Some(allowance) = may_remove.as_deref_mut() {
-                let count = removals(&scene, &plan, first_doomed);
+                let count = std::mem::take(&mut plan.losses);
                 let Some(left) = allowance.checked_sub(count) else {
                     return session.abort().and(Err(Self::too_many_removals(count)));
                 };
@@ -152,7 +149,7 @@ impl<'a> Push<'a> {
 
     pub fn too_many_removals(count: usize) -> Stop {
         Stop::Refused(format!(
-            "left unchanged: {count} entries would be removed, more than --max-delete allows"
+            "stopped: {count} entries would be removed, more than --max-delete allows"
         ))
     }
 
@@ -167,13 +164,6 @@ impl<'a> Push<'a> {
             });
         }
     }
-}
-
-fn removals(scene: &Scene<'_>, plan: &Plan, first: usize) -> usize {
-    plan.doomed[first..]
-        .iter()
-        .filter(|doomed| !scene.options(doomed.place.root).has(Flag::Verify))
-        .count()
 }
 
 /// Reverts the rule's last journalled run on this host.

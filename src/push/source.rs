@@ -8,7 +8,7 @@ use crate::disk::{Cursor, Site};
 use crate::job::{Filter, Flag, Job, Options, Root};
 use crate::report::{Event, RuleLog};
 use crate::tree::{
-    Account, Bytes, Digest, Found, Listing, Place, RelPath, Role, RootId, State, cause, lock, tidy,
+    Account, Bytes, Digest, Found, Listing, Place, RelPath, Role, RootId, State, cause, lock,
 };
 use crate::wire::DirKey;
 use rayon::prelude::*;
@@ -145,37 +145,6 @@ pub struct Sources {
     signatures: Memo<Item, Option<Arc<Signature>>>,
 }
 
-/// Cuts a rule's targets into runs whose destinations do not overlap. Each run sees what the
-/// one before has done, so the last source to name a path wins on every run.
-pub fn passes(job: &Job) -> Vec<Range<u32>> {
-    let mut passes = vec![Range::default()];
-    let (mut taken, mut above) = (HashSet::new(), HashSet::new());
-    for (index, target) in (0..).zip(&job.targets) {
-        let name = target.root.name(&RelPath::ROOT);
-        let name = tidy(
-            name.strip_prefix(b"~/")
-                .or(name.strip_prefix(b"~").filter(|rest| rest.is_empty()))
-                .unwrap_or(&name),
-        );
-        let slashes = memchr::memchr_iter(b'/', &name).map(|slash| slash.max(1));
-        let ancestors: Vec<_> = slashes
-            .chain((!name.starts_with(b"/")).then_some(0))
-            .map(|end| name[..end].to_vec())
-            .collect();
-        if taken.contains(&name)
-            || above.contains(&name)
-            || ancestors.iter().any(|dir| taken.contains(dir))
-        {
-            passes.push(index..index);
-            (taken, above) = Default::default();
-        }
-        passes.last_mut().into_iter().for_each(|pass| pass.end = index + 1);
-        above.extend(ancestors);
-        taken.insert(name);
-    }
-    passes
-}
-
 impl Sources {
     pub fn scan(job: &Job) -> Self {
         let shared = |room| if job.hosts().len() > 1 { room } else { 0 };
@@ -198,7 +167,7 @@ impl Sources {
             .iter()
             .map(|target| Source::scan(&target.root, &filter, &mut cursor))
             .collect();
-        passes(job).into_iter().for_each(|pass| sources.review(job, pass));
+        job.passes().into_iter().for_each(|pass| sources.review(job, pass));
         tracing::debug!(
             directories = sources.all.iter().map(|source| source.listings.len()).sum::<usize>(),
             "scanned"

@@ -67,9 +67,9 @@ pub enum Deed<'a> {
     Restore,
 }
 
-impl Deed<'static> {
+impl<'a> Deed<'a> {
     /// What it takes to get from one set of attributes to another.
-    pub fn between(from: &Attrs, to: &Attrs) -> impl Iterator<Item = Self> + use<> {
+    pub fn between(from: &Attrs, to: &Attrs) -> impl Iterator<Item = Self> + use<'a> {
         let owners = [from, to].map(|attrs| [attrs.user, attrs.group]);
         let deeds = [
             (from.mode != to.mode).then_some(Deed::Chmod { from: from.mode, to: to.mode }),
@@ -230,7 +230,7 @@ fn change(f: &mut fmt::Formatter<'_>, deed: Deed<'_>, tense: Tense) -> fmt::Resu
 fn describe(state: Option<&State>) -> String {
     let Some(State { kind, attrs, mtime, .. }) = state else { return "deleted".into() };
     let what = kind.size().map_or(kind.noun().to_owned(), |size| format!("{size} bytes"));
-    format!("{what}, mode {:o}, {mtime}", attrs.mode.bits())
+    format!("{what}, mode {:o}, {}:{}, {mtime}", attrs.mode.bits(), attrs.user, attrs.group)
 }
 
 impl fmt::Display for Event<'_> {

@@ -276,7 +276,9 @@ impl Open {
             if !self.applier.runner.is_idle() {
                 policy.may_run()?;
             }
-            self.changes = true;
+            if !std::mem::replace(&mut self.changes, true) {
+                crate::disk::relock_abandoned();
+            }
         }
         self.applier.ground.add_root(root)?;
         if root.options.has(Flag::Journal) && !root.options.has(Flag::Verify) {

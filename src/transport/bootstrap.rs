@@ -6,7 +6,7 @@
 use super::dial::last_words;
 use super::route::Route;
 use crate::content::key_of;
-use crate::disk::machine;
+use crate::disk::machine::{self, CACHE};
 use crate::disk::state::{self, Format, Lock};
 use crate::job::Host;
 use crate::report::{Event, HostLog};
@@ -17,7 +17,7 @@ use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
 pub const FORMAT: Format = Format { tag: *b"host", version: 1 };
-const CACHE: &str = ".cache/rdist";
+
 /// Marks the scripts' answers among whatever else a login prints.
 const MARK: &str = "rdist-says ";
 

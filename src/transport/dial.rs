@@ -58,12 +58,14 @@ pub struct Connection {
 pub enum Miss {
     /// The host's shell does not know the command.
     NoServer(String),
+    /// It started, and ended without a greeting.
+    Ended(String),
     Other(String),
 }
 
 impl From<Miss> for String {
     fn from(miss: Miss) -> Self {
-        let (Miss::NoServer(why) | Miss::Other(why)) = miss;
+        let (Miss::NoServer(why) | Miss::Ended(why) | Miss::Other(why)) = miss;
         why
     }
 }
@@ -160,7 +162,7 @@ impl Dialer {
         }
         if let Some(copy) = bootstrap::remembered(host) {
             match self.start(route, &copy) {
-                Err(Miss::NoServer(_)) => bootstrap::forget(host),
+                Err(Miss::NoServer(_) | Miss::Ended(_)) => bootstrap::forget(host),
                 other => return Ok(other?),
             }
         }
@@ -210,9 +212,9 @@ impl Dialer {
                 Miss::NoServer(format!("cannot start {server}{said}"))
             }
             Some(code) => {
-                Miss::Other(format!("{server} ended with status {code} before its greeting{said}"))
+                Miss::Ended(format!("{server} ended with status {code} before its greeting{said}"))
             }
-            None => Miss::Other(format!("{server} ended before its greeting{said}")),
+            None => Miss::Ended(format!("{server} ended before its greeting{said}")),
         })
     }
 

@@ -1,11 +1,12 @@
 //! A pair's files in the state directory: its baseline, its lock, and its list of changes under way.
 
+use super::intent::Intent;
 use super::ledger::{Accord, Ledger, NodeId};
 use crate::content::key_of;
 use crate::disk::machine;
 use crate::disk::state::{self, Format, Lock, Reader, StateError};
 use crate::report::Side;
-use crate::tree::{Bytes, Name, RelPath, State, Version, hex};
+use crate::tree::{Bytes, Name, State, Version, hex};
 use serde::{Deserialize, Serialize};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -33,9 +34,6 @@ struct Row {
     there: State,
     accord: Accord,
 }
-
-/// A path that a run was about to overwrite or delete on a side.
-pub type Intent = (Side, RelPath);
 
 pub struct Shelf {
     sides: [Bytes; 2],

@@ -1,6 +1,6 @@
 //! Plans that look more like an accident than like what somebody meant.
 
-use super::ledger::{Ledger, NodeId};
+use super::ledger::{Ledger, NodeId, Seen};
 use super::reconcile::{Act, Plan};
 use crate::job::{PathSet, Pattern};
 use crate::report::Side;
@@ -44,6 +44,8 @@ impl Brakes {
         let leaving = Some(leaving.count()).filter(|count| *count > 0)?;
         let (deleted, known) = (removed().count(), ledger.known());
         let listed = PathSet::new(self.listed());
+        let places = || ledger.nodes().flat_map(|node| Side::BOTH.map(|side| (node, side)));
+        let name = |node, side: Side| Bytes::from(join(&names[side], &ledger.path(node)));
         let is_swapped = |&(node, side): &(NodeId, Side)| {
             let versions = ledger
                 .base(node, side)
@@ -53,12 +55,30 @@ impl Brakes {
                 !now.state.kind.is_dir() || base.state.stamp.inode != now.state.stamp.inode
             }) && (node == NodeId::ROOT || listed.holds(&ledger.path(node)))
         };
-        if let Some((node, side)) =
-            ledger.nodes().flat_map(|node| Side::BOTH.map(|side| (node, side))).find(is_swapped)
-        {
+        if let Some((node, side)) = places().find(is_swapped) {
             return Some(format!(
                 "{} is not the directory that it was, and {leaving} of {known} entries would be deleted",
-                Bytes::from(join(&names[side], &ledger.path(node)))
+                name(node, side)
+            ));
+        }
+        // A mount point that has lost all that it held is not mounted.
+        let is_unmounted = |&(node, side): &(NodeId, Side)| {
+            let device = |node| ledger.base(node, side).map(|base| base.state.stamp.device);
+            let mut held = ledger
+                .children(node)
+                .iter()
+                .filter(|child| ledger.accord(**child).is_some())
+                .peekable();
+            ledger.was_dir(node)
+                && ledger.is_dir(node, side)
+                && ledger.parent(node).is_some_and(|parent| device(parent) != device(node))
+                && held.peek().is_some()
+                && held.all(|child| ledger[*child].seen[side] == Seen::Absent)
+        };
+        if let Some((node, side)) = places().find(is_unmounted).filter(|_| deleted > 0) {
+            return Some(format!(
+                "{} was a mount point and is empty, and {deleted} of {known} entries would be deleted",
+                name(node, side)
             ));
         }
         let emptied: std::collections::HashSet<_> =

@@ -27,11 +27,13 @@ fn needs_contents(ledger: &Ledger, step: &Step) -> Option<u64> {
         .size()
 }
 
+pub const RENAMES: u8 = 1;
+
 /// The order in which one side's steps are carried out, given that equals keep theirs.
 pub fn phase(ledger: &Ledger, step: &Step) -> u8 {
     match step.act {
         Act::Put(_) if ledger.is_dir(step.node, step.to.other()) => 0,
-        Act::Rename(_) => 1,
+        Act::Rename(_) => RENAMES,
         Act::Remove => 2,
         Act::Put(_) if needs_contents(ledger, step).is_none() => 3,
         Act::Put(_) => 4,
@@ -49,8 +51,14 @@ pub struct Carrier<'a> {
     pub target: &'a mut Link,
 }
 
-/// What the target has after a step; nothing if the step was not made.
-pub type Landing = Option<Option<State>>;
+#[derive(Clone)]
+pub enum Landing {
+    /// With what the target has now.
+    Made(Option<State>),
+    /// A rename that has to be done by copying.
+    Unmovable,
+    NotMade,
+}
 
 fn place(ledger: &Ledger, root: RootId, node: NodeId) -> Place {
     Place { root, path: ledger.path(node) }
@@ -73,9 +81,12 @@ fn change(ledger: &Ledger, root: RootId, times: Times, id: usize, step: &Step) -
     let action = match (step.act, now[step.to.other()]) {
         (Act::Put(winners), Some(new)) => {
             let mtime = (times == Times::Kept).then_some(new.state.mtime);
-            Action::Put(new.state.kind.clone(), Meta { mtime, ..winners.meta(step.to, now) })
+            Action::Put(
+                new.state.kind.clone(),
+                Meta { mtime, ..winners.meta(step.to, step.to.other(), now) },
+            )
         }
-        (Act::Adjust(winners), _) => Action::Adjust(winners.meta(step.to, now)),
+        (Act::Adjust(winners), _) => Action::Adjust(winners.meta(step.to, step.to, now)),
         (Act::Rename(from), _) => {
             Action::Rename { from: place(ledger, root, from), expect: expect(from) }
         }
@@ -130,7 +141,7 @@ impl Carrier<'_> {
         tell: &mut dyn FnMut(Happening<'_>),
     ) -> Result<Vec<Landing>, Stop> {
         let recipes = self.recipes(ledger, steps)?;
-        let mut landings = vec![None; steps.len()];
+        let mut landings = vec![Landing::NotMade; steps.len()];
         // A delta can fail, and a link must not be tried before its file has had a second chance.
         let (links, first): (Vec<_>, Vec<_>) = (0..steps.len())
             .partition(|at| !recipes.is_empty() && matches!(steps[*at].act, Act::Link(_)));
@@ -212,16 +223,17 @@ fn conclude(
         Outcome::Landed(landed) => {
             tell(Happening::of_step(ledger, step, Tense::Done));
             landed.kept.iter().for_each(|at| tell(Happening::Kept { side, path: path(), at }));
-            return Ok(Some(landed.state));
+            return Ok(Landing::Made(landed.state));
         }
         Outcome::Changed => {
             tell(Happening::of_conflict(ledger, step.node, Dispute::ChangedMeanwhile))
         }
         Outcome::Failed(why) => tell(Happening::Failed { side, path: path(), why: &why }),
         Outcome::Refused => {}
+        Outcome::Stale if matches!(step.act, Act::Rename(_)) => return Ok(Landing::Unmovable),
         Outcome::Done | Outcome::Stale => return Err(out_of_turn()),
     }
-    Ok(None)
+    Ok(Landing::NotMade)
 }
 
 /// Notes in the ledger what a step has left on its side. Returns the nodes that it concerns, or

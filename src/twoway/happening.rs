@@ -63,7 +63,7 @@ impl<'a> Happening<'a> {
         let now = Side::BOTH.map(|side| ledger.now(step.node, side));
         let acted = match step.act {
             Act::Put(_) => Acted::Put,
-            Act::Adjust(winners) => Acted::Adjust(winners.meta(step.to, now)),
+            Act::Adjust(winners) => Acted::Adjust(winners.meta(step.to, step.to, now)),
             Act::Remove => Acted::Remove,
             Act::Rename(from) => Acted::Rename { from: ledger.path(from) },
             Act::Link(leader) => Acted::Link { leader: ledger.path(leader) },

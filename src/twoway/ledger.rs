@@ -2,7 +2,7 @@
 //! each has now. Nodes and versions live in flat tables, so that a million paths stay affordable.
 
 use crate::report::Side;
-use crate::tree::{Name, RelPath, Version};
+use crate::tree::{Age, Digest, Kind, Name, RelPath, Stamp, State, Version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct NodeId(u32);
@@ -28,8 +28,8 @@ pub enum Seen {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Accord {
     Full,
-    /// Both have the directory, so that its contents can be recorded; its attributes are in dispute.
-    Existence,
+    /// The contents agreed, or for a directory its existence. Of the attributes nothing is known.
+    Contents,
 }
 
 pub struct Node {
@@ -217,6 +217,22 @@ impl Ledger {
     pub fn settle(&mut self, node: NodeId, accord: Accord) {
         let now = self.now_id(node, Side::Here).zip(self.now_id(node, Side::There));
         self.set_base(node, now.map(|(here, there)| ([here, there], accord)));
+    }
+
+    /// Records that both sides have had these contents, and leaves the attributes as they were agreed.
+    pub fn settle_contents(&mut self, node: NodeId, kind: &Kind, digest: Digest) {
+        let Some((versions, accord)) = self[node].base else { return };
+        let versions = versions.map(|version| {
+            let old = self.versions[version.0 as usize].state.clone();
+            let stamp = Stamp { age: Age::Young, ..old.stamp };
+            self.store(Version { state: State { kind: kind.clone(), stamp, ..old }, digest })
+        });
+        self.set_base(node, Some((versions, accord)));
+    }
+
+    /// Makes the baseline say nothing about the attributes.
+    pub fn doubt_attrs(&mut self, node: NodeId) {
+        self.set_base(node, self[node].base.map(|(versions, _)| (versions, Accord::Contents)));
     }
 
     pub fn forget(&mut self, top: NodeId) {

@@ -5,7 +5,9 @@ mod ask;
 mod baseline;
 mod brakes;
 mod carry;
+mod execute;
 mod happening;
+mod intent;
 mod interactive;
 mod ledger;
 mod moves;
@@ -13,8 +15,6 @@ mod pair;
 mod reconcile;
 mod rule;
 mod survey;
-#[cfg(test)]
-mod tests;
 
 pub use ask::Terminal;
 pub use baseline::Shelf;

@@ -1,7 +1,7 @@
 //! Finds the renames and hard links among a plan's copies and removals.
 
 use super::ledger::{Ledger, NodeId};
-use super::reconcile::{Act, Plan, Step};
+use super::reconcile::{Act, Plan, Step, Winners};
 use crate::content::key_of;
 use crate::report::Side;
 use crate::tree::{Displaced, Version};
@@ -110,7 +110,10 @@ pub fn find_links(ledger: &Ledger, plan: &mut Plan) {
         }) {
             continue;
         }
-        let disputed: HashSet<_> = plan.conflicts.iter().map(|(node, _)| *node).collect();
+        let replaced =
+            plan.steps.iter().filter(|step| matches!(step.act, Act::Put(_))).map(|step| step.node);
+        let disputed: HashSet<_> =
+            plan.conflicts.iter().map(|(node, _)| *node).chain(replaced).collect();
         let has_it = |node: &NodeId| {
             linked(*node).zip(ledger.now(*node, to)).is_some_and(|(a, b)| a.same_contents(b))
                 && !disputed.contains(node)
@@ -133,4 +136,18 @@ pub fn find_links(ledger: &Ledger, plan: &mut Plan) {
                 .inspect(|leader| step.act = Act::Link(*leader));
         }
     }
+}
+
+/// The copies and removals that do the work of a rename which the side could not make.
+pub fn by_copying(ledger: &Ledger, rename: &Step) -> Vec<Step> {
+    let Act::Rename(old) = rename.act else { return Vec::new() };
+    let copies = ledger.subtree(rename.node).map(|node| Step {
+        node,
+        act: Act::Put(Winners::all(rename.to.other())),
+        ..*rename
+    });
+    let mut removals: Vec<_> =
+        ledger.subtree(old).map(|node| Step { node, act: Act::Remove, ..*rename }).collect();
+    removals.reverse();
+    copies.chain(removals).collect()
 }

@@ -1,11 +1,12 @@
 //! One run on one pair of roots: lock, survey, reconcile, brake, carry out, record.
 
-use super::baseline::{Intent, Shelf};
+use super::baseline::Shelf;
 use super::brakes::Brakes;
-use super::carry::{self, Carrier};
+use super::execute::{execute, put_in_order};
 use super::happening::Happening;
-use super::ledger::{Accord, Ledger, NodeId, Seen};
-use super::reconcile::{Act, Plan, Policy, Step, reconcile};
+use super::intent::Intent;
+use super::ledger::{Ledger, NodeId, Seen};
+use super::reconcile::{Act, Plan, Policy, reconcile};
 use super::survey::{self, Obstacle, Obstacles};
 use crate::disk::state::StateError;
 use crate::job::Flag;
@@ -13,7 +14,7 @@ use crate::push::{Preview, unified};
 use crate::report::{Side, Tally, Tense};
 use crate::tree::{Bytes, Place, RelPath, RootId, cause, join, lock};
 use crate::wire::{Link, Listed, Stop};
-use std::collections::HashSet;
+
 use std::sync::{Mutex, OnceLock};
 
 /// Whether the user has agreed beforehand to go on past a brake or a damaged baseline.
@@ -119,7 +120,7 @@ impl Pair<'_> {
             .then(|| self.shelf.lock().map_err(unusable)?.ok_or(Halt::Locked))
             .transpose()?;
         let (mut ledger, intents) = self.survey(&mut ends, audience, before_here)?;
-        distrust(&mut ledger, &intents);
+        intents.iter().for_each(|intent| intent.take_into_account(&mut ledger));
         self.check_roots(&mut ledger, audience)?;
         let mut plan = reconcile(&ledger, &self.policy);
         audience.review(&mut Review {
@@ -129,7 +130,7 @@ impl Pair<'_> {
             ends: &mut ends,
         })?;
         self.brake(self.brakes.warning(&ledger, &plan, &self.names), audience)?;
-        plan.steps.sort_by_cached_key(|step| (round(&ledger, step), carry::phase(&ledger, step)));
+        put_in_order(&ledger, &mut plan.steps);
         let is_news =
             |node: &&NodeId| Side::BOTH.iter().all(|side| ledger.contents_changed(**node, *side));
         plan.agreed
@@ -145,17 +146,12 @@ impl Pair<'_> {
             self.show(&ledger, &mut plan, &mut ends, audience)?;
             return Ok(Reconciled { paths, changed_here: false, unknown });
         }
-        let risky = |step: &Step| match step.act {
-            Act::Rename(from) => Some((step.to, ledger.path(from))),
-            Act::Adjust(_) => None,
-            _ => ledger.accord(step.node).map(|_| (step.to, ledger.path(step.node))),
-        };
-        if plan.steps.iter().any(|step| risky(step).is_some()) {
-            self.shelf
-                .announce(intents.into_iter().chain(plan.steps.iter().filter_map(risky)))
-                .map_err(unusable)?;
+        let mut risks = plan.steps.iter().filter_map(|step| Intent::of(&ledger, step)).peekable();
+        if risks.peek().is_some() {
+            self.shelf.announce(intents.into_iter().chain(risks)).map_err(unusable)?;
         }
-        self.carry_out(&mut ledger, &plan, ends, audience)?;
+        let changed_here = plan.steps.iter().any(|step| step.to == Side::Here);
+        execute(self, &mut ledger, plan, ends, audience)?;
         let saved = self.shelf.save(&ledger, self.policy.options.has(Flag::Xattrs));
         saved.map_err(|error| {
             Halt::State(format!(
@@ -164,11 +160,7 @@ impl Pair<'_> {
                 cause(&error)
             ))
         })?;
-        Ok(Reconciled {
-            paths,
-            changed_here: plan.steps.iter().any(|step| step.to == Side::Here),
-            unknown,
-        })
+        Ok(Reconciled { paths, changed_here, unknown })
     }
 
     fn load(&self) -> Result<(Ledger, Vec<Intent>), Halt> {
@@ -261,6 +253,16 @@ impl Pair<'_> {
     /// A root that is gone is more likely unmounted than meant to take the other side with it.
     fn check_roots(&self, ledger: &mut Ledger, audience: &mut dyn Audience) -> Result<(), Halt> {
         let root = NodeId::ROOT;
+        // Following it would let whoever owns the link choose the tree, and copying it is of no use.
+        if let Some(side) = Side::BOTH
+            .into_iter()
+            .find(|side| ledger.now(root, *side).is_some_and(|now| now.state.kind.is_link()))
+        {
+            let name = &self.names[side];
+            return Err(Halt::Brake(format!(
+                "{name} is a symbolic link; write {name}/ for the directory that it leads to"
+            )));
+        }
         let is_missing = |side: &Side| {
             ledger.now(root, *side).is_none() && ledger[root].seen[*side] != Seen::Hidden
         };
@@ -298,91 +300,6 @@ impl Pair<'_> {
             }
         }
         Ok(())
-    }
-
-    fn carry_out(
-        &self,
-        ledger: &mut Ledger,
-        plan: &Plan,
-        ends: Ends<'_>,
-        audience: &mut dyn Audience,
-    ) -> Result<(), Stop> {
-        let mut unsettled: HashSet<NodeId> = plan.conflicts.iter().map(|(node, _)| *node).collect();
-        let mut done = plan.agreed.clone();
-        let [Some(here), Some(there)] = ends else {
-            return Err(Stop::Refused("a side is away".into()));
-        };
-        // Rounds are cut into parts to bound memory, and into single steps to stop at a failure.
-        let most = if self.on_failure == OnFailure::Halt { 1 } else { 1 << 16 };
-        let mut failed = false;
-        let rounds: Vec<_> =
-            plan.steps.chunk_by(|a, b| round(ledger, a) == round(ledger, b)).collect();
-        for steps in rounds.into_iter().flat_map(|round| round.chunks(most)) {
-            if failed && self.on_failure == OnFailure::Halt {
-                unsettled.extend(steps.iter().map(|step| step.node));
-                continue;
-            }
-            let (origin, target) = if steps[0].to == Side::There {
-                (&mut *here, &mut *there)
-            } else {
-                (&mut *there, &mut *here)
-            };
-            let mut carrier = Carrier {
-                root: self.root,
-                options: &self.policy.options,
-                times: self.times,
-                tally: self.tally,
-                origin,
-                target,
-            };
-            let landings = carrier.carry(ledger, steps, &mut |happening| {
-                failed |= matches!(happening, Happening::Failed { .. });
-                audience.tell(happening);
-            })?;
-            for (step, landing) in steps.iter().zip(landings) {
-                match landing.and_then(|state| carry::record(ledger, step, state)) {
-                    Some(nodes) => done.extend(nodes),
-                    None => _ = unsettled.insert(step.node),
-                }
-            }
-        }
-        unsettled.extend(&plan.declined);
-        done.into_iter()
-            .filter(|node| !unsettled.contains(node))
-            .for_each(|node| ledger.settle(node, Accord::Full));
-        for node in unsettled
-            .into_iter()
-            .filter(|node| {
-                Side::BOTH.iter().all(|side| ledger.is_dir(*node, *side)) && !ledger.was_dir(*node)
-            })
-            .collect::<Vec<_>>()
-        {
-            ledger.settle(node, Accord::Existence);
-        }
-        Ok(())
-    }
-}
-
-/// The host is changed first, then the client. A file on the host gets its attributes last of all,
-/// since that would make it look changed to a fetch.
-fn round(ledger: &Ledger, step: &Step) -> u8 {
-    match (step.to, step.act) {
-        (Side::There, Act::Adjust(_)) if !ledger.is_dir(step.node, Side::There) => 2,
-        (Side::There, _) => 0,
-        (Side::Here, _) => 1,
-    }
-}
-
-/// A broken run may have made a change that the baseline does not know. If the user has taken it
-/// back since on the side where it began, our own copy would look like the edit, and cross back.
-fn distrust(ledger: &mut Ledger, intents: &[Intent]) {
-    for (side, path) in intents {
-        if let Some(node) = ledger.find(path).filter(|node| !ledger.is_hidden(*node))
-            && ledger.contents_changed(node, *side)
-            && !ledger.contents_changed(node, side.other())
-        {
-            ledger.forget(node);
-        }
     }
 }
 

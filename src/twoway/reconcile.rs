@@ -52,18 +52,30 @@ impl Field {
 pub struct Winners([Option<Side>; 4]);
 
 impl Winners {
-    fn all(side: Side) -> Self {
+    pub fn all(side: Side) -> Self {
         Self([Some(side); 4])
     }
 
-    /// The attributes for side `to`, given what the sides have now.
-    pub fn meta(self, to: Side, now: [Option<&Version>; 2]) -> Meta {
+    /// The attributes for side `to`, given what the sides have now and whose contents it gets.
+    pub fn meta(self, to: Side, contents: Side, now: [Option<&Version>; 2]) -> Meta {
         let attrs = |at: usize| {
             let side = self.0[at].unwrap_or(to);
             now[side].or(now[side.other()]).map(|version| &version.state.attrs)
         };
+        // A program runs with an owner's rights only if both it and its mode come from that owner.
+        let is_lent =
+            |(at, role): &(usize, Role)| {
+                let givers = now[contents]
+                    .filter(|version| !version.state.kind.is_dir())
+                    .map(|version| [Some(&version.state.attrs), attrs(0)]);
+                givers.into_iter().flatten().flatten().any(|giver| {
+                    Some(giver.owner(*role)) != attrs(*at).map(|attrs| attrs.owner(*role))
+                })
+            };
+        let lent = [(1, Role::User), (2, Role::Group)].into_iter().filter(is_lent);
         Meta {
-            mode: attrs(0).map(|attrs| attrs.mode),
+            mode: attrs(0)
+                .map(|attrs| lent.fold(attrs.mode, |mode, (_, role)| mode.without_setid(role))),
             user: attrs(1).map(|attrs| attrs.user),
             group: attrs(2).map(|attrs| attrs.group),
             mtime: None,
@@ -176,6 +188,9 @@ impl Walk<'_> {
             Ok(winners) => winners,
             Err(dispute) => return self.plan.conflicts.push((node, dispute)),
         };
+        if let Some(from) = Side::BOTH.into_iter().find(|from| self.is_relinked(node, *from)) {
+            return self.edit(node, from, winners);
+        }
         let before = self.plan.steps.len();
         for to in Side::BOTH.into_iter().filter(|to| winners.0.contains(&Some(to.other()))) {
             self.step(node, to, Act::Adjust(winners), Displaced::Drop);
@@ -183,6 +198,24 @@ impl Walk<'_> {
         let is_news = self.ledger[node].seen != [Seen::AsBefore; 2]
             || self.ledger.accord(node) != Some(Accord::Full);
         self.plan.agreed.extend((is_news && self.plan.steps.len() == before).then_some(node));
+    }
+
+    /// Whether `from` alone has made the name part of a hard link, or taken it out of one.
+    fn is_relinked(&self, node: NodeId, from: Side) -> bool {
+        let states = |side| {
+            self.ledger
+                .base(node, side)
+                .zip(self.ledger.now(node, side))
+                .map(|(base, now)| (&base.state, &now.state))
+        };
+        let (Some((was, is)), Some((their_base, theirs))) = (states(from), states(from.other()))
+        else {
+            return false;
+        };
+        is.kind.size().is_some()
+            && was.stamp.inode != is.stamp.inode
+            && their_base.stamp.inode == theirs.stamp.inode
+            && (is.is_hard_linked() || was.is_hard_linked() && theirs.is_hard_linked())
     }
 
     fn different_contents(&mut self, node: NodeId) {
@@ -324,6 +357,17 @@ impl Walk<'_> {
             let winner = match (Side::BOTH.map(|side| self.has_changed(field, node, side)), unify) {
                 ([Some(true), Some(false)], _) => Some(Side::Here),
                 ([Some(false), Some(true)], _) => Some(Side::There),
+                // Where they were not carried before, the side that has any has made them.
+                ([None, _] | [_, None], _) if field == Field::Xattrs => {
+                    let has_none = |side: &Side| {
+                        attrs[*side].xattrs.as_ref().is_none_or(|xattrs| xattrs.0.is_empty())
+                    };
+                    Side::BOTH
+                        .into_iter()
+                        .find(has_none)
+                        .map(Side::other)
+                        .or_else(|| self.winner(node))
+                }
                 ([Some(false), Some(false)], Unify::Never | Unify::AtFirst)
                 | ([None, _] | [_, None], Unify::Never) => continue,
                 (_, Unify::Never | Unify::AtFirst) if !Side::BOTH.into_iter().all(can_take) => {

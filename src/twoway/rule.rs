@@ -165,7 +165,8 @@ impl RuleRun<'_> {
             |sender| sender.send(&Request::Finish),
             |reply, _| match reply {
                 Reply::Notices(notices) => {
-                    Ok(notices.iter().for_each(|notice| self.log.pass_on(notice)))
+                    notices.iter().for_each(|notice| self.log.pass_on(notice));
+                    Ok(())
                 }
                 _ => Err(out_of_turn()),
             },
@@ -199,7 +200,7 @@ fn events(root: &Root, happening: Happening<'_>, emit: &mut dyn FnMut(&Event<'_>
                 (Acted::Remove, _) | (Acted::Adjust(_), None) => emit(Deed::Remove),
                 (Acted::Rename { .. }, _) => emit(Deed::Rename { from: &from }),
                 (Acted::Adjust(meta), Some(old)) => {
-                    Deed::between(&old.attrs, &meta.over(&old.attrs)).for_each(|deed| emit(deed))
+                    Deed::between(&old.attrs, &meta.over(&old.attrs)).for_each(&mut emit)
                 }
             }
             if matches!(acted, Acted::Put)
@@ -281,9 +282,10 @@ impl Audience for Words<'_> {
                 .exclusively(|| Dialogue { terminal, words: &words }.review(review))?;
         }
         let count = review.plan.steps.iter().filter(|step| step.act == Act::Remove).count();
-        self.may_remove.iter_mut().try_for_each(|allowance| {
-            Ok(**allowance =
-                allowance.checked_sub(count).ok_or_else(|| Push::too_many_removals(count))?)
-        })
+        if let Some(allowance) = &mut self.may_remove {
+            **allowance =
+                allowance.checked_sub(count).ok_or_else(|| Push::too_many_removals(count))?;
+        }
+        Ok(())
     }
 }

@@ -97,7 +97,10 @@ impl Intake<'_> {
         }
         let entries = match entries {
             Ok(entries) => entries,
-            Err(why) => return Ok(_ = self.hide(dir, Obstacle::Unreadable(why.into()))),
+            Err(why) => {
+                self.hide(dir, Obstacle::Unreadable(why.into()));
+                return Ok(());
+            }
         };
         for child in ledger.children(dir).to_vec() {
             ledger[child].seen[self.side] = Seen::Absent;
@@ -178,7 +181,10 @@ pub fn survey(
         Reply::Notices(_) => Ok(()),
         Reply::Findings(findings) => survey.take(findings, |sight| match sight {
             Sight::Owners(_) => Ok(()),
-            Sight::Top(_, found) => Ok(top = Some(found)),
+            Sight::Top(_, found) => {
+                top = Some(found);
+                Ok(())
+            }
             Sight::Dir(_, listing) => intake.directory(&mut lock(ledger.wait()), listing),
         }),
         _ => Err(out_of_turn()),

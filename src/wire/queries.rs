@@ -18,7 +18,8 @@ impl Link {
         let send = |sender: &mut Sender| in_batches(sender, files, Listed::weight, Request::Hash);
         self.exchange(send, |reply, _| match reply {
             Reply::Digests(digests) if all.len() + digests.len() <= count => {
-                Ok(all.extend(digests))
+                all.extend(digests);
+                Ok(())
             }
             _ => Err(out_of_turn()),
         })?;
@@ -32,7 +33,10 @@ impl Link {
             files.iter().try_for_each(|file| sender.send(&Request::Sign(file.clone())))
         };
         self.exchange(send, |reply, _| match reply {
-            Reply::Signature(signature) if all.len() < files.len() => Ok(all.push(signature)),
+            Reply::Signature(signature) if all.len() < files.len() => {
+                all.push(signature);
+                Ok(())
+            }
             _ => Err(out_of_turn()),
         })?;
         Ok(all)
@@ -53,7 +57,8 @@ impl Link {
         };
         self.exchange(send, |reply, _| match (reply, lock(&asked).pop_front()) {
             (Reply::Runs(runs), Some((key, checksum, most))) if runs.len() <= most => {
-                Ok(recipes.extend((!runs.is_empty()).then_some((key, Recipe { runs, checksum }))))
+                recipes.extend((!runs.is_empty()).then_some((key, Recipe { runs, checksum })));
+                Ok(())
             }
             _ => Err(out_of_turn()),
         })?;

@@ -92,7 +92,12 @@ impl Run<'_> {
             });
             links[side] = match link {
                 Ok(_) if location.host.is_none() && !location.dir.as_path().is_dir() => {
-                    Err("not a directory".into())
+                    Err(if location.dir.as_path().exists() {
+                        "not a directory"
+                    } else {
+                        "No such file or directory"
+                    }
+                    .into())
                 }
                 other => other,
             }
@@ -195,12 +200,18 @@ impl Run<'_> {
         let (arguments, base, shelf) = (self.arguments, self.base, self.shelf());
         // A list that is cut short leaves files alone; exceptions that are would expose them.
         let mut incomplete = Status::default();
-        let listed = self
-            .patterns(&base.list, links, |stop| Ok(incomplete = Status::MISSING.because(stop)))?;
+        let listed = self.patterns(&base.list, links, |stop| {
+            incomplete = Status::MISSING.because(stop);
+            Ok(())
+        })?;
         let ignored =
             self.patterns(&base.ignore, links, |stop| Err(Status::FILES.because(stop)))?;
         self.status.add(incomplete);
-        let (paths, names) = ignored.into_iter().partition(|pattern| pattern.0.contains(&b'/'));
+        let (mut paths, names): (Vec<_>, _) =
+            ignored.into_iter().partition(|pattern| pattern.0.contains(&b'/'));
+        // A side that lies within the other is no part of it.
+        let inner = |side: Side| base.sides[side].beneath(&base.sides[side.other()]);
+        paths.extend(Side::BOTH.into_iter().filter_map(inner).map(|path| Pattern::exact(&path)));
         let (label, key, targets, hooks, notify) = Default::default();
         let exceptions = Exceptions { paths, names, expressions: Vec::new() };
         let job = Job {

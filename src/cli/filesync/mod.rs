@@ -235,11 +235,7 @@ impl Arguments {
 
 /// What `-r dir` leaves of a base: a path beneath either side, or all of it.
 fn restricted(base: &Base, dir: &Location) -> Option<Pattern> {
-    let path = |location: &Location| RelPath::lenient(&location.name()).ok();
-    let within = |side| {
-        path(dir)?
-            .beneath(&path(side)?)
-            .or_else(|| path(side)?.beneath(&path(dir)?).map(|_| RelPath::ROOT))
-    };
+    let within =
+        |side: &Location| dir.beneath(side).or_else(|| side.beneath(dir).map(|_| RelPath::ROOT));
     base.sides.iter().find_map(within).map(|path| Pattern::exact(&path))
 }
