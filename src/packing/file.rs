@@ -38,7 +38,8 @@ pub fn append(
     let base = rules.bases.iter().position(|base| base.joins(sides));
     let is_listed = |name: &&Bytes| {
         let listed = base.map(|base| &rules.bases[base].list[..]).unwrap_or_default();
-        Pick::of_word(name).is_ok_and(|picks| picks.iter().all(|pick| listed.contains(pick)))
+        let are_listed = |picks: Vec<Pick>| picks.iter().all(|pick| listed.contains(pick));
+        [&name[..], &word(name, b"")].into_iter().flat_map(Pick::of_word).any(are_listed)
     };
     let lines: Vec<_> = names
         .iter()

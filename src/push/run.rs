@@ -148,9 +148,7 @@ impl<'a> Push<'a> {
     }
 
     pub fn too_many_removals(count: usize) -> Stop {
-        Stop::Refused(format!(
-            "stopped: {count} entries would be removed, more than --max-delete allows"
-        ))
+        Stop::Refused(format!("stopped: the removals ({count}) are more than --max-delete allows"))
     }
 
     fn report_findings(&self, scene: &Scene<'_>, plan: &mut Plan) {

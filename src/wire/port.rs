@@ -4,9 +4,9 @@ use super::Throttle;
 use crate::disk::pulse;
 use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
-use rustix::net::Shutdown;
+use rustix::net::{RecvFlags, SendFlags, Shutdown};
 use std::io::{self, IoSlice};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,9 +22,7 @@ impl Port {
         silence: Option<Duration>,
         throttle: Option<Arc<Throttle>>,
     ) -> io::Result<Self> {
-        for fd in [&input, &output].into_iter().filter(|fd| !rustix::termios::isatty(fd)) {
-            rustix::io::ioctl_fionbio(fd, true)?;
-        }
+        let (input, output) = (Descriptor::new(input)?, Descriptor::new(output)?);
         let input =
             Input { fd: input, buffer: Vec::new(), taken: 0, silence, throttle: throttle.clone() };
         Ok(Self { input, output: Output { fd: output, silence, throttle } })
@@ -48,11 +46,54 @@ impl Port {
     }
 
     pub fn standard(silence: Option<Duration>) -> io::Result<Self> {
-        use std::os::fd::AsFd;
         let (input, output) =
             (io::stdin().as_fd().try_clone_to_owned()?, io::stdout().as_fd().try_clone_to_owned()?);
         let _ = rustix::pipe::fcntl_setpipe_size(&input, 1 << 20);
         Self::new(Arc::new(input), Arc::new(output), silence, None)
+    }
+}
+
+/// A descriptor on which no call waits.
+#[derive(Clone)]
+enum Descriptor {
+    /// It may be the input of another program in a pipeline too, so its flags are left alone.
+    Socket(Arc<OwnedFd>),
+    Stream(Arc<OwnedFd>),
+}
+
+impl Descriptor {
+    fn new(fd: Arc<OwnedFd>) -> io::Result<Self> {
+        if rustix::net::sockopt::socket_type(&fd).is_ok() {
+            return Ok(Self::Socket(fd));
+        }
+        if !rustix::termios::isatty(&fd) {
+            rustix::io::ioctl_fionbio(&fd, true)?;
+        }
+        Ok(Self::Stream(fd))
+    }
+
+    fn read(&self, into: &mut Vec<u8>) -> Result<usize, Errno> {
+        let room = rustix::buffer::spare_capacity(into);
+        match self {
+            Self::Socket(fd) => rustix::net::recv(fd, room, RecvFlags::DONTWAIT).map(|got| got.0),
+            Self::Stream(fd) => rustix::io::read(fd, room),
+        }
+    }
+
+    fn write(&self, slices: &[IoSlice<'_>]) -> Result<usize, Errno> {
+        match self {
+            Self::Socket(fd) => {
+                rustix::net::sendmsg(fd, slices, &mut Default::default(), SendFlags::DONTWAIT)
+            }
+            Self::Stream(fd) => rustix::io::writev(fd, slices),
+        }
+    }
+}
+
+impl AsFd for Descriptor {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        let (Self::Socket(fd) | Self::Stream(fd)) = self;
+        fd.as_fd()
     }
 }
 
@@ -61,7 +102,7 @@ pub fn lost() -> io::Error {
 }
 
 pub struct Input {
-    fd: Arc<OwnedFd>,
+    fd: Descriptor,
     buffer: Vec<u8>,
     taken: usize,
     pub silence: Option<Duration>,
@@ -75,7 +116,7 @@ impl Input {
     fn read(&self, into: &mut Vec<u8>) -> io::Result<usize> {
         loop {
             pulse::check()?;
-            match rustix::io::read(&self.fd, rustix::buffer::spare_capacity(into)) {
+            match self.fd.read(into) {
                 Ok(count) => {
                     return self
                         .throttle
@@ -163,7 +204,7 @@ impl Input {
 
 #[derive(Clone)]
 pub struct Output {
-    fd: Arc<OwnedFd>,
+    fd: Descriptor,
     pub silence: Option<Duration>,
     pub throttle: Option<Arc<Throttle>>,
 }
@@ -180,7 +221,7 @@ impl Output {
         let mut slices = &mut slices[..];
         IoSlice::advance_slices(&mut slices, 0);
         while !slices.is_empty() {
-            match rustix::io::writev(&self.fd, slices) {
+            match self.fd.write(slices) {
                 Ok(count) => IoSlice::advance_slices(&mut slices, count),
                 Err(Errno::AGAIN | Errno::INTR) => {
                     pulse::wait_for(&self.fd, PollFlags::OUT, self.silence)?
@@ -194,7 +235,7 @@ impl Output {
 
     /// Writes a few bytes unless that would mean waiting.
     pub fn offer(&self, bytes: &[u8]) {
-        if let Ok(count @ 1..) = rustix::io::write(&self.fd, bytes) {
+        if let Ok(count @ 1..) = self.fd.write(&[IoSlice::new(bytes)]) {
             let _ = self.write_now([&bytes[count..], b""]);
         }
     }

@@ -1,0 +1,79 @@
+//! Hosts that have only a shell.
+
+use crate::world::{Ran, World};
+
+/// The hosts find only the system's programs, and those in `tools`.
+const BARE: &str = "HOST_PATH=$TOP/tools:/usr/bin:/bin";
+
+fn bare(setup: &str) -> World {
+    World::new(&format!(
+        "put f; mkdir tools servers; tool() {{ printf '#!/bin/sh\\n%s\\n' \"$2\" > $1; chmod +x $1; }}; {setup}"
+    ))
+}
+
+#[test]
+fn the_server_is_copied_once_and_used_from_then_on() {
+    let w = bare("");
+    w.run(&format!("{BARE} rdist --no-bootstrap -c f a")).fails_with("install rdistd there");
+    w.run(&format!("{BARE} rdist -c f a"))
+        .exits(0)
+        .says("a: the host has no rdistd; copying ours to ~/.cache/rdist/rdistd-");
+    w.run(&format!("rm logins; {BARE} rdist -c f a")).did_nothing();
+    assert_eq!(w.logins().len(), 1);
+    w.run(&format!("rm -r state; {BARE} rdist -c f a")).did_nothing();
+    w.run(&format!("rm -r a/.cache; {BARE} rdist -c f a")).exits(0).says("copying ours");
+    w.run(&format!("for f in a/.cache/rdist/*; do echo junk > $f; done; {BARE} rdist -c f a"))
+        .exits(0)
+        .says("copying ours");
+}
+
+#[test]
+fn two_clients_may_bootstrap_at_once() {
+    let w = bare("");
+    let clients =
+        [1, 2].map(|n| w.start(&format!("env {BARE} XDG_STATE_HOME=$TOP/{n} rdist -c f a:{n}")));
+    clients.into_iter().for_each(|client| drop(Ran::of("rdist", client).exits(0)));
+    w.sh("cmp a/.cache/rdist/* bin/rdistd");
+}
+
+#[test]
+fn another_platform_needs_a_server_of_its_own() {
+    let w = bare("tool tools/uname '[ $1 = -s ] && echo Linux || echo vax'");
+    w.run(&format!("{BARE} rdist -c f a"))
+        .fails_with("put a build for it in $RDIST_SERVERS/rdistd-Linux-vax");
+    w.run(&format!(
+        "cp bin/rdistd servers/rdistd-Linux-vax; {BARE} RDIST_SERVERS=servers rdist -c f a"
+    ))
+    .exits(0);
+}
+
+#[test]
+fn each_obstacle_says_what_to_do() {
+    let w = bare("noise 999 > servers/rdistd-$(uname -s)-$(uname -m)");
+    w.mount("a", "ro");
+    w.mount("b", "noexec");
+    w.run(&format!("{BARE} rdist -c f a"))
+        .fails_with("~/.cache/rdist cannot be written")
+        .complains("name it with -p");
+    w.run(&format!("{BARE} rdist -c f b"))
+        .fails_with("mounted noexec")
+        .complains("name it with -p");
+    w.run(&format!("{BARE} RDIST_SERVERS=servers rdist -c f c"))
+        .fails_with("the copy will not run there")
+        .complains("put a build that does in");
+    assert!(w.paths("b/.cache/rdist").is_empty() && w.paths("c/.cache/rdist").is_empty());
+}
+
+#[test]
+fn a_classic_server_is_replaced_only_for_what_it_cannot_do() {
+    let w = bare(&format!(
+        "tool tools/rdistd '{}'",
+        crate::classic::SERVER.replace("rdistd", "$TOP/bin/rdistd -S")
+    ));
+    w.run(&format!("{BARE} rdist -c f a")).prints(&["a: f: installing"]);
+    w.run(&format!("{BARE} rdist -ojournal -c f a:g"))
+        .exits(0)
+        .says("speaks only protocol 6; copying ours");
+    w.run(&format!("{BARE} rdist -ojournal --no-bootstrap -c f b"))
+        .fails_with("journal needs our rdistd");
+}

@@ -1,0 +1,69 @@
+//! A real sshd on loopback, with throwaway keys, for a world's three hosts.
+
+use crate::world::{World, is_alive, until};
+use std::net::{TcpListener, TcpStream};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Stdio};
+
+pub struct Sshd(Child);
+
+/// The start of a script whose rdist uses the default transport.
+pub const BY_SSH: &str = "env -u RDIST_RSH";
+
+impl Sshd {
+    /// `path` is the hosts' PATH, and `key_options` go before the key in authorized_keys.
+    pub fn start(w: &World, path: &str, key_options: &str) -> Self {
+        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        w.sh(&format!(
+            r#"mkdir ssh; cd ssh; for key in key host; do ssh-keygen -q -t ed25519 -N '' -f $key; done
+            echo "{key_options} $(cat key.pub)" > authorized; echo "test $(cat host.pub)" > known
+            printf '%s\n' 'Port {port}' "IdentityFile $PWD/key" 'HostKeyAlias test' "UserKnownHostsFile $PWD/known" \
+                'GlobalKnownHostsFile none' 'BatchMode yes' 'ForwardAgent no' > config
+            printf '%s\n' "HostKey $PWD/host" "AuthorizedKeysFile $PWD/authorized" 'StrictModes no' 'UsePAM no' 'PidFile none' \
+                'ListenAddress 127.0.0.1:{port}' 'ListenAddress 127.0.0.2:{port}' 'ListenAddress 127.0.0.3:{port}' > server
+            n=0; for h in a b c; do n=$((n + 1))
+                printf '%s\n' "Host $h" "HostName 127.0.0.$n" >> config
+                printf '%s\n' "Match LocalAddress 127.0.0.$n" "SetEnv TOP=$TOP HOME=$TOP/$h XDG_STATE_HOME=$TOP/state/$h PATH={path}" >> server
+            done
+            printf '%s\n' 'Host closed' 'HostName 127.0.0.4' >> config
+            printf '#!/bin/sh\necho $$ >> %s/pids\nexec /usr/bin/ssh -F %s/config "$@"\n' $PWD $PWD > ../bin/ssh; chmod +x ../bin/ssh
+            printf '%s\n' "root:x:0:0::$PWD:/bin/sh" "nobody:x:65534:65534::$PWD:/bin/sh" > passwd; grep -vE '^(root|nobody):' /etc/passwd >> passwd
+            printf '%s\n' 'root:*:::::::' 'nobody:*:::::::' > shadow"#
+        ));
+        // In a mount namespace of its own, where both users may log in and have no real home.
+        let script = "mkdir -p /run/sshd; exec unshare -m sh -c 'for f in passwd shadow; do mount --bind ssh/$f /etc/$f; done
+            exec /usr/sbin/sshd -D -f $TOP/ssh/server -E $TOP/ssh/log'";
+        let sshd = Self(
+            w.command(script)
+                .uid(0)
+                .gid(0)
+                .stdout(Stdio::null())
+                .stderr(Stdio::inherit())
+                .spawn()
+                .unwrap(),
+        );
+        until("the sshd listens", || {
+            ["127.0.0.1", "127.0.0.3"]
+                .iter()
+                .all(|address| TcpStream::connect((*address, port)).is_ok())
+        });
+        sshd
+    }
+
+    pub fn with_rdistd(w: &World) -> Self {
+        Self::start(w, "$TOP/bin:/usr/bin:/bin", "")
+    }
+}
+
+/// Whether an ssh that the world started is still running, or a control socket is left.
+pub fn has_leftovers(w: &World) -> bool {
+    w.read("ssh/pids").lines().any(|pid| is_alive(pid.parse().unwrap()))
+        || !w.paths("tmp").is_empty()
+}
+
+impl Drop for Sshd {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
