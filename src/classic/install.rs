@@ -233,7 +233,10 @@ impl Server<'_> {
 
     fn end_of_list(&mut self) -> Served {
         records::send(&self.port, b'E', b"")?;
-        Ok(records::receive(&mut self.port).map(drop)?)
+        match records::receive(&mut self.port)?.0 {
+            records::ACK | records::ERROR => Ok(()),
+            _ => Err(Trouble::Refused("the end of a list was not acknowledged".into())),
+        }
     }
 
     pub fn receive_hard_link(&mut self, text: &[u8]) -> Served {

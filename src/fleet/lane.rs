@@ -9,7 +9,7 @@ use crate::push::{self, Preview, Push, Sources, Vote};
 use crate::report::{Event, Fault, HostLog, Letter, RuleLog};
 use crate::transport::{Connection, Peer};
 use crate::tree::{Bytes, cause};
-use crate::twoway;
+use crate::twoway::{self, HeadStart};
 use crate::wire::{Link, Stop};
 use std::sync::{Arc, OnceLock};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -79,7 +79,7 @@ impl Lane {
         }
         // The first rule's sources are scanned while the login is under way.
         if let (Some(rule), Owner::Host(_), Mode::Update(_)) =
-            (first.filter(|rule| !rule.job.any(Flag::TwoWay)), &self.owner, settings.mode)
+            (first.clone().filter(|rule| !rule.job.any(Flag::TwoWay)), &self.owner, settings.mode)
             && rule.sources.get().is_none()
         {
             tokio::task::spawn_blocking(move || {
@@ -88,7 +88,16 @@ impl Lane {
         }
         let tasks = std::mem::take(&mut self.tasks);
         match &self.owner {
-            Owner::Host(host) => self.serve(host, tasks, settings, slot),
+            Owner::Host(host) => {
+                let two_way =
+                    first.filter(|rule| rule.job.any(Flag::TwoWay) && settings.mode != Mode::Undo);
+                std::thread::scope(|scope| {
+                    let head_start = two_way.as_ref().and_then(|rule| {
+                        HeadStart::begin(scope, &rule.job, host, &settings.dialer, &self.log)
+                    });
+                    self.serve(host, tasks, settings, slot, head_start)
+                })
+            }
             Owner::Stamp(stamp) => {
                 tasks.iter().for_each(|task| self.compare_dates(&task.rule.job, stamp, settings))
             }
@@ -112,7 +121,14 @@ impl Lane {
         );
     }
 
-    fn serve(&self, host: &Host, mut tasks: Vec<Task>, settings: &Settings, slot: &mut Slot) {
+    fn serve(
+        &self,
+        host: &Host,
+        mut tasks: Vec<Task>,
+        settings: &Settings,
+        slot: &mut Slot,
+        head_start: Option<HeadStart<'_>>,
+    ) {
         let will_do = |dialect| match settings.mode {
             Mode::Update(preview) => {
                 tasks.iter().all(|task| push::lacking(&task.rule.job, preview, dialect).is_none())
@@ -123,8 +139,13 @@ impl Lane {
             .dialer
             .connect(host, &will_do, &self.log)
             .inspect_err(|why| self.log.fatal(why));
-        let mut work =
-            Work { settings, slot, may_remove: settings.max_delete, undone: Undone::NoJournal };
+        let mut work = Work {
+            settings,
+            slot,
+            may_remove: settings.max_delete,
+            undone: Undone::NoJournal,
+            head_start,
+        };
         if let (Ok(connection), Mode::Update(_), Some(most)) =
             (&mut line, settings.mode, settings.max_delete)
             && let Err(stop) = self.check_removals(host, &tasks, connection, most)
@@ -208,7 +229,9 @@ impl Lane {
     }
 }
 
-struct Work<'a> {
+struct Work<'a, 's> {
+    /// For the first rule.
+    head_start: Option<HeadStart<'s>>,
     settings: &'a Settings,
     slot: &'a mut Slot,
     may_remove: Option<usize>,
@@ -222,7 +245,7 @@ fn framed<'a>(connection: &'a mut Connection, feature: &str) -> Result<&'a mut L
     }
 }
 
-impl Work<'_> {
+impl Work<'_, '_> {
     fn run(
         &mut self,
         rule: &Rule,
@@ -231,7 +254,7 @@ impl Work<'_> {
         ticket: Option<Ticket>,
         log: &RuleLog<'_>,
     ) -> Result<(), Stop> {
-        let (job, slot) = (&rule.job, &mut *self.slot);
+        let (job, slot, head_start) = (&rule.job, &mut *self.slot, self.head_start.take());
         let Mode::Update(preview) = self.settings.mode else {
             if push::undo(framed(connection, "--undo")?, job, log)? == Undone::LastRun {
                 self.undone = Undone::LastRun;
@@ -255,6 +278,7 @@ impl Work<'_> {
                 &self.settings.dialer,
                 framed(connection, "twoway")?,
                 self.may_remove.as_mut(),
+                head_start,
                 gather,
             );
         }

@@ -4,11 +4,12 @@ use super::baseline::Shelf;
 use super::brakes::Brakes;
 use super::execute::{execute, put_in_order};
 use super::happening::Happening;
+use super::head_start::HeadStart;
 use super::intent::Intent;
 use super::ledger::{Ledger, NodeId, Seen};
 use super::reconcile::{Act, Plan, Policy, reconcile};
 use super::survey::{self, Obstacle, Obstacles};
-use crate::disk::state::StateError;
+use crate::disk::state::{Lock, StateError};
 use crate::job::Flag;
 use crate::push::{Preview, unified};
 use crate::report::{Side, Tally, Tense};
@@ -62,6 +63,14 @@ pub enum Halt {
 /// The servers of the two sides. One may be away if nothing is to be changed.
 pub type Ends<'a> = [Option<&'a mut Link>; 2];
 
+/// When the client's side is surveyed.
+pub enum Start<'a, 's> {
+    Together,
+    /// Not until the host's has been, and this returns.
+    HostFirst(&'a mut dyn FnMut()),
+    Ahead(HeadStart<'s>),
+}
+
 /// The front end's part in a run.
 pub trait Audience {
     fn tell(&mut self, happening: Happening<'_>);
@@ -103,23 +112,28 @@ pub struct Reconciled {
     pub unknown: Vec<RelPath>,
 }
 
+fn joined<T>(thread: std::thread::ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
 impl Pair<'_> {
     fn only_verifies(&self) -> bool {
         self.policy.options.has(Flag::Verify)
     }
 
-    /// With `before_here`, the client's side is not looked at until the host's has been and that returns.
     pub fn run(
         &self,
         mut ends: Ends<'_>,
         audience: &mut dyn Audience,
-        before_here: Option<&mut dyn FnMut()>,
+        start: Start<'_, '_>,
     ) -> Result<Reconciled, Halt> {
         let unusable = |error| Halt::State(cause(&error));
-        let _lock = (!self.only_verifies())
-            .then(|| self.shelf.lock().map_err(unusable)?.ok_or(Halt::Locked))
-            .transpose()?;
-        let (mut ledger, intents) = self.survey(&mut ends, audience, before_here)?;
+        let mut lock = match start {
+            Start::Ahead(_) => None,
+            _ if self.only_verifies() => None,
+            _ => Some(self.shelf.lock().map_err(unusable)?.ok_or(Halt::Locked)?),
+        };
+        let (mut ledger, intents) = self.survey(&mut ends, audience, start, &mut lock)?;
         intents.iter().for_each(|intent| intent.take_into_account(&mut ledger));
         self.check_roots(&mut ledger, audience)?;
         let mut plan = reconcile(&ledger, &self.policy);
@@ -188,7 +202,8 @@ impl Pair<'_> {
         &self,
         [here, there]: &mut Ends<'_>,
         audience: &mut dyn Audience,
-        before_here: Option<&mut dyn FnMut()>,
+        start: Start<'_, '_>,
+        held: &mut Option<Lock>,
     ) -> Result<(Ledger, Vec<Intent>), Halt> {
         let ledger = OnceLock::new();
         let look = |link: &mut Option<&mut Link>, side| -> Result<Obstacles, Stop> {
@@ -197,9 +212,6 @@ impl Pair<'_> {
             })
         };
         let (intents, obstacles) = std::thread::scope(|scope| {
-            let join = |thread: std::thread::ScopedJoinHandle<'_, _>| {
-                thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-            };
             let theirs = scope.spawn(|| look(there, Side::There));
             let load = || {
                 let (loaded, intents) = self.load().map_or_else(
@@ -209,13 +221,24 @@ impl Pair<'_> {
                 ledger.get_or_init(|| Mutex::new(loaded));
                 intents
             };
-            let Some(before_here) = before_here else {
-                let ours = scope.spawn(|| look(here, Side::Here));
-                return (load(), [join(ours), join(theirs)]);
+            let groundwork = match start {
+                Start::Together => None,
+                Start::HostFirst(before_here) => {
+                    let (intents, theirs) = (load(), joined(theirs));
+                    before_here();
+                    return (intents, [look(here, Side::Here), theirs]);
+                }
+                Start::Ahead(HeadStart { lock, work }) => {
+                    *held = Some(lock);
+                    joined(work)
+                }
             };
-            let (intents, theirs) = (load(), join(theirs));
-            before_here();
-            (intents, [look(here, Side::Here), theirs])
+            if let Some((surveyed, intents, obstacles)) = groundwork {
+                ledger.get_or_init(|| Mutex::new(surveyed));
+                return (Ok(intents), [Ok(obstacles), joined(theirs)]);
+            }
+            let ours = scope.spawn(|| look(here, Side::Here));
+            (load(), [joined(ours), joined(theirs)])
         });
         let mut ledger =
             ledger.get().map(|ledger| std::mem::take(&mut *lock(ledger))).unwrap_or_default();

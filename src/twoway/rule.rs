@@ -4,8 +4,9 @@ use super::ask::Terminal;
 use super::baseline::Shelf;
 use super::brakes::Brakes;
 use super::happening::{Acted, Happening};
+use super::head_start::HeadStart;
 use super::interactive::Dialogue;
-use super::pair::{Audience, Halt, Manner, OnFailure, Pair, Review, Times};
+use super::pair::{Audience, Halt, Manner, OnFailure, Pair, Review, Start, Times};
 use super::reconcile::{Act, Policy, Unify};
 use crate::disk::Timing;
 use crate::job::{Flag, Host, Job, NfsCheck, Root};
@@ -44,6 +45,35 @@ pub fn side_name(host: Option<&Host>, root: &Root) -> Bytes {
     [host.as_bytes(), b":", &tidy(name.strip_prefix(b"~/").unwrap_or(&name))].concat().into()
 }
 
+pub(super) fn begin_here(link: &mut Link, job: &Job, roots: &[Root]) -> Result<(), Stop> {
+    begin(link, &Job { hooks: Vec::new(), ..job.clone() }, roots)
+}
+
+pub(super) fn shelf(host: &Host, local: &Root, remote: &Root) -> Shelf {
+    Shelf::new([side_name(None, local), side_name(Some(host), remote)])
+}
+
+/// The roots of each side.
+pub(super) fn roots(job: &Job, host: &Host) -> Result<[Vec<Root>; 2], Stop> {
+    let mut roots = [Vec::new(), Vec::new()];
+    for root in job.targets.iter().map(|target| &target.root) {
+        let options = root.options.durable();
+        let path = std::path::absolute(root.source.as_path())
+            .map_err(|error| Stop::Refused(cause(&error)))?;
+        let local = options.without(Flag::ChkNfs).without(Flag::ChkReadOnly);
+        let slash: &[u8] =
+            if root.source.ends_with(b"/.") || &root.source[..] == b"." { b"/" } else { b"" };
+        roots[Side::Here].push(Root {
+            only: root.only.clone(),
+            ..Root::at(&[&Bytes::from(path)[..], slash].concat(), root.source.clone(), local)
+        });
+        let options =
+            if host.nfs == NfsCheck::Off { options.without(Flag::ChkNfs) } else { options };
+        roots[Side::There].push(Root { options, ..root.clone() });
+    }
+    Ok(roots)
+}
+
 impl RuleRun<'_> {
     /// `gather` waits until the other hosts have had their first turn.
     pub fn run(
@@ -51,16 +81,18 @@ impl RuleRun<'_> {
         dialer: &Dialer,
         link: &mut Link,
         mut may_remove: Option<&mut usize>,
+        mut head_start: Option<HeadStart<'_>>,
         gather: impl FnOnce(),
     ) -> Result<(), Stop> {
         let mut own = dialer.connect_here().map_err(Stop::Refused)?;
         let result = own.link().ok_or_else(|| out_of_turn().into()).and_then(|here| {
-            let roots = self.roots()?;
-            begin(here, &Job { hooks: Vec::new(), ..self.job.clone() }, &roots[Side::Here])?;
+            let roots = roots(self.job, self.host)?;
+            begin_here(here, self.job, &roots[Side::Here])?;
             begin(link, self.job, &roots[Side::There])?;
             let mut reported = HashSet::new();
             let mut turn = |here: &mut Link, link: &mut Link| {
-                self.turn([here, link], &roots, may_remove.as_deref_mut(), &mut reported)
+                let (may_remove, head_start) = (may_remove.as_deref_mut(), head_start.take());
+                self.turn([here, link], &roots, may_remove, head_start, &mut reported)
             };
             let seen = turn(here, link)?;
             gather();
@@ -74,29 +106,6 @@ impl RuleRun<'_> {
         result
     }
 
-    fn roots(&self) -> Result<[Vec<Root>; 2], Stop> {
-        let mut roots = [Vec::new(), Vec::new()];
-        for root in self.job.targets.iter().map(|target| &target.root) {
-            let options = root.options.durable();
-            let path = std::path::absolute(root.source.as_path())
-                .map_err(|error| Stop::Refused(cause(&error)))?;
-            let local = options.without(Flag::ChkNfs).without(Flag::ChkReadOnly);
-            let slash: &[u8] =
-                if root.source.ends_with(b"/.") || &root.source[..] == b"." { b"/" } else { b"" };
-            roots[Side::Here].push(Root {
-                only: root.only.clone(),
-                ..Root::at(&[&Bytes::from(path)[..], slash].concat(), root.source.clone(), local)
-            });
-            let options = if self.host.nfs == NfsCheck::Off {
-                options.without(Flag::ChkNfs)
-            } else {
-                options
-            };
-            roots[Side::There].push(Root { options, ..root.clone() });
-        }
-        Ok(roots)
-    }
-
     /// Reconciles every pair. Returns the count of changes to the client's files that it has seen,
     /// unless a pair was stopped.
     fn turn(
@@ -104,6 +113,7 @@ impl RuleRun<'_> {
         [here, there]: [&mut Link; 2],
         roots: &[Vec<Root>; 2],
         mut may_remove: Option<&mut usize>,
+        mut head_start: Option<HeadStart<'_>>,
         reported: &mut HashSet<String>,
     ) -> Result<Option<u64>, Stop> {
         let (mut first_seen, mut own, mut stopped) = (None, 0, false);
@@ -116,7 +126,7 @@ impl RuleRun<'_> {
                     named.source.clone(),
                     format!("{}:{}", self.host, named.name(&RelPath::ROOT)).into(),
                 ],
-                shelf: Shelf::new([side_name(None, local), side_name(Some(self.host), remote)]),
+                shelf: shelf(self.host, local, remote),
                 policy: Policy {
                     options: remote.options,
                     unify: Unify::AtFirst,
@@ -136,11 +146,12 @@ impl RuleRun<'_> {
             let mut held = None;
             let mut take_turn = || held = Some(lock(&self.shared.0));
             let several = self.job.hosts().len() > 1 && !self.job.only_verifies();
-            let result = pair.run(
-                [Some(&mut *here), Some(&mut *there)],
-                &mut audience,
-                several.then_some(&mut take_turn),
-            );
+            let start = match head_start.take() {
+                Some(head_start) => Start::Ahead(head_start),
+                None if several => Start::HostFirst(&mut take_turn),
+                None => Start::Together,
+            };
+            let result = pair.run([Some(&mut *here), Some(&mut *there)], &mut audience, start);
             if let Some(count) = &mut held {
                 first_seen.get_or_insert(**count);
                 let changed = u64::from(result.as_ref().map_or(true, |done| done.changed_here));

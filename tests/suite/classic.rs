@@ -37,6 +37,8 @@ fn our_server_answers_a_classic_client_as_the_classic_one_did() {
         ("classic-client-verify", None),
     ] {
         let w = World::new(&fixture("setup.sh"));
+        // Told to verify a directory where it has a file, the classic server loses its step.
+        w.sh(if outcome.is_none() { "rm -r t/was-file a/out/was-file" } else { "" });
         let before = w.tree("a/out");
         let ran = play_to_server(&w, "", said(recording, "C ").as_bytes()).exits(0);
         // A directory's size and time are the file system's.
@@ -137,7 +139,10 @@ fn what_protocol_6_cannot_carry_is_refused_by_name() {
     }
     assert_eq!(w.tree("a"), "");
     w.sh("put \"$(printf 't/new\\nline')\"; put 't/a b'; ln 't/a b' t/twin");
-    over_6(&w, "", "-c t a").fails_with("a name with a line end").says("Warning: ");
+    over_6(&w, "", "-c t a")
+        .exits(1)
+        .complains("a name with a line end")
+        .complains("a hard link to a name with a space; it is sent as a copy");
     assert_eq!(w.tree("a/t"), "a b=x f=x twin=x");
 }
 

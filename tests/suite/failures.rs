@@ -80,7 +80,7 @@ fn a_source_that_changes_or_vanishes_is_an_error_for_that_file() {
     Ran::of("rdist", child)
         .exits(1)
         .complains("t/1: cannot update: cannot read t/1: it changed during the run")
-        .complains("t/2: cannot update: No such file");
+        .complains("t/2: cannot update: cannot read t/2: No such file");
     assert_eq!(w.tree("a/t"), "1=old 2=old 3=x");
 }
 

@@ -153,7 +153,7 @@ fn a_classic_client_cannot_lead_the_server_outside() {
 fn a_classic_server_cannot_have_anything_removed_or_read_outside() {
     let w = World::new("mkdir t; put a/t/f; put oops");
     let liar = format!("{} -S | sed -u 's|^Qf$|Q../../oops|' | sh -c cat", crate::classic::SERVER);
-    crate::frames::record_with(&w, "rdist -R -c t a", &liar)
+    crate::frames::record_with(&w, "rdist -t 20 -R -c t a", &liar)
         .ran
         .fails_with("a name that protocol 6 cannot carry");
     assert!(!w.read("up").contains("\nY\n") && w.has("oops"));

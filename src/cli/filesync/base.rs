@@ -9,7 +9,7 @@ use crate::report::{Classes, Facility, Format, HostLog, Log, LogSpec, Side};
 use crate::transport::{Connection, Dialer};
 use crate::tree::{Bytes, Powers, RelPath, RootId, printable};
 use crate::twoway::{
-    self, Brakes, Consent, Halt, OnFailure, Pair, Policy, Reconciled, Shelf, Times, Unify,
+    self, Brakes, Consent, Halt, OnFailure, Pair, Policy, Reconciled, Shelf, Start, Times, Unify,
 };
 use crate::wire::{Link, Stop};
 
@@ -260,6 +260,6 @@ impl Run<'_> {
             preview: Preview::Lines,
             tally: None,
         };
-        Ok(pair.run(links.each_mut().map(|link| link.as_deref_mut()), words, None))
+        Ok(pair.run(links.each_mut().map(|link| link.as_deref_mut()), words, Start::Together))
     }
 }
