@@ -71,8 +71,8 @@ class Relay:
 class Rig:
     """Any host name reaches the sshd, through the `ssh` that `environment` puts first on PATH."""
 
-    def __init__(self, home: Path, port: int) -> None:
-        self.home, self.port, self.aliases = home, port, ""
+    def __init__(self, home: Path, port: int, key_exchange: str) -> None:
+        self.home, self.port, self.key_exchange, self.aliases = home, port, key_exchange, ""
         self.environment = {**os.environ, "PATH": f"{home}/bin:{os.environ['PATH']}", "HOME": str(home),
                             "XDG_STATE_HOME": f"{home}/state", "UNISON": f"{home}/unison"}
         for name in "RSH", "RDIST_RSH":
@@ -82,7 +82,8 @@ class Rig:
     def route(self, port: int) -> None:
         (self.home / "ssh_config").write_text(
             f"HostName 127.0.0.1\nPort {port}\nIdentityFile {self.home}/key\nIdentitiesOnly yes\n"
-            f"HostKeyAlias bench\nUserKnownHostsFile {self.home}/known\nCiphers aes128-gcm@openssh.com\n{self.aliases}")
+            f"HostKeyAlias bench\nUserKnownHostsFile {self.home}/known\nCiphers aes128-gcm@openssh.com\n"
+            f"KexAlgorithms {self.key_exchange}\n{self.aliases}")
 
     @contextlib.contextmanager
     def through(self, link: Link | None) -> Iterator[Relay | None]:
@@ -97,7 +98,7 @@ class Rig:
 
 
 @contextlib.contextmanager
-def start(home: Path) -> Iterator[Rig]:
+def start(home: Path, key_exchange: str) -> Iterator[Rig]:
     (home / "bin").mkdir(parents=True)
     for key in "key", "host":
         subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", home / key], check=True)
@@ -116,7 +117,7 @@ def start(home: Path) -> Iterator[Rig]:
     program = shutil.which("sshd", path=f"{os.environ['PATH']}:/usr/sbin") or "sshd"
     sshd = subprocess.Popen([program, "-D", "-f", home / "sshd_config", "-E", home / "sshd.log"])
     try:
-        rig = Rig(home, port)
+        rig = Rig(home, port, key_exchange)
         for _ in range(50):
             if subprocess.run(["ssh", "h", "true"], env=rig.environment, capture_output=True).returncode == 0:
                 break

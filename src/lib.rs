@@ -8,6 +8,9 @@ mod content;
 mod disk;
 mod distfile;
 mod fleet;
+#[cfg(any(fuzzing, test))]
+#[doc(hidden)]
+pub mod fuzz;
 mod job;
 mod packing;
 mod push;
@@ -30,4 +33,11 @@ fn seeded(cases: u32) -> proptest::test_runner::Config {
         failure_persistence: None,
         ..Default::default()
     }
+}
+
+#[cfg(test)]
+fn fixture(name: &str) -> std::path::PathBuf {
+    let path = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name);
+    assert!(path.exists(), "{name}");
+    path
 }

@@ -7,12 +7,12 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
 
-pub const FORMAT: Format = Format { tag: *b"cfmu", version: 1 };
+const FORMAT: Format = Format { tag: *b"cfmu", version: 1 };
 const FILE: &str = "cfm-updates";
 
 pub type Updates = BTreeMap<String, Time>;
 
-pub fn read(path: &Path) -> Result<Updates, StateError> {
+fn read(path: &Path) -> Result<Updates, StateError> {
     Ok(state::read_sealed(path, FORMAT)?.into_iter().collect())
 }
 
@@ -30,4 +30,10 @@ pub fn add(nodes: impl Iterator<Item = String>, at: Time) -> io::Result<()> {
     };
     updates.extend(nodes.map(|node| (node, at)));
     state::replace(&path, FORMAT, |out| updates.iter().try_for_each(|update| out.add(&update)))
+}
+
+#[test]
+fn updates_of_version_1_open_whole() {
+    let updates = read(&crate::fixture("state-1/cfm-updates")).unwrap();
+    assert_eq!((updates.len(), updates["a"].seconds / 1_000_000), (1, 1797));
 }

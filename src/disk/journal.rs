@@ -296,3 +296,24 @@ fn adjusted(mut version: Version, meta: &Meta, at: &Located) -> Version {
     }
     version
 }
+
+#[test]
+fn a_journal_of_version_1_opens_whole() {
+    let records = state::read_log(&crate::fixture("state-1/journal"), FORMAT).unwrap();
+    let changes = records.into_iter().filter_map(|Record { root, path, entry }| {
+        let Entry::Changed(change) = entry else { return None };
+        let time = |version: Option<Version>| version.map(|version| version.state.mtime.seconds);
+        let (before, after) = (time(change.before), time(change.after));
+        Some(format!("{} {before:?} {after:?} {}", root.name(&path), change.slot.is_some()))
+    });
+    let mut changes: Vec<_> = changes.collect();
+    changes.sort();
+    assert_eq!(
+        changes,
+        [
+            "u/edit Some(1000) Some(7) true",
+            "u/gone Some(1000) None true",
+            "u/new None Some(1000) false"
+        ]
+    );
+}

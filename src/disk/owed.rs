@@ -14,7 +14,7 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
-pub const FORMAT: Format = Format { tag: *b"owed", version: 1 };
+const FORMAT: Format = Format { tag: *b"owed", version: 1 };
 const FOLDER: &str = "owed";
 
 #[derive(Serialize, Deserialize)]
@@ -110,7 +110,7 @@ impl Owed {
 }
 
 /// The changes that stand, in order. Those whose `special` commands have run go into `served`.
-pub fn read_ledger(path: &Path, served: &mut HashSet<Bytes>) -> Result<Vec<Subject>, StateError> {
+fn read_ledger(path: &Path, served: &mut HashSet<Bytes>) -> Result<Vec<Subject>, StateError> {
     let (mut promised, mut last) = (Vec::new(), HashMap::new());
     for record in state::read_log(path, FORMAT)? {
         match record {
@@ -125,4 +125,13 @@ pub fn read_ledger(path: &Path, served: &mut HashSet<Bytes>) -> Result<Vec<Subje
         }
     }
     Ok(promised.into_iter().flatten().collect())
+}
+
+#[test]
+fn a_ledger_of_version_1_opens_whole() {
+    let mut served = HashSet::new();
+    let promised = read_ledger(&crate::fixture("state-1/owed"), &mut served).unwrap();
+    let paths: Vec<_> = promised.iter().map(|subject| subject.path.to_string()).collect();
+    assert_eq!(paths, ["v/1", "v/2"]);
+    assert_eq!(served, HashSet::from(["v/1".into()]));
 }

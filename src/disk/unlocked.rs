@@ -12,7 +12,7 @@ use std::collections::HashMap;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-pub const FORMAT: Format = Format { tag: *b"unlk", version: 1 };
+const FORMAT: Format = Format { tag: *b"unlk", version: 1 };
 const FOLDER: &str = "unlocked";
 
 #[derive(Serialize, Deserialize)]
@@ -91,4 +91,12 @@ pub fn relock_abandoned() {
             .relock(&mut Cursor::default());
         let _ = std::fs::remove_file(path);
     }
+}
+
+#[test]
+fn a_note_of_version_1_opens_whole() {
+    let all: Vec<Record> =
+        super::state::read_log(&crate::fixture("state-1/unlocked"), FORMAT).unwrap();
+    let all: Vec<_> = all.iter().map(|record| (&record.path[..], record.mode)).collect();
+    assert_eq!(all, [(&b"w/ro"[..], 0o555)]);
 }

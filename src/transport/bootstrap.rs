@@ -16,7 +16,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
-pub const FORMAT: Format = Format { tag: *b"host", version: 1 };
+const FORMAT: Format = Format { tag: *b"host", version: 1 };
 
 /// Marks the scripts' answers among whatever else a login prints.
 const MARK: &str = "rdist-says ";
@@ -164,4 +164,10 @@ pub fn install(route: &Route, host: &Host, reason: &str, log: &HostLog) -> Resul
     }
     remember(host, platform);
     Ok(program.command())
+}
+
+#[test]
+fn a_note_of_version_1_opens_whole() {
+    let note = state::read_sealed::<String>(&crate::fixture("state-1/bootstrapped"), FORMAT);
+    assert_eq!(note.unwrap(), ["Linux-x86_64"]);
 }

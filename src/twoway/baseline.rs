@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use std::io;
 use std::path::{Path, PathBuf};
 
-pub const BASELINE: Format = Format { tag: *b"base", version: 1 };
-pub const INTENT: Format = Format { tag: *b"intn", version: 1 };
+const BASELINE: Format = Format { tag: *b"base", version: 1 };
+const INTENT: Format = Format { tag: *b"intn", version: 1 };
 const FOLDER: &str = "pairs";
 
 /// The first record of a baseline.
@@ -77,7 +77,7 @@ impl Shelf {
     }
 }
 
-pub fn read(path: &Path) -> Result<Ledger, StateError> {
+fn read(path: &Path) -> Result<Ledger, StateError> {
     let mut ledger = Ledger::default();
     let Some(mut reader) = Reader::open(path, BASELINE)? else { return Ok(ledger) };
     reader.next::<Heading>()?.ok_or(StateError::Damaged)?;
@@ -122,4 +122,38 @@ fn write(path: &Path, heading: &Heading, ledger: &Ledger) -> io::Result<()> {
         }
         out.add(&rows)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tree::{Kind, RelPath};
+    use crate::twoway::intent::Aim;
+
+    #[test]
+    fn a_baseline_of_version_1_opens_whole() {
+        let old = crate::fixture("state-1/baseline");
+        let ledger = read(&old).unwrap();
+        let paths = ledger.nodes().map(|node| ledger.path(node).escape_ascii().to_string());
+        assert_eq!(paths.collect::<Vec<_>>(), ["", "d", "d/g", "f", "l", "m", "z"]);
+        let node = ledger.find(&RelPath::new(b"f").unwrap()).unwrap();
+        let Version { state, digest } = ledger.base(node, Side::There).unwrap();
+        assert_eq!(digest.0, *blake3::hash(b"one\n").as_bytes());
+        assert_eq!((state.attrs.mode.bits(), { state.mtime.seconds }), (0o644, 1000));
+
+        let heading = Reader::open(&old, BASELINE).unwrap().unwrap().next().unwrap().unwrap();
+        let dir = tempfile::tempdir().unwrap();
+        write(&dir.path().join("new"), &heading, &ledger).unwrap();
+        assert_eq!(std::fs::read(dir.path().join("new")).unwrap(), std::fs::read(old).unwrap());
+    }
+
+    #[test]
+    fn intents_of_version_1_open_whole() {
+        let all: Vec<Intent> =
+            state::read_sealed(&crate::fixture("state-1/intent"), INTENT).unwrap();
+        let aim = |path: &[u8]| &all.iter().find(|intent| intent.path[..] == *path).unwrap().aim;
+        let two = crate::tree::Digest(*blake3::hash(b"two\n").as_bytes());
+        assert_eq!(aim(b"f"), &Aim::Contents(Kind::File { size: 4 }, two));
+        assert_eq!((aim(b"d/g"), aim(b"m"), all.len()), (&Aim::Gone, &Aim::Attributes, 4));
+    }
 }

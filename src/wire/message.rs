@@ -185,3 +185,33 @@ pub enum Reply {
     Notices(Vec<Notice>),
     Undone(Undone),
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::content::codec;
+    use crate::tree::hex;
+
+    fn shown<M: Serialize + serde::de::DeserializeOwned + std::fmt::Debug>(bytes: &[u8]) -> String {
+        let message: M = codec::decode(bytes).unwrap();
+        format!("{} {message:?}", hex(&codec::to_bytes(&message)))
+    }
+
+    /// Each line has a type, the bytes of a message, and what they mean.
+    #[test]
+    fn the_messages_of_version_1_keep_their_bytes_and_meaning() {
+        for line in std::fs::read_to_string(crate::fixture("messages-1")).unwrap().lines() {
+            let (kind, rest) = line.split_once(' ').unwrap();
+            let digits = rest.split(' ').next().unwrap();
+            let byte = |at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap();
+            let bytes: Vec<_> = (0..digits.len()).step_by(2).map(byte).collect();
+            let now = match kind {
+                "Greeting" => shown::<Greeting>(&bytes),
+                "Hello" => shown::<Hello>(&bytes),
+                "Request" => shown::<Request>(&bytes),
+                _ => shown::<Reply>(&bytes),
+            };
+            assert_eq!(now, rest);
+        }
+    }
+}

@@ -69,3 +69,12 @@ fn a_classic_client_is_confined_too() {
     .says("changes nothing");
     assert_eq!(w.tree("a"), "f=old");
 }
+
+#[test]
+fn a_link_within_the_root_leads_nowhere_however_it_is_written() {
+    let w = World::new("put t/f; mkdir a/in outside; ln -s ../../outside a/in/link");
+    for destination in ["in/link/.", "in/link/", "in/link/d"] {
+        w.run(&format!("rdist -p 'rdistd --root in' -c t/f a:{destination}")).exits(1);
+        assert_eq!(w.tree("outside"), "", "{destination}");
+    }
+}

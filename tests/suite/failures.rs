@@ -139,3 +139,19 @@ fn contents_that_are_damaged_on_the_way_are_not_installed() {
     );
     assert_eq!(w.tree("a"), "f=old");
 }
+
+#[test]
+fn a_wildcard_in_an_unreadable_directory_is_an_error_and_removes_nothing() {
+    let w = World::unprivileged("put t/x/f; put t/y/f; put a/d/f; chmod 0 t/x");
+    w.distfile("t/*/* -> a install -R d ;").run("rdist").exits(1).complains("t/x");
+    assert!(w.has("a/d/f"));
+}
+
+#[test]
+fn a_read_only_file_system_leaves_the_old_file() {
+    let w = World::new("put t/f new 7");
+    w.mount("a/t", "size=1m");
+    w.sh("put a/t/f old; mount -o remount,ro a/t");
+    w.run("rdist -c t '{a,b}'").exits(1).complains("a: t/f: cannot update: Read-only file system");
+    assert_eq!((w.tree("a/t"), w.tree("b/t")), ("f=old".into(), "f=new".into()));
+}

@@ -13,6 +13,8 @@ mod flags;
 mod frames;
 mod hostile;
 mod interruptions;
+mod layers;
+mod limits;
 mod manual;
 mod options;
 mod push;

@@ -264,3 +264,10 @@ fn many_replacements_share_few_flushes() {
     let calls = w.sh("grep -oE 'sync|rename' trace | uniq");
     assert!(calls.starts_with("sync rename") && calls.len() < 80, "{calls}");
 }
+
+#[test]
+fn updateperm_leaves_a_file_that_has_another_name_outside() {
+    let w = World::new("put t/f; put a/t/f; ln a/t/f a/other; chmod 4755 t/f");
+    w.sh("rdist -oupdateperm -c t a");
+    assert_eq!(w.sh("stat -c %a a/t/f a/other"), "4755 644");
+}

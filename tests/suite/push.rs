@@ -197,3 +197,16 @@ fn a_crowded_directory_spans_frames() {
         World::new("mkdir t; cd t; seq 6000 | xargs touch; cd ..; cp -a t a/; rm t/1; put t/5999");
     w.run("rdist -R -c t a").exits(0).prints(&["a: t/1: removed", "a: t/5999: updating"]);
 }
+
+#[test]
+fn the_state_directory_is_no_part_of_any_tree() {
+    let w = World::new("put t/f; put a/st/rdist/kept/precious; put a/junk");
+    w.sh("rdist -R -p 'XDG_STATE_HOME=$TOP/a/st rdistd' -c t a:.");
+    assert!(w.has("a/st/rdist/kept/precious") && w.has("a/f") && !w.has("a/junk"));
+}
+
+#[test]
+fn a_server_shares_its_socket_with_a_pipeline() {
+    let w = World::new("put t/f; echo 'cat | rdistd -S' > piped");
+    w.run("rdist -p 'sh ../piped' -c t a").exits(0).says("t/f: installing");
+}

@@ -262,3 +262,35 @@ fn the_baseline_is_written_after_what_it_records_is_flushed() {
         .map(Option::unwrap);
     assert!(steps.is_sorted(), "{trace}");
 }
+
+#[test]
+fn an_edit_keeps_the_acl_that_protects_the_file() {
+    let w =
+        World::new(&format!("put t/f; {SYNC}; setfacl -m u:bin:- a/t/f; put t/f edit 7; {SYNC}"));
+    assert!(w.read("a/t/f") == "edit" && w.sh("getfacl a/t/f").contains("user:bin:---"));
+}
+
+#[test]
+fn an_unmounted_directory_stops_the_run() {
+    let w = World::new("for n in 1 2 3 4 5 6 7 8 9; do put t/$n; done");
+    w.mount("t/disk", "size=1m");
+    w.sh(&format!("put t/disk/f; {SYNC}; umount t/disk"));
+    w.run(SYNC).fails_with("was a mount point and is empty");
+    assert!(w.has("a/t/disk/f"));
+}
+
+#[test]
+fn a_root_that_is_a_link_is_refused_with_the_mend() {
+    let w = World::new("put real/f; ln -s real t");
+    w.run(SYNC).fails_with("write t/ for the directory");
+    w.sh("rdist -otwoway -c t/ a:t");
+    assert_eq!(w.tree("a/t"), "f=x");
+}
+
+#[test]
+fn a_killed_run_leaves_no_directory_looking_edited() {
+    let w = World::unprivileged(&format!("put t/ro/f; chmod 555 t/ro; {SYNC}; echo edit > t/ro/f"));
+    w.distfile("t <-> a special \"kill -9 $PPID\" ;").run("rdist").exits(1);
+    w.run(SYNC).exits(0);
+    assert_eq!(w.sh("stat -c %a t/ro a/t/ro"), "555 555");
+}
