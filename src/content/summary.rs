@@ -69,8 +69,10 @@ impl Summariser {
             self.bytes.extend({ state.mtime.seconds }.to_le_bytes());
             self.bytes.extend({ state.mtime.nanos }.to_le_bytes());
         }
-        if history && !state.kind.is_dir() {
+        if history {
             self.number(b'i', state.stamp.inode);
+        }
+        if history && !state.kind.is_dir() {
             self.number(u8::from(state.stamp.age == Age::Young), state.stamp.ctime as u64);
         }
         if self.facets.has(Facets::MODE) {

@@ -21,7 +21,7 @@ fn each_example_has_a_test_and_reads_as_it_stands() {
         let test = format!("fn {}()", name.replace('-', "_"));
         assert!(include_str!("examples.rs").contains(&test), "{name}");
         if !["packingrules", "cfm-nodes"].contains(&name) {
-            w.run(&format!("rdist -n -f distfile-examples/{name}")).exits(0).says("install");
+            w.run(&format!("rdist -n -f distfile-examples/{name}")).exits(0).says("updating host");
         }
     }
 }

@@ -134,7 +134,7 @@ fn h_halts_at_the_first_failure() {
 fn deletions_that_need_confirming_stop_without_y() {
     for doing in ["rm -r s/q", "mv s/p away; put s/p/f base"] {
         let w = World::new(&format!(
-            "{AGREED}; for n in $(seq 20); do put s/$n; done; filesync -s s -d d '[0-9]*'; {doing}"
+            "{AGREED}; for n in $(seq 20); do put s/$n; done; filesync -s s -d d '[0-9]*'; sleep 0.2; filesync; {doing}"
         ));
         let before = w.tree("d");
         w.run("filesync").exits(128).complains("-y goes on");

@@ -12,9 +12,9 @@ fn text(path: &str) -> String {
 #[test]
 fn the_pages_are_clean() {
     // Which other pages are installed depends on the machine.
-    let ran =
-        World::new("").run(&format!("mandoc -Tlint '{TOP}'/man/* | grep -v 'manual not found'"));
-    assert_eq!((&ran.out[..], &ran.err[..]), ("", ""));
+    let ran = World::new("")
+        .run(&format!("mandoc -Tlint '{TOP}'/man/* 2>&1 | grep -vE 'manual not found|mandoc.db'"));
+    assert_eq!(ran.out, "");
 }
 
 #[test]

@@ -121,6 +121,6 @@ fn max_delete_leaves_the_whole_host_unchanged() {
 #[test]
 fn what_force_would_remove_counts_toward_max_delete() {
     let w = World::new("put t/x; put a/t/x/1; put a/t/x/2; put a/t/x/3");
-    w.run("rdist -oforce --max-delete 2 -c t a").fails_with("more than --max-delete allows");
+    w.run("rdist -R -oforce --max-delete 2 -c t a").fails_with("more than --max-delete allows");
     assert!(w.has("a/t/x/3"));
 }
