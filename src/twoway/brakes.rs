@@ -2,9 +2,10 @@
 
 use super::ledger::{Ledger, NodeId, Seen};
 use super::reconcile::{Act, Plan};
-use crate::job::{PathSet, Pattern};
+use crate::job::{PathSet, Pattern, from_latin1};
 use crate::report::Side;
 use crate::tree::{Bytes, RelPath, join};
+use std::collections::HashSet;
 
 pub enum Brakes {
     Distfile,
@@ -81,15 +82,14 @@ impl Brakes {
                 name(node, side)
             ));
         }
-        let emptied: std::collections::HashSet<_> =
-            removed().filter_map(|step| ledger.parent(step.node)).collect();
+        let emptied: HashSet<_> = removed().filter_map(|step| ledger.parent(step.node)).collect();
         let dirs = removed().filter(|step| emptied.contains(&step.node)).count();
         match self {
             _ if deleted >= FEWEST && deleted * 4 >= known => {
                 Some(format!("{deleted} of {known} entries would be deleted"))
             }
             Self::PackingRules { .. } if dirs > 0 => {
-                Some(format!("{} non-empty directories would be deleted", dirs))
+                Some(format!("{dirs} non-empty directories would be deleted"))
             }
             _ => None,
         }
@@ -106,6 +106,10 @@ impl Brakes {
                 .find_map(|path| ledger.find(&path));
             ledger.find(path).is_none() && !nearest.is_some_and(|node| ledger.is_hidden(node))
         };
-        named.filter(is_unknown).collect()
+        // A name in Latin-1 is listed in UTF-8 too, and either will do.
+        let in_utf8 = |path: &RelPath| from_latin1(path).unwrap_or_else(|| path[..].into());
+        let (unknown, known): (Vec<_>, Vec<_>) = named.partition(is_unknown);
+        let mut settled: HashSet<_> = known.iter().map(in_utf8).collect();
+        unknown.into_iter().filter(|path| settled.insert(in_utf8(path))).collect()
     }
 }

@@ -159,3 +159,11 @@ fn each_trouble_has_its_exit_bit() {
         .exits(16)
         .complains(".packingrules:8:1: unknown keyword");
 }
+
+#[test]
+fn rules_saved_in_latin_1_find_names_in_utf_8() {
+    let w =
+        World::new(r"put s/café; mkdir d; printf 'BASE s d\nLIST caf\351\n' > home/.packingrules");
+    w.run("filesync").exits(0);
+    assert_eq!(w.tree("d"), "café=x");
+}
