@@ -67,8 +67,8 @@ pub fn protocol_6(input: &[u8]) {
 /// The seeds hold what fuzzing has found.
 #[test]
 fn the_seeds_cause_no_panic() {
-    let targets: [(_, fn(&[u8])); 4] = [
-        ("distfile", distfile),
+    let targets = [
+        ("distfile", distfile as fn(&[u8])),
         ("packing_rules", packing_rules),
         ("framed", framed),
         ("protocol_6", protocol_6),

@@ -36,7 +36,12 @@ pub fn run_stamp_rule(
     log: &RuleLog<'_>,
 ) -> io::Result<Time> {
     let named = |error: io::Error| io::Error::other(format!("{stamp}: {}", cause(&error)));
-    let meta = stamp.as_path().metadata().map_err(named)?;
+    let meta = stamp.as_path().metadata().map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound => {
+            io::Error::other(format!("{}; make the time stamp with touch", named(error)))
+        }
+        _ => named(error),
+    })?;
     let since = Time { seconds: meta.mtime(), nanos: meta.mtime_nsec() as u32 };
     // The stamp moves first, so that what changes during the scan is found next time.
     if !job.only_verifies() {

@@ -50,7 +50,13 @@ impl Progress {
             return;
         }
         let coloured = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-        let width = hosts.iter().map(|(name, _)| name.chars().count()).fold(4, usize::max);
+        /// The columns that a row needs after the name.
+        const FIGURES: usize = 60;
+        let columns =
+            rustix::termios::tcgetwinsize(std::io::stderr()).map_or(0, |size| size.ws_col);
+        let room = usize::from(columns).max(80) - FIGURES;
+        let lengths = hosts.iter().map(|(name, _)| name.chars().count());
+        let width = lengths.filter(|length| *length <= room).fold(4, usize::max);
         let mut table = format!(
             "\n{:width$}  installed  updated  removed  errors        sent  result\n",
             "host"
@@ -65,8 +71,14 @@ impl Progress {
                 status @ "failed" => format!("\x1b[31m{status}\x1b[0m"),
                 status => format!("\x1b[33m{status}\x1b[0m"),
             };
+            // A name that is too long has a line to itself.
+            let (above, name) = if name.chars().count() > width {
+                (format!("{name}\n"), "")
+            } else {
+                (String::new(), &name[..])
+            };
             table += &format!(
-                "{name:width$}  {installed:9}  {updated:7}  {removed:7}  {errors:6}  {sent:>10}  {status}\n"
+                "{above}{name:width$}  {installed:9}  {updated:7}  {removed:7}  {errors:6}  {sent:>10}  {status}\n"
             );
         }
         let _ = std::io::Write::write_all(&mut std::io::stderr(), table.as_bytes());

@@ -54,6 +54,13 @@ fn progress_and_a_closing_table_unless_quiet() {
     );
     let (_, screen) = converse(&w, "NO_COLOR=1 rdist -c f a:g", &[]);
     assert!(screen.ends_with("host  installed  updated  removed  errors        sent  result\na             1        0        0       0  976.56 KiB  ok\n"), "{screen}");
+    let (_, screen) = converse(&w, "NO_COLOR=1 rdist -c f a-name-that-is-long.example.org", &[]);
+    assert!(
+        screen.ends_with(
+            "example.org\n              0        0        0       1         0 B  failed\n"
+        ),
+        "{screen}"
+    );
     assert_eq!(converse(&w, "rdist -q --bwlimit 2M -c f a:h", &[]), (Some(0), String::new()));
 }
 
