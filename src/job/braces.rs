@@ -62,7 +62,7 @@ fn group(rest: &mut &[u8], depth: usize) -> Result<Names, BraceError> {
         let more = sequence(rest, depth)?;
         bytes += size(&more);
         names.extend(more);
-        check(names.len(), bytes)?;
+        check_expansion(names.len(), bytes)?;
         if *rest.split_off_first().ok_or(BraceError::Unclosed)? == b'}' {
             return Ok(names);
         }
@@ -79,7 +79,7 @@ fn range(rest: &mut &[u8]) -> Result<Option<Names>, BraceError> {
     let padded = [first, last].iter().any(|end| end.len() > 1 && end.starts_with('0'));
     let width = if padded { first.len().max(last.len()) } else { 0 };
     let count = usize::try_from(from.abs_diff(to)).unwrap_or(usize::MAX).saturating_add(1);
-    check(count, count.saturating_mul(width))?;
+    check_expansion(count, count.saturating_mul(width))?;
     *rest = &rest[end + 1..];
     let number = |step| if from <= to { from + step } else { from - step };
     let padded =
@@ -91,7 +91,7 @@ fn size(names: &[Vec<u8>]) -> usize {
     names.iter().map(Vec::len).sum()
 }
 
-fn check(count: usize, bytes: usize) -> Result<(), BraceError> {
+pub fn check_expansion(count: usize, bytes: usize) -> Result<(), BraceError> {
     if count > MAX_NAMES || bytes > MAX_BYTES { Err(BraceError::TooMany) } else { Ok(()) }
 }
 
@@ -102,7 +102,7 @@ pub fn product(mut heads: Names, tails: &[Vec<u8>]) -> Result<Names, BraceError>
     }
     let bytes = size(&heads).saturating_mul(tails.len());
     let bytes = bytes.saturating_add(size(tails).saturating_mul(heads.len()));
-    check(heads.len().saturating_mul(tails.len()), bytes)?;
+    check_expansion(heads.len().saturating_mul(tails.len()), bytes)?;
     if let [tail] = tails {
         heads.iter_mut().for_each(|head| head.extend(tail));
         return Ok(heads);

@@ -10,7 +10,7 @@ mod pattern;
 mod root;
 mod text;
 
-pub use braces::{BraceError, MAX_NAMES, expand_braces, product};
+pub use braces::{BraceError, MAX_NAMES, check_expansion, expand_braces, product};
 pub use bre::Bre;
 pub use filter::{Exceptions, Filter, Scope};
 pub use hook::{Hook, HookKind, Hooks, Notice, Stream, Streams};

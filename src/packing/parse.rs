@@ -1,7 +1,9 @@
 //! Reads packing rules.
 
 use crate::disk::machine;
-use crate::job::{Host, Mistake, Pattern, Text, expand_braces, from_latin1, nearest};
+use crate::job::{
+    Host, Mistake, Pattern, Text, check_expansion, expand_braces, from_latin1, nearest,
+};
 use crate::tree::{Bytes, RelPath, cause, shown, tidy};
 
 /// One side of a `BASE`.
@@ -90,6 +92,8 @@ pub struct Rules {
 struct Line<'a> {
     text: &'a [u8],
     at: usize,
+    /// How many names the whole text has given so far, and their bytes.
+    given: (usize, usize),
 }
 
 /// What a `$NAME` without a value means.
@@ -205,10 +209,14 @@ impl Line<'_> {
             if word.is_empty() {
                 return Err(Mistake::new(at, "an empty name"));
             }
-            picks.extend(Pick::of_word(&word).map_err(|why| Mistake::new(at, why))?);
-            if picks.len() > crate::job::MAX_NAMES {
-                return Err(Mistake::new(at, crate::job::BraceError::TooMany.to_string()));
+            for pick in Pick::of_word(&word).map_err(|why| Mistake::new(at, why))? {
+                let bytes = if let Pick::Name(name) = &pick { name.0.len() } else { 0 };
+                self.given = (self.given.0 + 1, self.given.1 + bytes);
+                picks.push(pick);
             }
+            check_expansion(self.given.0, self.given.1).map_err(|why| {
+                Mistake::new(at, why.to_string()).hint("that counts the whole file")
+            })?;
         }
         if picks.is_empty() {
             Err(Mistake::new(keyword, "missing arguments").hint("names follow, or ! and a command"))
@@ -233,7 +241,8 @@ impl Line<'_> {
 
 impl Rules {
     pub fn parse(text: &Text) -> Result<Self, String> {
-        let (mut rules, mut line) = (Self::default(), Line { text: &text.bytes, at: 0 });
+        let (mut rules, mut line) =
+            (Self::default(), Line { text: &text.bytes, at: 0, given: (0, 0) });
         while line.at < text.bytes.len() {
             rules.line(&mut line).map_err(|mistake| text.explain(&mistake))?;
             line.at += 1;

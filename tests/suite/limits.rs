@@ -42,3 +42,14 @@ fn a_file_may_have_1_mib_of_attributes() {
     assert_eq!(w.sh("getfattr a/t/f | grep -c user"), "16");
     w.run(&format!("{}; rdist -oxattrs -c t a", add(17, 17))).fails_with("1 MiB");
 }
+
+#[test]
+fn packing_rules_may_give_a_million_names_in_all() {
+    let w = World::new(
+        "printf 'BASE s d\\nLIST {1..500000}\\nIGNORE {1..500000}\\n' > home/.packingrules",
+    );
+    w.run("filesync").exits(64).complains("invalid BASE directory");
+    w.run("echo LIST more >> home/.packingrules; filesync")
+        .exits(16)
+        .complains("more than 1000000 names");
+}
