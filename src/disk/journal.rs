@@ -9,7 +9,7 @@ use super::state::{self, Format, Lock, Writer};
 use super::vault::{self, Kept};
 use super::{accounts, machine};
 use crate::job::{Flag, Root};
-use crate::tree::{Bytes, Meta, Mode, Name, RelPath, Role, Time, Version, lock};
+use crate::tree::{Attrs, Bytes, Meta, Mode, Name, RelPath, Role, State, Time, Version, lock};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::io;
@@ -89,6 +89,8 @@ struct Run {
     writer: Writer,
     slots: HashMap<(u32, u64), (Slot, Version)>,
     slots_used: u32,
+    /// What files will have once they are adjusted. An atomic rule stages a link to one before that.
+    adjusted: HashMap<(u32, u64), Attrs>,
     /// The mode that the directory in hand has when it is not unlocked.
     true_mode: Option<(Spot, Mode)>,
 }
@@ -117,6 +119,7 @@ impl Journal {
                     dir,
                     slots: HashMap::new(),
                     slots_used: 0,
+                    adjusted: HashMap::new(),
                     true_mode: None,
                 }
             }
@@ -128,7 +131,7 @@ impl Journal {
     pub fn record(&mut self, cursor: &mut Cursor, staged: &Staged) -> io::Result<()> {
         let (at, options) = (&staged.at, staged.at.site.options());
         let (dir, name) = cursor.parent(&at.spot)?;
-        let after = match (&staged.deed, &staged.temp) {
+        let mut after = match (&staged.deed, &staged.temp) {
             (Deed::Touch(_), _) => return Ok(()),
             (Deed::Rename { .. }, _) => {
                 return Err(io::Error::other("a rename cannot be journalled"));
@@ -141,6 +144,7 @@ impl Journal {
         };
         let before = super::stat::look(dir, name, options)?;
         let run = self.run()?;
+        after.iter_mut().for_each(|after| run.foresee(&staged.deed, &mut after.state));
         run.true_mode = lock(&staged.ground.marks)
             .unlocked
             .mode_of(&at.spot)
@@ -227,6 +231,16 @@ impl Drop for Journal {
 }
 
 impl Run {
+    /// Gives a new name of a file the attributes that this run sets through another.
+    fn foresee(&mut self, deed: &Deed, after: &mut State) {
+        let file = after.stamp.identity();
+        match (deed, self.adjusted.get(&file)) {
+            (Deed::Adjust(_), _) => _ = self.adjusted.insert(file, after.attrs.clone()),
+            (Deed::Place(Shape::Alias), Some(attrs)) => after.attrs = attrs.clone(),
+            _ => {}
+        }
+    }
+
     fn write(&mut self, at: &Located, mut entry: Entry) -> io::Result<()> {
         if let (Entry::Changed(change), Some((_, mode))) =
             (&mut entry, self.true_mode.as_ref().filter(|(dir, _)| *dir == at.spot))

@@ -84,3 +84,12 @@ fn without_room_for_the_journal_nothing_is_displaced() {
     w.run("rdist -ojournal -c f a").fails_with("cannot journal it: No space left on device");
     w.sh("cmp old a/f");
 }
+
+#[test]
+fn a_new_link_to_a_file_adjusted_in_place_is_undone() {
+    let w = World::new("put t/f; rdist -c t a; cp -a a/t old; chmod 600 t/f; ln t/f t/g");
+    w.distfile("t -> a install -oatomic,journal,updateperm ;").run("rdist").exits(0);
+    w.assert_same("t", "a/t");
+    w.run("rdist --undo").exits(0);
+    w.assert_same("old", "a/t");
+}
