@@ -3,7 +3,7 @@
 use super::{accounts, xattrs};
 use crate::job::{Flag, Options};
 use crate::tree::{Age, Attrs, Kind, Mode, Role, Stamp, State, Time};
-use rustix::fs::{AtFlags, FileType, Stat, major, minor, readlinkat, statat};
+use rustix::fs::{AtFlags, FileType, Stat, StatxFlags, major, minor, readlinkat, statat, statx};
 use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
 use std::io;
@@ -53,6 +53,15 @@ pub fn lstat(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<Option<Stat>> {
     }
 }
 
+/// When `name` was made, in nanoseconds; 0 where the file system does not say.
+fn birth(dir: BorrowedFd<'_>, name: &[u8]) -> u64 {
+    let found = statx(dir, name, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::BTIME).ok();
+    let born = found
+        .filter(|found| found.stx_mask & StatxFlags::BTIME.bits() != 0)
+        .map(|found| found.stx_btime);
+    born.map_or(0, |born| nanos(Time { seconds: born.tv_sec, nanos: born.tv_nsec }) as u64)
+}
+
 /// `now` is a time from before `stat` was taken.
 pub fn state(
     dir: BorrowedFd<'_>,
@@ -79,7 +88,10 @@ pub fn state(
         xattrs: options.has(Flag::Xattrs).then(|| xattrs::read(dir, name, options)).transpose()?,
     };
     let stamp = Stamp {
-        inode: stat.st_ino,
+        inode: match kind.is_dir() && options.has(Flag::TwoWay) {
+            true => stat.st_ino ^ birth(dir, name),
+            false => stat.st_ino,
+        },
         ctime: nanos(ctime(stat)) as i64,
         device: major(stat.st_dev) << 20 ^ minor(stat.st_dev),
         links: stat.st_nlink.try_into().unwrap_or(u16::MAX),

@@ -186,6 +186,8 @@ pub enum Age {
 /// What identifies a file on its own machine. It is never compared across machines.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
+    /// That of a two-way directory has its time of birth mixed in: a directory that is removed and
+    /// made again often gets the same number.
     pub inode: u64,
     pub ctime: i64,
     pub device: u32,

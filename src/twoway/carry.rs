@@ -241,6 +241,12 @@ fn conclude(
 pub fn record(ledger: &mut Ledger, step: &Step, state: Option<State>) -> Option<Vec<NodeId>> {
     let Step { node, to, act, .. } = *step;
     let mut nodes = vec![node];
+    // The file that it was linked to may have been replaced since the scan.
+    if let Act::Link(leader) = act
+        && ledger.now(leader, to)?.state.stamp.inode != state.as_ref()?.stamp.inode
+    {
+        return None;
+    }
     let model = match act {
         Act::Remove => None,
         Act::Adjust(_) => ledger.now(node, to),
