@@ -10,6 +10,8 @@ use std::rc::Rc;
 const MAX_DEPTH: usize = 256;
 /// All the expansions of one distfile together may take this many bytes.
 const BUDGET: usize = 1 << 30;
+/// What a name takes beyond its text.
+const PER_NAME: usize = 64;
 
 /// What the words are for, which decides what `{` and a last `$` mean.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -82,7 +84,7 @@ impl Variables {
         before: usize,
         names: &[Vec<u8>],
     ) -> Result<(), Mistake> {
-        self.spent += names.iter().map(|name| name.len() + 64).sum::<usize>();
+        self.spent += names.iter().map(|name| name.len() + PER_NAME).sum::<usize>();
         match () {
             () if before + names.len() > MAX_NAMES => {
                 Err(Mistake::new(at, BraceError::TooMany.to_string()))
@@ -113,7 +115,7 @@ impl Variables {
                 }
             }
             self.charge(list.at, words.len(), &[])?;
-            self.spent += 64 * words.len();
+            self.spent += PER_NAME * words.len();
         }
         Ok(words)
     }
@@ -270,4 +272,11 @@ pub fn groups(text: &Text) -> Result<Vec<(Bytes, Vec<Bytes>)>, String> {
         names.into_iter().map(members).collect()
     };
     read().map_err(|mistake: Mistake| text.explain(&mistake))
+}
+
+#[test]
+fn a_distfile_may_expand_to_1_gib() {
+    let (mut variables, mib) = (Variables::default(), [vec![b'x'; (1 << 20) - PER_NAME]]);
+    assert!((0..1024).all(|_| variables.charge(None, 0, &mib).is_ok()));
+    assert!(variables.charge(None, 0, &[Vec::new()]).is_err());
 }

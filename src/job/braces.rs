@@ -137,6 +137,9 @@ mod tests {
         assert_eq!(expand(&nested(65)), Err(BraceError::TooDeep));
         assert_eq!(expand_braces(b"{1..1000}{1..1000}").unwrap().len(), MAX_NAMES);
         assert_eq!(expand("{0..1000000}"), Err(BraceError::TooMany));
+        let long = |bytes| expand_braces(&[vec![b'x'; bytes], b"{001..256}".into()].concat());
+        assert_eq!(size(&long((1 << 20) - 3).unwrap()), 256 << 20);
+        assert_eq!(long((1 << 20) - 2), Err(BraceError::TooMany));
         assert_eq!(expand("{0..18446744073709551615}"), Err(BraceError::TooMany));
     }
 }

@@ -5,7 +5,7 @@ use crate::disk::scan::{Litter, Scan, Visitor};
 use crate::disk::{Cursor, Ground, Site, accounts};
 use crate::job::Flag;
 use crate::tree::{Entry, Found, Listing, Place, RelPath, RootId, lock};
-use crate::wire::{DirKey, Finding, Packer, Receiver, Reply, Request, Sender};
+use crate::wire::{DirKey, Finding, Outline, Packer, Receiver, Reply, Request, Sender};
 use rayon::prelude::*;
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -15,7 +15,23 @@ use std::sync::{Arc, Mutex, OnceLock};
 /// The most directories in the outlines of one survey.
 const MOST_DIRS: usize = 1 << 24;
 
-type Outlines = HashMap<RootId, (Facets, HashMap<DirKey, Option<Summary>>)>;
+#[derive(Default)]
+struct Outlines {
+    roots: HashMap<RootId, (Facets, HashMap<DirKey, Option<Summary>>)>,
+    count: usize,
+}
+
+impl Outlines {
+    fn add(&mut self, Outline { root, facets, dirs }: Outline) -> io::Result<()> {
+        // An empty one counts too, or a client could send them for ever.
+        self.count += dirs.len().max(1);
+        if self.count > MOST_DIRS {
+            return Err(io::Error::other(format!("a rule has more than {MOST_DIRS} directories")));
+        }
+        self.roots.entry(root).or_insert((facets, HashMap::new())).1.extend(dirs);
+        Ok(())
+    }
+}
 
 pub fn misplaced() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "the client sent a request out of turn")
@@ -65,7 +81,7 @@ pub fn answer(
 
 impl Surveyor<'_> {
     fn read_outlines(&self, receiver: &mut Receiver) -> io::Result<Outlines> {
-        let (mut all, mut count) = (Outlines::new(), 0);
+        let mut all = Outlines::default();
         loop {
             let outlines = match receiver.next()?.ok_or_else(crate::wire::lost)? {
                 (Request::Outlined(owners), _) => {
@@ -78,18 +94,7 @@ impl Surveyor<'_> {
                 (Request::Outlines(outlines), _) => outlines,
                 _ => return Err(misplaced()),
             };
-            for outline in outlines {
-                count += outline.dirs.len() + 1;
-                if count > MOST_DIRS {
-                    return Err(io::Error::other(format!(
-                        "a rule has more than {MOST_DIRS} directories"
-                    )));
-                }
-                all.entry(outline.root)
-                    .or_insert((outline.facets, HashMap::new()))
-                    .1
-                    .extend(outline.dirs);
-            }
+            outlines.into_iter().try_for_each(|outline| all.add(outline))?;
         }
     }
 
@@ -126,7 +131,8 @@ impl Surveyor<'_> {
     }
 
     fn offer(&self, root: RootId, Listing { path, entries }: Listing) {
-        let Some((facets, dirs)) = self.outlines.get().and_then(|outlines| outlines.get(&root))
+        let Some((facets, dirs)) =
+            self.outlines.get().and_then(|outlines| outlines.roots.get(&root))
         else {
             return;
         };
@@ -162,7 +168,7 @@ struct Beneath<'a, 'b> {
 impl Visitor for Beneath<'_, '_> {
     fn enter(&self, path: &RelPath) -> bool {
         let Some(outlines) = self.surveyor.outlines.get() else { return true };
-        outlines.get(&self.root).is_some_and(|(_, dirs)| {
+        outlines.roots.get(&self.root).is_some_and(|(_, dirs)| {
             wants_everything(self.site) || dirs.contains_key(&DirKey::of(path))
         })
     }
@@ -173,4 +179,13 @@ impl Visitor for Beneath<'_, '_> {
             None => lock(&self.surveyor.early).push((self.root, listing)),
         }
     }
+}
+
+#[test]
+fn a_rule_may_have_16_777_216_directories() {
+    let dir = (DirKey::of(&RelPath::ROOT), None);
+    let outline = |dirs| Outline { root: RootId(0), facets: Facets::NONE, dirs: vec![dir; dirs] };
+    let mut all = Outlines::default();
+    (0..4096).for_each(|_| all.add(outline(4096)).unwrap());
+    assert!(all.add(outline(1)).unwrap_err().to_string().contains("more than 16777216"));
 }

@@ -80,3 +80,18 @@ impl Survey {
         Ok(())
     }
 }
+
+#[test]
+fn a_host_may_list_4_gib() {
+    use crate::tree::{Name, Place, RelPath};
+    let mib = || {
+        let why = "?".repeat((1 << 20) - 3 * size_of::<Entry>() - 1).into();
+        let entry = Entry { name: Name::new(b"f").unwrap(), found: Found::Unreadable(why) };
+        let place = Place { root: RootId(0), path: RelPath::ROOT };
+        vec![Finding::Entries(vec![entry]), Finding::Dir(place, None)]
+    };
+    let mut survey = Survey::new(0..1);
+    (0..4096).for_each(|_| survey.take(mib(), |_| Ok(())).unwrap());
+    let refusal = survey.take(vec![Finding::Top(RootId(0), None)], |_| Ok(())).unwrap_err();
+    assert!(refusal.to_string().contains("more than 4 GiB"));
+}

@@ -53,3 +53,20 @@ fn packing_rules_may_give_a_million_names_in_all() {
         .exits(16)
         .complains("more than 1000000 names");
 }
+
+#[test]
+fn a_run_may_meet_250_000_users_and_groups() {
+    let w = World::new("");
+    w.mount("t", "nr_inodes=200k");
+    let add = |n: u32, user, group| {
+        let file = std::fs::File::create(w.top.join(format!("t/{n}"))).unwrap();
+        std::os::unix::fs::fchown(file, Some(user), Some(group)).unwrap();
+    };
+    // The directory's own 0 makes 249,999.
+    (1..125_000).for_each(|n| add(n, 2 * n, 2 * n + 1));
+    add(0, 1, 0);
+    let check = "rdist -q --check -onumchkowner,numchkgroup -c t a";
+    w.run(check).exits(2);
+    add(0, 1, 250_000);
+    w.run(check).exits(1).complains("more than 250000 users and groups");
+}
