@@ -1,4 +1,4 @@
-//! What the targets in `fuzz/` run. Each takes any bytes, and must return without a panic.
+//! What the targets in `.fuzz/` run. Each takes any bytes, and must return without a panic.
 
 use crate::disk::Fence;
 use crate::job::{Options, Text};
