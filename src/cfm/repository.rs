@@ -4,16 +4,19 @@ use super::nodes::{Members, Nodes};
 use crate::disk::scan::{Litter, Scan};
 use crate::disk::{Cursor, Site};
 use crate::job::{Filter, Flag, Options, Root};
-use crate::tree::{Bytes, Found, Name, RelPath, Time, join};
+use crate::tree::{Bytes, Found, Name, RelPath, State, Time, join};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shape {
     Dir,
     File,
-    /// It cannot be read. Its nodes get nothing here, rather than what is meant for others.
+    /// It cannot be read, or is contested. Its nodes get nothing here, rather than what is meant for others.
     Broken,
 }
+
+/// The suffix of each kind of script, and the command that runs it.
+pub const SCRIPTS: [(&[u8], &str); 2] = [(b".pre", "prespecial"), (b".post", "special")];
 
 /// One entry of the repository, and the nodes that get it.
 #[derive(Clone)]
@@ -22,7 +25,7 @@ pub struct Claim {
     pub source: RelPath,
     pub shape: Shape,
     pub nodes: Members,
-    pub mtime: Time,
+    pub changed: Time,
     /// The groups in its path. A claim with more of them is the more particular, and wins.
     groups: BTreeSet<Bytes>,
 }
@@ -62,7 +65,7 @@ impl Repository {
             source: RelPath::ROOT,
             shape: Shape::Dir,
             nodes: chosen.clone(),
-            mtime: top.mtime,
+            changed: top.mtime,
             groups: BTreeSet::new(),
         };
         let mut dirs = HashMap::from([(RelPath::ROOT, (RelPath::ROOT, top))]);
@@ -87,7 +90,14 @@ impl Repository {
                         );
                         repository.paths.entry(dir.child(&name)).or_default().push(claim);
                     }
-                    Err(why) => repository.wrong(&source, &why),
+                    Err(why) => {
+                        repository.wrong(&source, &why);
+                        // It may be meant for any node, and its file must not go without it.
+                        if SCRIPTS.iter().any(|(suffix, _)| name.ends_with(suffix)) {
+                            let claim = Claim { source, shape: Shape::Broken, ..above.clone() };
+                            repository.paths.entry(dir.child(&name)).or_default().push(claim);
+                        }
+                    }
                 }
             }
         }
@@ -147,6 +157,13 @@ impl Repository {
                     .into_iter()
                     .filter(|at| !is_clear || *at != best[0])
                     .for_each(|at| _ = claims[at].nodes.remove(&node));
+                if !is_clear {
+                    claims.push(Claim {
+                        shape: Shape::Broken,
+                        nodes: Members::from([node]),
+                        ..claims[best[0]].clone()
+                    });
+                }
             }
             with_dir.insert(
                 path.clone(),
@@ -160,13 +177,21 @@ impl Repository {
         }
     }
 
-    /// When anything that `node` gets was last modified.
+    /// Whether an error keeps anything from `node`.
+    pub fn withholds_from(&self, node: usize) -> bool {
+        self.paths
+            .values()
+            .flatten()
+            .any(|claim| claim.shape == Shape::Broken && claim.nodes.contains(&node))
+    }
+
+    /// When anything that `node` gets was last changed.
     pub fn newest(&self, node: usize) -> Option<Time> {
         self.paths
             .values()
             .flatten()
             .filter(|claim| claim.nodes.contains(&node))
-            .map(|claim| claim.mtime)
+            .map(|claim| claim.changed)
             .max()
     }
 }
@@ -187,8 +212,15 @@ fn claim(
         Found::Unreadable(why) => (Shape::Broken, Some(why.to_string())),
         _ => (Shape::Broken, Some("neither a file nor a directory".into())),
     };
-    let mtime = found.state().map_or(above.mtime, |state| state.mtime);
-    let mut claim = Claim { source, shape, mtime, ..above.clone() };
+    let changed = |state: &State| {
+        let ctime = state.stamp.ctime;
+        state.mtime.max(Time {
+            seconds: ctime.div_euclid(1_000_000_000),
+            nanos: ctime.rem_euclid(1_000_000_000) as u32,
+        })
+    };
+    let changed = found.state().map_or(above.changed, changed);
+    let mut claim = Claim { source, shape, changed, ..above.clone() };
     if let Some(group) = group {
         let members = nodes
             .group(group)

@@ -4,7 +4,7 @@
 //! not something to be brought up to date: it keeps its mode and owner, and may be a link.
 
 use super::nodes::{Members, Nodes};
-use super::repository::{Claim, Repository, Shape};
+use super::repository::{Claim, Repository, SCRIPTS, Shape};
 use crate::distfile::quote;
 use crate::job::STATE_TILDE;
 use crate::tree::{Bytes, RelPath, base_name, join, shell_quote};
@@ -29,7 +29,6 @@ pub struct Recipe<'a> {
     pub only: Option<RelPath>,
 }
 
-const SCRIPTS: [(&[u8], &str); 2] = [(b".pre", "prespecial"), (b".post", "special")];
 /// Makes a directory that is missing, and leaves one that is there.
 const DIRECTORY: &str = "nodescend,nochkmode,nochkowner,nochkgroup,chksym";
 
@@ -177,7 +176,13 @@ impl Recipe<'_> {
                         .and_modify(|commands| commands.extend(Self::command(keyword, &script)));
                 });
                 if !nodes.is_empty() {
-                    let install = Self::install(claim, &join(STATE_TILDE, b"cfm"), &script, &[]);
+                    let compare = Some("compare").filter(|option| self.options.contains(option));
+                    let install = Self::install(
+                        claim,
+                        &join(STATE_TILDE, b"cfm"),
+                        &script,
+                        compare.as_slice(),
+                    );
                     scripts
                         .entry((install, nodes))
                         .or_default()

@@ -160,12 +160,14 @@ impl Run {
         }
         let _lock = (!self.arguments.query).then(lock).transpose()?;
         let hosts = self.distribute(Text { name: "(generated distfile)".into(), bytes: text })?;
-        let whole =
-            !self.arguments.query && self.arguments.file.is_none() && repository.errors.is_empty();
+        let whole = !self.arguments.query && self.arguments.file.is_none();
         let failed =
             |name: &String| hosts.iter().any(|host| host.name == *name && host.tally.errors() > 0);
-        let updated =
-            chosen.iter().map(|node| nodes.all[*node].to_string()).filter(|name| !failed(name));
+        let updated = chosen
+            .iter()
+            .filter(|node| !repository.withholds_from(**node))
+            .map(|node| nodes.all[*node].to_string())
+            .filter(|name| !failed(name));
         if whole && let Err(error) = updates::add(updated, started) {
             complain(
                 "cfmupdatenode",
@@ -183,10 +185,15 @@ impl Run {
                 .cloned()
                 .ok_or(format!("there is no node group {}", Bytes::from(name)))
         });
+        // In `-N web db`, the second group comes as a word of its own.
+        let further_group = |name: &str| {
+            nodes.group(name.as_bytes()).filter(|_| !self.arguments.groups.is_empty()).cloned()
+        };
         let hosts = words(&self.arguments.hosts).map(|name| {
             nodes
                 .named(name)
                 .map(|node| Members::from([node]))
+                .or_else(|| further_group(name))
                 .ok_or(format!("{} is in no node group", Bytes::from(name)))
         });
         for members in groups.chain(hosts).collect::<Vec<_>>() {

@@ -27,6 +27,7 @@ fn nodes_are_picked_by_group_or_name() {
     for (nodes, reached, status) in [
         ("-N first", "a", 0),
         ("-N first,db", "a b c", 0),
+        ("-N first db", "a b c", 0),
         ("b,c", "b c", 0),
         ("c nosuch", "c", 21),
         ("-N none a", "a", 21),
@@ -137,4 +138,30 @@ fn one_runs_at_a_time() {
     until("the first is under way", || w.has("busy"));
     w.run(&format!("{CFM} b; s=$?; touch go; exit $s")).exits(3);
     Ran::of("cfmupdatenode", first).exits(0);
+}
+
+#[test]
+fn a_file_whose_script_is_in_doubt_is_held_back() {
+    for (scripts, served) in
+        [("put repo/m.pre._web :; put repo/m.pre._db :", "a/m c/m"), ("put repo/m.pre._wbe :", "")]
+    {
+        let w = cluster(&format!("put repo/m; {scripts}"));
+        w.run(&format!("{CFM} -a")).exits(23);
+        assert_eq!(w.sh("find a b c -name m"), served);
+    }
+}
+
+#[test]
+fn one_nodes_error_leaves_the_others_up_to_date_until_a_chmod() {
+    let w = cluster("put repo/m._web; put repo/m._db");
+    w.run(&format!("{CFM} -a")).exits(23);
+    w.run(&format!("{CFM} -qsa")).says("a: up to date").says("b: out of date");
+    w.run(&format!("sleep 0.02; chmod 600 repo/m._web; {CFM} -qs a")).says("a: out of date");
+}
+
+#[test]
+fn scripts_are_compared_like_their_files() {
+    let w = cluster(&format!("put repo/m 1; put repo/m.post 'echo 1 > ran'; {CFM} a"));
+    w.sh(&format!("put repo/m 2; put repo/m.post 'echo 2 > ran'; {CFM} -c a"));
+    assert_eq!(w.read("a/ran"), "2");
 }
