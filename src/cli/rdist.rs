@@ -186,8 +186,11 @@ impl Arguments {
         let edits = self.edits(matches)?;
         let (spec, settings) = (self.log_spec()?, self.settings()?);
         let jobs = self.jobs(&edits)?;
-        if self.undo && jobs.iter().any(|job| job.any(Flag::Verify)) {
+        if self.undo && Options::default().edited(&edits).has(Flag::Verify) {
             return Err("--undo cannot be previewed with verify".into());
+        }
+        if self.undo && !jobs.iter().any(Job::can_be_undone) {
+            return Err("nothing to undo: two-way, verify and :: rules keep no journal".into());
         }
         if self.dry_run {
             print(describe(&jobs).as_bytes());

@@ -9,8 +9,8 @@ use super::{accounts, attrs};
 use super::{stat, temp, vault};
 use crate::job::{Flag, Options};
 use crate::tree::{
-    Age, Bytes, Digest, Displaced, Expect, Found, Landed, Listing, Meta, Mode, Outcome, State,
-    Version, lock,
+    Age, Attrs, Bytes, Digest, Displaced, Expect, Found, Landed, Listing, Meta, Mode, Outcome,
+    State, Version, lock,
 };
 use rustix::fs::{self, AtFlags, FileType, RenameFlags};
 use rustix::io::Errno;
@@ -50,15 +50,23 @@ fn check(
         Expect::Version(expected) => expected,
     };
     let now = version(dir, name, options, Some(expected))?.ok_or(Outcome::Changed)?;
-    // A directory may be unlocked just now, and another name of a file may have been set already.
+    // Another name of a file may have been set already.
     let attrs_agree = now.state.attrs == expected.state.attrs
         || now.state.kind.is_dir()
+            && (!options.has(Flag::TwoWay) || is_unlocked(&now.state.attrs, &expected.state.attrs))
         || about_to_set.is_some_and(|meta| attrs::are_set(&now.state, meta, options));
     if now.same_contents(expected) && attrs_agree {
         Ok(Some(now.state))
     } else {
         Err(Outcome::Changed)
     }
+}
+
+/// Whether a directory differs only in having been opened for writing.
+fn is_unlocked(now: &Attrs, before: &Attrs) -> bool {
+    now.mode != before.mode
+        && now.mode.bits() == before.mode.bits() | 0o700
+        && (now.user, now.group) == (before.user, before.group)
 }
 
 /// Renames unless the new name exists, which gives `false`.
@@ -191,6 +199,11 @@ impl Staged {
     fn as_left(&self, staged: Option<State>, now: Option<State>) -> Option<State> {
         let mut state = staged.or_else(|| now.clone())?;
         state.stamp.age = Age::Young;
+        if state.kind.is_dir()
+            && let Some(mode) = lock(&self.ground.marks).unlocked.mode_of(&self.at.spot)
+        {
+            state.attrs.mode = Mode::new(mode.bits());
+        }
         let untouched = |now: &State| {
             (&now.kind, &now.attrs, now.mtime, now.stamp.inode)
                 == (&state.kind, &state.attrs, state.mtime, state.stamp.inode)

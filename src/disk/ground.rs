@@ -192,7 +192,7 @@ impl Ground {
     /// Makes the missing directories above a root, and the root itself if it is an anchor.
     pub(super) fn make_way(&self, top: &Located) -> io::Result<()> {
         let (full, name) = (top.spot.full(), top.name());
-        let unsaid = if full.ends_with(&name) { full.len() - name.len() } else { 0 };
+        let depth = |path: &Bytes| path.as_path().components().count();
         let mut marks = lock(&self.marks);
         let mut make = |dir: BorrowedFd<'_>, last: &[u8], spot: Spot| match mkdirat(
             dir,
@@ -201,8 +201,11 @@ impl Ground {
         ) {
             Ok(()) => {
                 let path = spot.full();
-                let name =
-                    path.get(unsaid..).filter(|name| !name.is_empty()).unwrap_or(&path).into();
+                let written =
+                    name.as_path().ancestors().nth(depth(&full).saturating_sub(depth(&path)));
+                let name = written
+                    .filter(|name| name.file_name().is_some())
+                    .map_or(path.clone(), |name| name.to_owned().into());
                 marks.made.push((spot, (path.as_path() != full.as_path()).then_some(name)));
                 Ok(())
             }

@@ -13,6 +13,10 @@ use std::io::{self, Write};
 /// The kernel refuses an environment string of 128 KiB.
 pub const LONGEST_FILES: usize = 120 << 10;
 
+/// Goes before a command whose `FILES` is longer, to set it in the shell alone.
+pub const READ_FILES: &[u8] =
+    br#"unset FILES; FILES=$(command -p tr '\000' : < "$FILES_LIST") || exit; FILES=${FILES%:}; "#;
+
 /// Where notices go.
 pub trait Tell {
     fn tell(&mut self, notice: Notice);
@@ -96,15 +100,17 @@ impl Runner {
         &self,
         kind: HookKind,
         command: &Bytes,
+        preamble: &[u8],
         variables: &[(&str, Option<&[u8]>)],
         tell: &mut dyn Tell,
     ) -> io::Result<Option<String>> {
         tell.tell(Notice::Command(kind, command.clone()));
         tell.flush();
-        let ending = self.shell.run(command, variables, &mut |stream, line| {
-            tell.tell(Notice::Output(stream, line.into()));
-            tell.flush();
-        });
+        let ending =
+            self.shell.run(&[preamble, command].concat().into(), variables, &mut |stream, line| {
+                tell.tell(Notice::Output(stream, line.into()));
+                tell.flush();
+            });
         match ending {
             Ending::Success => Ok(None),
             Ending::Failure(how) => {
@@ -124,8 +130,11 @@ impl Runner {
         let variables = subject.variables().into_iter().chain([("NEWFILE", new)]);
         let variables: Vec<_> = variables.map(|(name, value)| (name, Some(value))).collect();
         for hook in self.hooks.matching(HookKind::Prespecial, &subject.source) {
-            if let Some(failure) = self.run(hook.kind, &hook.command, &variables, tell)? {
-                tell.tell(Notice::CommandFailed(format!("{}: refused: {failure}", subject.path)));
+            if let Some(failure) = self.run(hook.kind, &hook.command, b"", &variables, tell)? {
+                tell.tell(Notice::CommandFailedOn(
+                    subject.path.clone(),
+                    format!("refused: {failure}"),
+                ));
                 return Ok(false);
             }
         }
@@ -159,8 +168,8 @@ impl Runner {
         let variables = subject.variables().map(|(name, value)| (name, Some(value)));
         let specials = self.hooks.matching(HookKind::Special, &subject.source);
         for hook in specials.filter(|_| subject.effect == Effect::File) {
-            if let Some(failure) = self.run(hook.kind, &hook.command, &variables, tell)? {
-                tell.tell(Notice::CommandFailed(format!("{}: {failure}", subject.path)));
+            if let Some(failure) = self.run(hook.kind, &hook.command, b"", &variables, tell)? {
+                tell.tell(Notice::CommandFailedOn(subject.path.clone(), failure));
             }
         }
         self.owed.served(&subject);
@@ -184,7 +193,10 @@ impl Runner {
                 )));
             }
             let variables = [("FILES", joined.as_deref()), ("FILES_LIST", list_name.as_deref())];
-            if let Some(failure) = self.run(HookKind::Cmdspecial, command, &variables, tell)? {
+            let preamble = if joined.is_some() { b"" } else { READ_FILES };
+            if let Some(failure) =
+                self.run(HookKind::Cmdspecial, command, preamble, &variables, tell)?
+            {
                 tell.tell(Notice::CommandFailed(failure));
             }
         }

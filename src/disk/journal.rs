@@ -254,7 +254,11 @@ impl Run {
     /// Records that what is at `at` gives way to `after`.
     fn add(&mut self, cursor: &mut Cursor, at: &Located, after: Option<Version>) -> io::Result<()> {
         let (dir, name) = cursor.parent(&at.spot)?;
-        let before = version(dir, name, at.site.options(), None)?;
+        let mut before = version(dir, name, at.site.options(), None)?;
+        // Without its ACL, what comes back could be open to more than it was.
+        if let Some(before) = before.as_mut().filter(|before| before.state.attrs.xattrs.is_none()) {
+            before.state.attrs.xattrs = super::xattrs::read(dir, name, at.site.options()).ok();
+        }
         let slot = match before.as_ref().filter(|before| before.state.kind.size().is_some()) {
             None => None,
             Some(before) => Some(match self.slots.get(&before.state.stamp.identity()) {

@@ -134,3 +134,20 @@ pub fn touch(path: &std::path::Path) -> io::Result<()> {
         AtFlags::empty(),
     )?)
 }
+
+/// The one absolute name for all the ways to write `path` with `.` and `..`. A link is resolved
+/// only where `..` follows it.
+pub fn absolute(path: &[u8]) -> io::Result<Bytes> {
+    let mut folded = PathBuf::new();
+    for part in std::path::absolute(Bytes::from(path).as_path())?.components() {
+        if part != std::path::Component::ParentDir {
+            folded.push(part);
+            continue;
+        }
+        if folded.is_symlink() {
+            folded = folded.canonicalize()?;
+        }
+        folded.pop();
+    }
+    Ok(folded.into())
+}

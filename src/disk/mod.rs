@@ -29,7 +29,7 @@ mod xattrs;
 
 pub use cursor::Cursor;
 pub use ground::{Ground, Located, Timing};
-pub use hooks::{Effect, LONGEST_FILES, Runner, Subject, Tell, files_list};
+pub use hooks::{Effect, LONGEST_FILES, READ_FILES, Runner, Subject, Tell, files_list};
 pub use owed::Owed;
 pub use site::{Fence, Site};
 pub use stat::now;

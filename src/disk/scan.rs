@@ -199,8 +199,8 @@ impl<'a> Scan<'a> {
         }
         let path = path.child(name);
         self.scope.hides(&path).or_else(|| match self.examine(dir, name, here)? {
-            Found::Present(state) if !state.kind.is_dir() && self.scope.passes_through(&path) => {
-                Some(Found::Excepted)
+            Found::Present(state) if !state.kind.is_dir() => {
+                self.scope.blocks_the_way(&path).or(Some(Found::Present(state)))
             }
             found => Some(found),
         })

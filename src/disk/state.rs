@@ -171,6 +171,12 @@ pub fn flush_dir(dir: &Path) -> io::Result<()> {
     File::open(dir)?.sync_all()
 }
 
+/// Makes an empty file, which says all that it has to by being there.
+pub fn mark(path: &Path) -> io::Result<()> {
+    private().truncate(false).open(path)?;
+    path.parent().map_or(Ok(()), flush_dir)
+}
+
 /// Replaces the file at `path`, whole or not at all. The caller holds a lock on it.
 pub fn replace(
     path: &Path,

@@ -11,7 +11,7 @@ use super::site::Site;
 use super::stage::{Deed, Staged};
 use super::{flush, state};
 use crate::job::{Flag, Notice, Root};
-use crate::tree::{Bytes, ChangeId, Displaced, Expect, Meta, Outcome, Version, cause};
+use crate::tree::{Attrs, Bytes, ChangeId, Displaced, Expect, Meta, Outcome, Version, cause};
 use rustix::fs::CWD;
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
@@ -47,6 +47,11 @@ pub fn undo(
             // While a file is left, the journal is the only place that has its old version.
             if undoing.left == 0 {
                 journal::remove_run(run)?;
+            } else {
+                tell.tell(Notice::Remark(format!(
+                    "--undo reaches no earlier run until this one is undone, or {} is removed",
+                    run.display()
+                )));
             }
             return Ok(Undone::LastRun);
         }
@@ -67,8 +72,10 @@ fn is_same(now: &Option<Version>, then: &Option<Version>) -> bool {
     match (now, then) {
         (Some(now), Some(then)) => {
             let timeless = now.state.kind.is_dir();
+            // They are journalled in any case, but looked at only if the rule carries them.
+            let xattrs = now.state.attrs.xattrs.as_ref().and(then.state.attrs.xattrs.clone());
             now.same_contents(then)
-                && now.state.attrs == then.state.attrs
+                && now.state.attrs == Attrs { xattrs, ..then.state.attrs.clone() }
                 && (timeless || now.state.mtime == then.state.mtime)
         }
         (now, then) => now.is_none() && then.is_none(),
@@ -167,7 +174,7 @@ impl Undoing<'_> {
         let kept = slot
             .map(|slot| format!("; the old version is {}", self.kept(slot)))
             .unwrap_or_default();
-        tell.tell(Notice::Failure(format!("{}: cannot undo: {why}{kept}", subject.path)));
+        tell.tell(Notice::FailureOn(subject.path.clone(), format!("cannot undo: {why}{kept}")));
         runner.withdraw(&subject);
         self.left += 1;
         None

@@ -10,6 +10,18 @@ pub struct Found {
     pub local: Bytes,
 }
 
+impl Found {
+    /// The `~` or `~user` that it starts with, and the directory that this stands for.
+    pub fn home(&self) -> Option<[Bytes; 2]> {
+        let tilde = self
+            .written
+            .split(|byte| *byte == b'/')
+            .next()
+            .filter(|name| name.starts_with(b"~"))?;
+        Some([tilde.into(), self.local.strip_suffix(&self.written[tilde.len()..])?.into()])
+    }
+}
+
 fn is_absence(error: &std::io::Error) -> bool {
     matches!(error.kind(), std::io::ErrorKind::NotFound | std::io::ErrorKind::NotADirectory)
 }

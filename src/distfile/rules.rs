@@ -9,13 +9,13 @@ use crate::job::{
     Options, Pattern, RuleKey, Target, Text, from_latin1,
 };
 use crate::tree::Bytes;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 struct Reader<'a> {
     variables: Variables,
     /// The command line's, which come after a rule's own.
     edits: &'a [OptionEdit],
-    /// How many rules with the same sources and destinations each host has had.
+    /// How many rules with the same label, sources and destinations each host has had.
     twins: HashMap<([u8; 16], String), u32>,
 }
 
@@ -101,6 +101,10 @@ impl Reader<'_> {
     fn job(&mut self, rule: &Rule) -> Result<Job, Mistake> {
         let words = self.variables.words(&rule.sources, Usage::Names)?;
         let sources = self.sources(&words)?;
+        if let Some(label) = rule.label.as_ref().filter(|label| label.text.starts_with(b"${")) {
+            return Err(Mistake::new(label.at, "a label cannot be a variable")
+                .hint("a colon ends a name; write \\: for the character"));
+        }
         let label = rule.label.as_ref().map(|label| Pattern(label.text.clone()).plain());
         let (key, targets, exceptions, hooks, notify) = Default::default();
         let mut job =
@@ -140,9 +144,17 @@ impl Reader<'_> {
                 }
             }
         }
+        if !job.exceptions.expressions.is_empty() {
+            job.exceptions.homes =
+                Vec::from_iter(sources.iter().filter_map(Found::home).collect::<BTreeSet<_>>());
+        }
         check(&job).map_err(|why| Mistake::new(rule.sources.at, why))?;
         // By the words and not by what they match, which changes from run to run.
-        let key = key_of(&(words.iter().map(|word| &word.text).collect::<Vec<_>>(), destinations));
+        let key = key_of(&(
+            words.iter().map(|word| &word.text).collect::<Vec<_>>(),
+            destinations,
+            &job.label,
+        ));
         let mut twin = |host: &Host| {
             *self.twins.entry((key, host.to_string())).and_modify(|count| *count += 1).or_default()
         };

@@ -68,6 +68,8 @@ pub struct Lane {
     pub owner: Owner,
     pub log: HostLog,
     pub tasks: Vec<Task>,
+    /// Whether it is an error that `--undo` finds none.
+    pub expects_journal: bool,
 }
 
 impl Lane {
@@ -175,6 +177,7 @@ impl Lane {
         }
         if let Ok(connection) = line {
             if settings.mode == Mode::Undo
+                && self.expects_journal
                 && work.undone == Undone::NoJournal
                 && self.log.tally.errors() == 0
             {

@@ -86,7 +86,7 @@ pub fn in_runtime<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) 
 /// Runs the jobs, and returns the log of each host and time stamp file with its tally.
 pub fn run(mut jobs: Vec<Job>, settings: Settings, log: &Arc<Log>) -> io::Result<Vec<HostLog>> {
     if settings.mode == Mode::Undo {
-        jobs.retain(|job| matches!(job.audience, Audience::Hosts(_)) && !job.any(Flag::TwoWay));
+        jobs.retain(Job::can_be_undone);
     }
     let lanes = lanes(jobs, log);
     let logs = lanes.iter().map(|lane| lane.log.clone()).collect();
@@ -96,6 +96,8 @@ pub fn run(mut jobs: Vec<Job>, settings: Settings, log: &Arc<Log>) -> io::Result
 /// One lane for each host, in the order in which the distfile first names them.
 fn lanes(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<Lane> {
     let (mut lanes, mut by_name) = (Vec::<Lane>::new(), HashMap::new());
+    // If no rule asks for a journal, the command line of the run must have.
+    let none_asks = !jobs.iter().any(|job| job.any(Flag::Journal));
     for (number, job) in jobs.into_iter().enumerate() {
         let owners: Vec<_> = match &job.audience {
             Audience::Hosts(hosts) => hosts.iter().cloned().map(Owner::Host).collect(),
@@ -110,10 +112,12 @@ fn lanes(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<Lane> {
                         log: log.host(owner.name()),
                         owner: owner.clone(),
                         tasks: Vec::new(),
+                        expects_journal: none_asks,
                     });
                     lanes.len() - 1
                 },
             );
+            lanes[at].expects_journal |= rule.job.any(Flag::Journal);
             lanes[at].tasks.push(Task { rule: rule.clone(), owner, ticket: None });
         }
     }

@@ -13,6 +13,8 @@ pub struct Exceptions {
     pub expressions: Vec<Bytes>,
     /// `IGNORE`: last names, at any depth.
     pub names: Vec<Pattern>,
+    /// Each `~` or `~user` in the sources, with the directory that it stands for.
+    pub homes: Vec<[Bytes; 2]>,
 }
 
 #[derive(Debug, Default)]
@@ -20,6 +22,7 @@ pub struct Filter {
     paths: PathSet,
     expressions: Vec<Bre>,
     names: PathSet,
+    homes: Vec<[Bytes; 2]>,
 }
 
 impl Filter {
@@ -29,7 +32,26 @@ impl Filter {
             paths: PathSet::new(&exceptions.paths),
             expressions: expressions.collect::<Result<_, _>>()?,
             names: PathSet::new(&exceptions.names),
+            homes: exceptions.homes.clone(),
         })
+    }
+
+    /// A source with `~` is searched as it is written. rdist 6 searches it expanded, so that counts
+    /// too, unless the name of the home directory is all that it takes to match.
+    fn searches(&self, source: &[u8]) -> Vec<(&Bre, Vec<u8>)> {
+        let written = self.homes.iter().find_map(|[tilde, home]| {
+            let rest =
+                source.strip_prefix(&home[..]).filter(|rest| matches!(rest, [] | [b'/', ..]))?;
+            Some(([tilde, rest].concat(), [&home[..], b"/"].concat()))
+        });
+        let mut searches = Vec::new();
+        for expression in &self.expressions {
+            if written.as_ref().is_none_or(|(_, home)| expression.finds(home) != Some(true)) {
+                searches.push((expression, source.to_vec()));
+            }
+            searches.extend(written.iter().map(|(name, _)| (expression, name.clone())));
+        }
+        searches
     }
 
     fn is_empty(&self) -> bool {
@@ -40,7 +62,8 @@ impl Filter {
 /// A filter as it applies beneath one root.
 pub struct Scope<'a> {
     filter: &'a Filter,
-    source: &'a [u8],
+    /// Each expression with a spelling of the source to search.
+    searches: Vec<(&'a Bre, Vec<u8>)>,
     tidy_source: Vec<u8>,
     only: Vec<PathSet>,
 }
@@ -48,7 +71,12 @@ pub struct Scope<'a> {
 impl<'a> Scope<'a> {
     pub fn new(filter: &'a Filter, root: &'a Root) -> Self {
         let only = root.only.iter().map(|patterns| PathSet::new(patterns)).collect();
-        Self { filter, source: &root.source, tidy_source: tidy(&root.source), only }
+        Self {
+            filter,
+            searches: filter.searches(&root.source),
+            tidy_source: tidy(&root.source),
+            only,
+        }
     }
 
     pub fn admits_everything(&self) -> bool {
@@ -63,15 +91,23 @@ impl<'a> Scope<'a> {
         {
             return Some(Found::Excepted);
         }
-        let written = join(self.source, path);
-        self.filter.expressions.iter().find_map(|expression| match expression.finds(&written) {
-            Some(found) => found.then_some(Found::Excepted),
-            None => Some(Found::Unreadable("an except_pat takes too long on this name".into())),
+        self.searches.iter().find_map(|(expression, source)| {
+            match expression.finds(&join(source, path)) {
+                Some(found) => found.then_some(Found::Excepted),
+                None => Some(Found::Unreadable("an except_pat takes too long on this name".into())),
+            }
         })
     }
 
-    /// Whether `path` is only on the way to what is selected, so that it counts only as a directory.
-    pub fn passes_through(&self, path: &RelPath) -> bool {
-        !self.only.iter().all(|set| set.covers(path))
+    /// What stands for `path`, which is no directory, if it is only on the way to what is selected.
+    pub fn blocks_the_way(&self, path: &RelPath) -> Option<Found> {
+        let passing = || self.only.iter().filter(|set| !set.covers(path));
+        passing().next()?;
+        Some(match passing().all(|set| set.leads_to_a_name(path)) {
+            true => {
+                Found::Unreadable("not a directory, so the names beneath it are left out".into())
+            }
+            false => Found::Excepted,
+        })
     }
 }

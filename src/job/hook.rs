@@ -105,4 +105,6 @@ pub enum Notice {
     Print(String),
     /// A line of the server's log that `-L` sends to the rule's mail.
     Mail(String),
+    FailureOn(Bytes, String),
+    CommandFailedOn(Bytes, String),
 }

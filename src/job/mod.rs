@@ -72,6 +72,13 @@ impl Job {
         self.targets.iter().all(|target| target.root.options.has(Flag::Verify))
     }
 
+    /// Whether a run of the rule may have left a journal.
+    pub fn can_be_undone(&self) -> bool {
+        matches!(self.audience, Audience::Hosts(_))
+            && !self.any(Flag::TwoWay)
+            && !self.only_verifies()
+    }
+
     /// Cuts a rule's targets into runs whose destinations do not overlap. Each run sees what the
     /// one before has done, so the last source to name a path wins on every run.
     pub fn passes(&self) -> Vec<Range<u32>> {

@@ -188,9 +188,14 @@ impl PathSet {
             || self.any_wild(path, usize::ge)
     }
 
+    /// Whether a member without wildcards lies beneath `path`.
+    pub fn leads_to_a_name(&self, path: &[u8]) -> bool {
+        self.above.contains(path)
+    }
+
     /// Whether a member may lie beneath `path`.
     pub fn leads_on(&self, path: &[u8]) -> bool {
-        self.above.contains(path) || self.any_wild(path, usize::lt)
+        self.leads_to_a_name(path) || self.any_wild(path, usize::lt)
     }
 
     /// Whether the last name of `path` is a member. Here a wildcard matches a leading dot too.

@@ -2,7 +2,7 @@
 
 use super::{Location, Pick, Rules};
 use crate::disk::machine;
-use crate::job::Text;
+use crate::job::{Pattern, Text};
 use crate::tree::{Bytes, join};
 use std::io::{self, Write};
 
@@ -21,11 +21,19 @@ pub fn locate() -> Bytes {
     if !new.as_path().exists() && old.as_path().exists() { old } else { new }
 }
 
-/// The word for a name; its wildcards stay wild.
-fn word(name: &[u8], also: &[u8]) -> Vec<u8> {
-    let special =
-        |byte: &u8| byte.is_ascii_whitespace() || b"\"'$!#".contains(byte) || also.contains(byte);
-    name.iter().flat_map(|byte| special(byte).then_some(b'\\').into_iter().chain([*byte])).collect()
+/// The word for a pattern: its wildcards stay wild, and what it quotes stays quoted.
+fn word(pattern: &[u8]) -> Vec<u8> {
+    let (mut word, mut bytes) = (Vec::new(), pattern.iter().copied());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => word.extend([byte, bytes.next().unwrap_or(byte)]),
+            _ if byte.is_ascii_whitespace() || b"\"'$!#".contains(&byte) => {
+                word.extend([b'\\', byte])
+            }
+            _ => word.push(byte),
+        }
+    }
+    word
 }
 
 /// Appends the rules for `names` that `rules`, which were read from `text`, do not have yet.
@@ -39,12 +47,12 @@ pub fn append(
     let is_listed = |name: &&Bytes| {
         let listed = base.map(|base| &rules.bases[base].list[..]).unwrap_or_default();
         let are_listed = |picks: Vec<Pick>| picks.iter().all(|pick| listed.contains(pick));
-        [&name[..], &word(name, b"")].into_iter().flat_map(Pick::of_word).any(are_listed)
+        [&name[..], &word(name)].into_iter().flat_map(Pick::of_word).any(are_listed)
     };
     let lines: Vec<_> = names
         .iter()
         .filter(|name| !is_listed(name))
-        .map(|name| [b"LIST ", &word(name, b"")[..], b"\n"].concat())
+        .map(|name| [b"LIST ", &word(name)[..], b"\n"].concat())
         .collect();
     if lines.is_empty() {
         return Ok(());
@@ -60,7 +68,8 @@ pub fn append(
         new.extend(b"IGNORE .packingrules .filesync-base\n");
     }
     if base.is_none() || base != rules.last {
-        let [source, destination] = sides.each_ref().map(|side| word(&side.name(), b"\\"));
+        let [source, destination] =
+            sides.each_ref().map(|side| word(&Pattern::exact(&side.name()).0));
         new.extend([b"\nBASE ", &source[..], b" ", &destination, b"\n"].concat());
     }
     new.extend(lines.concat());

@@ -23,12 +23,8 @@ impl Location {
                 dir: tidy(&word[colon + 1..]).into(),
             }),
             None => {
-                let dir =
-                    machine::expand_tilde(word).and_then(|dir| std::path::absolute(dir.as_path()));
-                Ok(Self {
-                    host: None,
-                    dir: tidy(&Bytes::from(dir.map_err(|error| cause(&error))?)).into(),
-                })
+                let dir = machine::expand_tilde(word).and_then(|dir| machine::absolute(&dir));
+                Ok(Self { host: None, dir: dir.map_err(|error| cause(&error))? })
             }
         }
     }
@@ -202,7 +198,7 @@ impl Line<'_> {
         let mut picks = Vec::new();
         while let Some((at, word)) = self.word(Unset::Literal)? {
             // Only a # on its own opens a comment: `#*#` is what one ignores for Emacs.
-            if word == b"#" {
+            if word == b"#" && self.text[at] == b'#' {
                 self.raw();
                 break;
             }

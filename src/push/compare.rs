@@ -84,11 +84,16 @@ pub fn compare(source: &State, host: Option<&Found>, contents: Contents, terms: 
     };
     let same_time = host.mtime.is_cut_of(source.mtime);
     let same_attrs = || terms.wanted(source, host) == host.attrs;
-    let replace = || match source.kind {
-        Kind::File { .. } if options.has(Flag::Younger) && host.mtime > source.mtime => {
-            Verdict::Younger
+    let is_file = source.kind.size().or(host.kind.size()).is_some();
+    let is_spared = is_file && options.has(Flag::Younger) && host.mtime > source.mtime;
+    let replace = || if is_spared { Verdict::Younger } else { Verdict::Put };
+    // In place, the change would reach the file's other names.
+    let mend = || {
+        if options.has(Flag::UpdatePerm) && !host.is_hard_linked() {
+            Verdict::Adjust
+        } else {
+            Verdict::Put
         }
-        _ => Verdict::Put,
     };
     match source.kind {
         _ if options.has(Flag::ChkSym) && host.kind.is_link() && !source.kind.is_link() => {
@@ -97,16 +102,13 @@ pub fn compare(source: &State, host: Option<&Found>, contents: Contents, terms: 
         _ if source.kind != host.kind => replace(),
         Kind::File { .. } if options.has(Flag::Compare) => match contents {
             Contents::Unknown => Verdict::NeedsDigests,
+            Contents::Same if options.has(Flag::UpdatePerm) && !same_attrs() => mend(),
             Contents::Same => Verdict::UpToDate,
             Contents::Different => replace(),
         },
         Kind::File { .. } if !same_time => replace(),
         Kind::File { .. } if same_attrs() => Verdict::UpToDate,
-        // In place, the change would reach the file's other names.
-        Kind::File { .. } if options.has(Flag::UpdatePerm) && !host.is_hard_linked() => {
-            Verdict::Adjust
-        }
-        Kind::File { .. } => Verdict::Put,
+        Kind::File { .. } => mend(),
         Kind::Dir if !same_attrs() => Verdict::Adjust,
         _ if !same_attrs() => Verdict::Put,
         _ if same_time || options.has(Flag::NoDescend) && source.kind.is_dir() => Verdict::UpToDate,

@@ -215,6 +215,18 @@ impl<'a> FramedPush<'a> {
         };
         let changed =
             steps.iter().filter(|step| !matches!(step, Step::Item(_, Work::Touch | Work::Adjust)));
+        for step in steps {
+            if let Step::Item(item, Work::Put(Over::Dir) | Work::Link(Over::Dir)) = *step {
+                let message = match scene.options(item.root).has(Flag::Force) {
+                    true => "a directory is in the way, and would go with all that it holds",
+                    false => "a directory is in the way, which is an error unless it is empty",
+                };
+                self.push.log.emit(&Event::Warning {
+                    path: &scene.host_name(&scene.sources.place(item)),
+                    message,
+                });
+            }
+        }
         let (fetched, new): (Vec<Step>, Vec<Step>) =
             changed.partition(|step| old(step).is_some_and(|old| old.kind.size().is_some()));
         let show = |step: Step, theirs: Option<Result<Vec<u8>, String>>| {

@@ -47,13 +47,20 @@ impl<'a> Narrator<'a> {
         };
         match (work, tense) {
             (Work::Touch, _) => Vec::new(),
-            (Work::Adjust, _) => match self.plan.old.get(&item).filter(|old| old.kind.is_dir()) {
-                None => vec![Deed::Adjust(source.attrs.mode)],
-                Some(old) => {
-                    Deed::between(&old.attrs, &self.scene.terms(item.root).wanted(source, old))
-                        .collect()
-                }
-            },
+            (Work::Adjust, _) => {
+                let wanted = |old| self.scene.terms(item.root).wanted(source, old);
+                let deeds = self
+                    .plan
+                    .old
+                    .get(&item)
+                    .into_iter()
+                    .flat_map(|old| Deed::between(&old.attrs, &wanted(old)));
+                let worded = |deed| match deed {
+                    Deed::Chmod { to, .. } if !source.kind.is_dir() => Deed::Adjust(to),
+                    other => other,
+                };
+                deeds.map(worded).collect()
+            }
             (Work::Put(over) | Work::Reuse(over, _) | Work::Link(over), _) => {
                 match (source.kind.is_dir(), over.is_nothing(), tense) {
                     (true, true, Tense::Done) => vec![Deed::Install, Deed::Mkdir],

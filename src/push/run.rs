@@ -137,6 +137,16 @@ impl<'a> Push<'a> {
             session.perform(&scene, &plan, first_step..plan.steps.len())?;
             last = Some(scene);
         }
+        let foreseen = plan.doomed.iter().filter(|doomed| {
+            self.job.targets[doomed.place.root.index()].root.options.has(Flag::Verify)
+        });
+        let foreseen = foreseen.count();
+        if may_remove.is_some_and(|allowance| foreseen > *allowance) {
+            self.log.emit(&Event::Notice(&format!(
+                "a real run would be {}",
+                Self::too_many_removals(foreseen)
+            )));
+        }
         for (command, _) in Subject::closing_commands(&hooks, &would_change) {
             self.log.emit(&Event::Command { kind: HookKind::Cmdspecial, command });
         }

@@ -62,7 +62,7 @@ pub enum Deed<'a> {
         from: [Account; 2],
         to: [Account; 2],
     },
-    /// Owner, mode and extended attributes, set in place.
+    /// A file's mode, set in place.
     Adjust(Mode),
     Restore,
 }
@@ -166,6 +166,12 @@ impl<'a> Event<'a> {
             Notice::Failure(message) => Self::Error { fault: Fault::File, path: None, message },
             Notice::CommandFailed(message) => {
                 Self::Error { fault: Fault::Command, path: None, message }
+            }
+            Notice::FailureOn(path, message) => {
+                Self::Error { fault: Fault::File, path: Some(path), message }
+            }
+            Notice::CommandFailedOn(path, message) => {
+                Self::Error { fault: Fault::Command, path: Some(path), message }
             }
             Notice::Command(kind, command) => Self::Command { kind: *kind, command },
             Notice::Output(stream, line) => Self::Output { stream: *stream, line },

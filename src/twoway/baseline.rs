@@ -14,6 +14,7 @@ use std::path::{Path, PathBuf};
 const BASELINE: Format = Format { tag: *b"base", version: 1 };
 const INTENT: Format = Format { tag: *b"intn", version: 1 };
 const FOLDER: &str = "pairs";
+const OUTDATED: &str = "outdated";
 
 /// The first record of a baseline.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -52,7 +53,35 @@ impl Shelf {
 
     /// Absent if there is no baseline that can be read.
     pub fn heading(&self) -> Option<Heading> {
-        Reader::open(&self.path, BASELINE).ok()??.next().ok()?
+        heading(&self.path)
+    }
+
+    /// Marks the other baselines that know this side's root, which is about to be made anew. To
+    /// them, whatever this pair does not bring back would look deleted.
+    pub(super) fn outdate_others(&self, side: Side) -> io::Result<()> {
+        let (dir, root) = (state::dir(FOLDER)?, self.sides[side].as_path());
+        for entry in std::fs::read_dir(&dir)? {
+            let path = entry?.path();
+            let knows_it =
+                |other: Heading| other.sides.iter().any(|name| name.as_path().starts_with(root));
+            if path != self.path
+                && path.extension().is_none()
+                && heading(&path).is_some_and(knows_it)
+            {
+                state::mark(&path.with_extension(OUTDATED))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether another pair has made one of the roots anew, so that the sides have to be merged.
+    pub(super) fn is_outdated(&self) -> bool {
+        self.path.with_extension(OUTDATED).exists()
+    }
+
+    /// To be called once that merge is saved.
+    pub(super) fn renew(&self) -> io::Result<()> {
+        std::fs::remove_file(self.path.with_extension(OUTDATED))
     }
 
     pub(super) fn load(&self) -> Result<(Ledger, Vec<Intent>), StateError> {
@@ -75,6 +104,10 @@ impl Shelf {
             _ => Ok(()),
         }
     }
+}
+
+fn heading(path: &Path) -> Option<Heading> {
+    Reader::open(path, BASELINE).ok()??.next().ok()?
 }
 
 fn read(path: &Path) -> Result<Ledger, StateError> {

@@ -1,10 +1,10 @@
 //! Plans that look more like an accident than like what somebody meant.
 
 use super::ledger::{Ledger, NodeId, Seen};
-use super::reconcile::{Act, Plan};
-use crate::job::{PathSet, Pattern, from_latin1};
+use super::reconcile::{Act, Plan, Step};
+use crate::job::{PathSet, Pattern};
 use crate::report::Side;
-use crate::tree::{Bytes, RelPath, join};
+use crate::tree::{Bytes, Version, join};
 use std::collections::HashSet;
 
 pub enum Brakes {
@@ -24,7 +24,7 @@ impl Brakes {
         }
     }
 
-    fn listed(&self) -> &[Pattern] {
+    pub(super) fn listed(&self) -> &[Pattern] {
         match self {
             Self::Distfile => &[],
             Self::PackingRules { listed } => listed,
@@ -38,7 +38,8 @@ impl Brakes {
         names: &[Bytes; 2],
     ) -> Option<String> {
         const FEWEST: usize = 4;
-        let removed = || plan.steps.iter().filter(|step| step.act == Act::Remove);
+        let deletions = deletions(ledger, plan);
+        let removed = || deletions.iter();
         // In a directory that is another one, what looks like a rename is a coincidence.
         let leaving =
             plan.steps.iter().filter(|step| matches!(step.act, Act::Remove | Act::Rename(_)));
@@ -94,22 +95,18 @@ impl Brakes {
             _ => None,
         }
     }
+}
 
-    pub(super) fn unknown(&self, ledger: &Ledger) -> Vec<RelPath> {
-        let named = self
-            .listed()
-            .iter()
-            .filter(|pattern| !pattern.is_wild())
-            .filter_map(|pattern| RelPath::lenient(&pattern.plain()).ok());
-        let is_unknown = |path: &RelPath| {
-            let nearest = std::iter::successors(Some(path.clone()), RelPath::parent)
-                .find_map(|path| ledger.find(&path));
-            ledger.find(path).is_none() && !nearest.is_some_and(|node| ledger.is_hidden(node))
-        };
-        // A name in Latin-1 is listed in UTF-8 too, and either will do.
-        let in_utf8 = |path: &RelPath| from_latin1(path).unwrap_or_else(|| path[..].into());
-        let (unknown, known): (Vec<_>, Vec<_>) = named.partition(is_unknown);
-        let mut settled: HashSet<_> = known.iter().map(in_utf8).collect();
-        unknown.into_iter().filter(|path| settled.insert(in_utf8(path))).collect()
+/// The removals, less those of what has only moved. A move onto another file, or one that comes with
+/// a new time or mode, crosses as a copy and a removal.
+fn deletions<'a>(ledger: &Ledger, plan: &'a Plan) -> Vec<&'a Step> {
+    let print =
+        |step: &Step, version: &Version| (step.to, version.state.stamp.identity(), version.digest);
+    let removals = || plan.steps.iter().filter(|step| step.act == Act::Remove);
+    let was = |step: &Step| ledger.base(step.node, step.to.other()).map(|base| print(step, base));
+    let mut gone: HashSet<_> = removals().filter_map(was).collect();
+    for step in plan.steps.iter().filter(|step| matches!(step.act, Act::Put(_) | Act::Link(_))) {
+        ledger.now(step.node, step.to.other()).inspect(|now| _ = gone.remove(&print(step, now)));
     }
+    removals().filter(|step| was(step).is_none_or(|was| gone.contains(&was))).collect()
 }

@@ -11,6 +11,7 @@ mod head_start;
 mod intent;
 mod interactive;
 mod ledger;
+mod listed;
 mod moves;
 mod pair;
 mod reconcile;

@@ -7,6 +7,7 @@ use super::happening::Happening;
 use super::head_start::HeadStart;
 use super::intent::Intent;
 use super::ledger::{Ledger, NodeId, Seen};
+use super::listed;
 use super::reconcile::{Act, Plan, Policy, reconcile};
 use super::survey::{self, Obstacle, Obstacles};
 use crate::disk::state::{Lock, StateError};
@@ -127,7 +128,13 @@ impl Pair<'_> {
         audience: &mut dyn Audience,
         start: Start<'_, '_>,
     ) -> Result<Reconciled, Halt> {
-        let unusable = |error| Halt::State(cause(&error));
+        let unusable = |error| {
+            Halt::State(format!(
+                "cannot use the baseline {}: {}",
+                self.shelf.path.display(),
+                cause(&error)
+            ))
+        };
         let mut lock = match start {
             Start::Ahead(_) => None,
             _ if self.only_verifies() => None,
@@ -135,7 +142,13 @@ impl Pair<'_> {
         };
         let (mut ledger, intents) = self.survey(&mut ends, audience, start, &mut lock)?;
         intents.iter().for_each(|intent| intent.take_into_account(&mut ledger));
-        self.check_roots(&mut ledger, audience)?;
+        // Asked only now: the mark is set before a root that the survey may have seen is made.
+        let is_outdated = self.shelf.is_outdated();
+        let remade = self.check_roots(&mut ledger, audience)?;
+        if is_outdated {
+            ledger.forget(NodeId::ROOT);
+        }
+        listed::hide_dead_ends(self.brakes.listed(), &mut ledger);
         let mut plan = reconcile(&ledger, &self.policy);
         audience.review(&mut Review {
             pair: self,
@@ -155,11 +168,15 @@ impl Pair<'_> {
             audience.tell(Happening::of_conflict(&ledger, *node, *dispute))
         });
         let paths = ledger.nodes().skip(1).filter(|node| !ledger.is_hidden(*node)).count();
-        let unknown = self.brakes.unknown(&ledger);
+        let unknown = listed::unknown(self.brakes.listed(), &ledger);
         if self.only_verifies() {
             self.show(&ledger, &mut plan, &mut ends, audience)?;
             return Ok(Reconciled { paths, changed_here: false, unknown });
         }
+        remade
+            .into_iter()
+            .try_for_each(|side| self.shelf.outdate_others(side))
+            .map_err(unusable)?;
         let mut risks = plan.steps.iter().filter_map(|step| Intent::of(&ledger, step)).peekable();
         if risks.peek().is_some() {
             self.shelf.announce(intents.into_iter().chain(risks)).map_err(unusable)?;
@@ -167,6 +184,7 @@ impl Pair<'_> {
         let changed_here = plan.steps.iter().any(|step| step.to == Side::Here);
         execute(self, &mut ledger, plan, ends, audience)?;
         let saved = self.shelf.save(&ledger, self.policy.options.has(Flag::Xattrs));
+        let saved = saved.and_then(|()| if is_outdated { self.shelf.renew() } else { Ok(()) });
         saved.map_err(|error| {
             Halt::State(format!(
                 "cannot write the baseline {}: {}",
@@ -274,7 +292,12 @@ impl Pair<'_> {
     }
 
     /// A root that is gone is more likely unmounted than meant to take the other side with it.
-    fn check_roots(&self, ledger: &mut Ledger, audience: &mut dyn Audience) -> Result<(), Halt> {
+    /// Returns the side whose root is to be made anew, if other pairs may know the old one.
+    fn check_roots(
+        &self,
+        ledger: &mut Ledger,
+        audience: &mut dyn Audience,
+    ) -> Result<Option<Side>, Halt> {
         let root = NodeId::ROOT;
         // Following it would let whoever owns the link choose the tree, and copying it is of no use.
         if let Some(side) = Side::BOTH
@@ -290,7 +313,7 @@ impl Pair<'_> {
             ledger.now(root, *side).is_none() && ledger[root].seen[*side] != Seen::Hidden
         };
         match (&Side::BOTH.into_iter().filter(is_missing).collect::<Vec<_>>()[..], &self.brakes) {
-            ([], _) => Ok(()),
+            ([], _) => Ok(None),
             ([side, ..], Brakes::PackingRules { .. }) | ([side, _], _) => Err(Halt::Missing(*side)),
             ([side, ..], _) => {
                 let warning = format!(
@@ -298,8 +321,9 @@ impl Pair<'_> {
                     self.names[*side]
                 );
                 self.brake(ledger.accord(root).map(|_| warning), audience)?;
+                let may_be_known = *side == Side::Here || ledger.accord(root).is_some();
                 ledger.forget(root);
-                Ok(())
+                Ok(may_be_known.then_some(*side))
             }
         }
     }

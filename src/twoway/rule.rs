@@ -8,7 +8,7 @@ use super::head_start::HeadStart;
 use super::interactive::Dialogue;
 use super::pair::{Audience, Halt, Manner, OnFailure, Pair, Review, Start, Times};
 use super::reconcile::{Act, Policy, Unify};
-use crate::disk::Timing;
+use crate::disk::{Timing, machine};
 use crate::job::{Flag, Host, Job, NfsCheck, Root};
 use crate::push::{Preview, Push};
 use crate::report::{Deed, Event, RuleLog, Side, Tense};
@@ -58,14 +58,15 @@ pub(super) fn roots(job: &Job, host: &Host) -> Result<[Vec<Root>; 2], Stop> {
     let mut roots = [Vec::new(), Vec::new()];
     for root in job.targets.iter().map(|target| &target.root) {
         let options = root.options.durable();
-        let path = std::path::absolute(root.source.as_path())
-            .map_err(|error| Stop::Refused(cause(&error)))?;
+        let path = machine::absolute(&root.source).map_err(|error| Stop::Refused(cause(&error)))?;
         let local = options.without(Flag::ChkNfs).without(Flag::ChkReadOnly);
-        let slash: &[u8] =
-            if root.source.ends_with(b"/.") || &root.source[..] == b"." { b"/" } else { b"" };
+        let slash: &[u8] = match root.source.rsplit(|byte| *byte == b'/').next() {
+            Some(b"" | b"." | b"..") => b"/",
+            _ => b"",
+        };
         roots[Side::Here].push(Root {
             only: root.only.clone(),
-            ..Root::at(&[&Bytes::from(path)[..], slash].concat(), root.source.clone(), local)
+            ..Root::at(&[&path[..], slash].concat(), root.source.clone(), local)
         });
         let options =
             if host.nfs == NfsCheck::Off { options.without(Flag::ChkNfs) } else { options };

@@ -180,3 +180,10 @@ fn openbsd_names_are_decoded_when_its_client_is_known_and_refused_when_in_doubt(
         assert_eq!(w.tree("a"), "a b=");
     }
 }
+
+#[test]
+fn a_list_too_long_for_the_protocol_still_reaches_the_shell() {
+    let w = World::new("mkdir t; cd t; seq -f %0237g 300 | xargs touch");
+    w.distfile(r#"t -> a cmdspecial "echo ${#FILES}" ;"#);
+    over_6(&w, "", "").exits(0).says("a: 71999\n");
+}

@@ -51,14 +51,16 @@ fn cmdspecial_runs_once_for_changes_and_removals() {
 }
 
 #[test]
-fn a_list_too_long_for_the_environment_is_only_in_its_file() {
+fn a_list_too_long_for_the_environment_is_not_exported() {
     // With its colon, each name takes 240 bytes, and 120 KiB are the most.
-    for (count, exported) in [(512, "yes"), (513, "")] {
+    for (count, exported) in [(512, 1), (513, 0)] {
         let w = World::new(&format!("mkdir t; cd t; seq -f %0237g {count} | xargs touch"));
         w.distfile(
-            r#"t -> a cmdspecial "echo ${FILES+yes}/$(tr -cd '\\0' < $FILES_LIST | wc -c)" ;"#,
+            r#"t -> a cmdspecial "echo $(env | grep -c ^FILES=)/${#FILES}/$(tr -cd '\\0' < $FILES_LIST | wc -c)" ;"#,
         );
-        w.run("FILES=inherited rdist -q").exits(0).says(&format!("a: {exported}/{count}\n"));
+        w.run("FILES=inherited rdist -q")
+            .exits(0)
+            .says(&format!("a: {exported}/{}/{count}\n", 240 * count - 1));
         assert_eq!(w.tree("tmp"), "");
     }
 }

@@ -150,3 +150,21 @@ fn a_path_may_have_4095_bytes_beneath_its_root() {
     w.run("rdist -R -c t a").fails_with("the path is longer than 4095 bytes");
     assert_eq!(w.sh(&deep("a/t", "ls | wc -c")), "80");
 }
+
+#[test]
+fn except_pat_searches_a_source_with_a_tilde_as_written_and_expanded() {
+    let w = World::new("put home/t/f; put a/t/one; put a/t/two; put a/t/stale");
+    w.distfile("~/t -> a install -R ; except_pat ( ^~/t/one home/t/two home ) ;")
+        .run("rdist")
+        .exits(0);
+    assert_eq!(w.tree("a/t"), "f=x one=x two=x");
+}
+
+#[test]
+fn a_modifier_in_a_variable_is_not_taken_for_a_label() {
+    let w = World::new("");
+    w.distfile("X = f\n${X:t} -> a")
+        .run("rdist -n")
+        .exits(1)
+        .complains("a label cannot be a variable");
+}

@@ -167,3 +167,36 @@ fn rules_saved_in_latin_1_find_names_in_utf_8() {
     w.run("filesync").exits(0);
     assert_eq!(w.tree("d"), "café=x");
 }
+
+#[test]
+fn a_base_is_the_same_when_it_is_named_through_dot_dot() {
+    let w = World::new(&format!("{AGREED}; rm s/p/g; mkdir deep; ln -s ../s/p deep/link"));
+    w.sh("cd s; filesync -s . -d ../d p; filesync -r ../d; filesync -s ../deep/link/.. -d ../d q");
+    assert_eq!(w.read("home/.packingrules").matches("BASE").count(), 1);
+    assert!(!w.has("d/p/g"));
+}
+
+#[test]
+fn a_wildcard_carries_only_the_directories_of_its_matches() {
+    let w = World::new(
+        "put s/p/a.c; put s/q/b.h; mkdir -p d/empty; printf 'BASE s d\\nLIST */*.c\\n' > home/.packingrules; filesync",
+    );
+    assert_eq!([w.tree("s"), w.tree("d")], ["p/ p/a.c=x q/ q/b.h=x", "empty/ p/ p/a.c=x"]);
+    w.sh("rm s/p/a.c; filesync; filesync; rmdir d/p; put s/p/b.c; filesync");
+    assert_eq!(w.tree("d"), "empty/ p/ p/b.c=x");
+}
+
+#[test]
+fn a_listed_name_beneath_a_link_is_an_error() {
+    let w = World::new("put s/real/x; ln -s real s/p; mkdir d");
+    w.run("filesync -s s -d d p/x").exits(16).complains("s/p: not a directory");
+}
+
+#[test]
+fn odd_names_that_exist_mean_themselves() {
+    let w = World::new(
+        "mkdir d; for n in 'a[1]' a1 '$x' '#' '#b#'; do put \"s/$n\"; done; filesync -s s -d d 'a[1]' '$x'",
+    );
+    w.sh("put 's/a[1]' new; put 's/$x' new; printf \"LIST '#'\\nLIST !echo '#b#'\\n\" >> home/.packingrules; filesync");
+    assert_eq!(w.tree("d"), "#=x #b#=x $x=new a[1]=new");
+}

@@ -24,6 +24,7 @@ mod sshd;
 mod terminal;
 mod traffic;
 mod twoway;
+mod twoway_mishaps;
 mod twoway_random;
 mod undo;
 mod world;

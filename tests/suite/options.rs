@@ -271,3 +271,19 @@ fn updateperm_leaves_a_file_that_has_another_name_outside() {
     w.sh("rdist -oupdateperm -c t a");
     assert_eq!(w.sh("stat -c %a a/t/f a/other"), "4755 644");
 }
+
+#[test]
+fn younger_spares_a_newer_file_from_a_link_or_a_directory() {
+    let w = World::new(
+        "mkdir -p t/d; ln -s z t/l; put a/t/d mine 4000000000; put a/t/l mine 4000000000",
+    );
+    w.run("rdist -y -c t a").exits(0).says("t/l: Warning: remote copy is newer");
+    assert_eq!(w.tree("a/t"), "d=mine l=mine");
+}
+
+#[test]
+fn updateperm_says_what_it_sets_and_works_with_compare() {
+    let w = World::new("put f; rdist -c f a; chown bin f");
+    w.run("rdist -oupdateperm -c f a").prints(&["a: f: chown from root.root to bin.root"]);
+    w.run("chmod 600 f; rdist -b -oupdateperm -c f a").prints(&["a: f: chmod to 0600"]);
+}

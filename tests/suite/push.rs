@@ -210,3 +210,9 @@ fn a_server_shares_its_socket_with_a_pipeline() {
     let w = World::new("put t/f; echo 'cat | rdistd -S' > piped");
     w.run("rdist -p 'sh ../piped' -c t a").exits(0).says("t/f: installing");
 }
+
+#[test]
+fn directories_above_a_destination_are_named_as_it_is_written() {
+    let w = World::new("put f");
+    w.run("rdist -q -c f a:./p/q/f").prints(&["a: ./p: mkdir", "a: ./p/q: mkdir"]);
+}

@@ -124,3 +124,12 @@ fn what_force_would_remove_counts_toward_max_delete() {
     w.run("rdist -R -oforce --max-delete 2 -c t a").fails_with("more than --max-delete allows");
     assert!(w.has("a/t/x/3"));
 }
+
+#[test]
+fn a_preview_warns_of_what_would_stop_or_be_lost_in_a_real_run() {
+    let w = World::new("put t/d; put a/t/d/precious; put a/t/1; put a/t/2");
+    w.run("rdist --diff -c t a").says("t/d: Warning: a directory is in the way, which is an error");
+    w.run("rdist --diff -oforce -c t a").says("would go with all that it holds");
+    w.run("rdist --check -R --max-delete 1 -c t a").exits(2).says("a real run would be stopped");
+    assert!(!w.run("rdist --check -R --max-delete 2 -c t a").out.contains("stopped"));
+}

@@ -2,8 +2,8 @@
 
 use crate::world::{Ran, World, until};
 
-const SYNC: &str = "rdist -otwoway -c t a";
-const AGREED: &str = "put t/f base; put t/d/g base; for n in 1 2 3 4 5 6 7 8 9; do put t/k/$n; done; rdist -otwoway -c t a";
+pub const SYNC: &str = "rdist -otwoway -c t a";
+pub const AGREED: &str = "put t/f base; put t/d/g base; for n in 1 2 3 4 5 6 7 8 9; do put t/k/$n; done; rdist -otwoway -c t a";
 
 /// A side without its filling, and with the mode and owner of `f`.
 fn view(w: &World, side: &str) -> String {
@@ -298,23 +298,4 @@ fn a_killed_run_leaves_no_directory_looking_edited() {
     w.distfile("t <-> a special \"kill -9 $PPID\" ;").run("rdist").exits(1);
     w.run(SYNC).exits(0);
     assert_eq!(w.sh("stat -c %a t/ro a/t/ro"), "555 555");
-}
-
-#[test]
-fn a_link_to_a_file_replaced_during_the_run_loses_no_version() {
-    let w = World::new(&format!("{AGREED}; ln t/f t/link; put t/new"));
-    w.distfile("t <-> a special t/new \"echo mine > x; mv x t/f\" ;").run("rdist");
-    w.run(SYNC).exits(2).says("t/link: conflict");
-    assert_eq!([w.read("t/link"), w.read("t/f")], ["base", "mine"]);
-}
-
-#[test]
-fn a_root_that_is_made_again_is_braked_whatever_its_inode_number() {
-    for root in ["t", "a/t"] {
-        let w = World::new("put t/f; put t/g; rdist -otwoway -c t a; cp -a t backup; rm backup/g");
-        // On ext4 the new directory gets the old number. Births are only as fine as a clock tick.
-        w.sh(&format!("sleep 0.02; rm -r {root}; cp -a backup {root}"));
-        w.run(SYNC).fails_with("is not the directory that it was");
-        assert!(w.has("t/g") || w.has("a/t/g"));
-    }
 }

@@ -93,3 +93,35 @@ fn a_new_link_to_a_file_adjusted_in_place_is_undone() {
     w.run("rdist --undo").exits(0);
     w.assert_same("old", "a/t");
 }
+
+#[test]
+fn what_comes_back_has_its_acl_though_the_rule_carries_none() {
+    let w = World::new("put t/k; put a/t/d/f; chmod 700 a/t/d; setfacl -R -m u:bin:rwx a/t/d");
+    w.mount("state/a", "size=1m");
+    let acls = w.sh("getfacl -R a/t/d");
+    w.sh("rdist -R -ojournal -c t a; rdist --undo -c t a");
+    assert_eq!(w.sh("getfacl -R a/t/d"), acls);
+}
+
+#[test]
+fn a_labelled_rule_keeps_its_journal_when_its_twin_goes() {
+    let w = World::new("for n in 1 2; do put t/$n new 5; put a/t/$n old; done");
+    w.distfile("one: t -> a install -ojournal ; except t/2 ;\ntwo: t -> a install -ojournal ; except t/1 ;");
+    w.sh("rdist; sed -i 1d Distfile; rdist --undo two");
+    assert_eq!(w.tree("a/t"), "1=new 2=old");
+}
+
+#[test]
+fn rules_that_keep_no_journal_do_not_hinder_an_undo() {
+    let w = World::new("put f new 5; put a/f old");
+    w.distfile("v: f -> c install -v ;\nf -> b\nf -> a install -ojournal ;")
+        .sh("rdist; rdist --undo --waves 1");
+    assert_eq!([w.read("a/f"), w.read("b/f")], ["old", "new"]);
+    w.run("rdist --undo v").fails_with("nothing to undo");
+}
+
+#[test]
+fn a_file_that_is_left_is_named_with_the_way_past_it() {
+    let w = World::new("put f; rdist -ojournal -c f a; put a/f edit");
+    w.run("rdist --json --undo -c f a").exits(1).says(r#""path":"f""#).says("no earlier run");
+}

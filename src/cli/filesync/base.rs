@@ -165,7 +165,7 @@ impl Run<'_> {
                 for line in lines
                     .iter()
                     .map(|line| line.trim_ascii())
-                    .filter(|line| !line.is_empty() && !line.starts_with(b"#"))
+                    .filter(|line| !matches!(line, [] | [b'#'] | [b'#', b' ' | b'\t', ..]))
                 {
                     match RelPath::lenient(line).ok().filter(|path| !path.is_empty()) {
                         Some(path) => patterns.push(Pattern::exact(&path)),
@@ -213,7 +213,7 @@ impl Run<'_> {
         let inner = |side: Side| base.sides[side].beneath(&base.sides[side.other()]);
         paths.extend(Side::BOTH.into_iter().filter_map(inner).map(|path| Pattern::exact(&path)));
         let (label, key, targets, hooks, notify) = Default::default();
-        let exceptions = Exceptions { paths, names, expressions: Vec::new() };
+        let exceptions = Exceptions { paths, names, ..Exceptions::default() };
         let job = Job {
             label,
             key,

@@ -155,7 +155,15 @@ impl Arguments {
             .zip(self.destination.as_ref())
             .map(|(a, b)| Ok([location(a)?, location(b)?]))
             .transpose()?;
-        let names: Vec<Bytes> = self.names.iter().cloned().map(Bytes::from).collect();
+        // The shell has expanded its own wildcards, so a name that exists means itself.
+        let literal = |name: Bytes| {
+            let has_it = |side: &Location| {
+                side.host.is_none()
+                    && side.dir.as_path().join(name.as_path()).symlink_metadata().is_ok()
+            };
+            if sides.iter().flatten().any(has_it) { Pattern::exact(&name).0 } else { name }
+        };
+        let names: Vec<Bytes> = self.names.iter().cloned().map(Bytes::from).map(literal).collect();
         let bases = self
             .bases(&rules, sides.as_ref(), &names)
             .map_err(|why| Status::USAGE.because(format!("{why} {name}")))?;

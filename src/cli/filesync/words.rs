@@ -56,6 +56,7 @@ impl<'a> Words<'a> {
 
     fn comment(&self, path: &RelPath, what: &str) {
         if self.arguments.verbose {
+            let path: &[u8] = if path.is_empty() { b"." } else { path };
             print(format!("# file {} {what}\n", shown(path)).as_bytes());
         }
     }

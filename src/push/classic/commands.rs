@@ -2,7 +2,7 @@
 
 use crate::classic::Client;
 use crate::content::key_of;
-use crate::disk::{Effect, LONGEST_FILES, Owed, Subject, files_list, machine};
+use crate::disk::{Effect, LONGEST_FILES, Owed, READ_FILES, Subject, files_list, machine};
 use crate::job::{HookKind, Hooks};
 use crate::push::Push;
 use crate::report::{Event, Fault, RuleLog};
@@ -96,7 +96,8 @@ impl<'a> Commands<'a> {
         if let Err(why) = client.put_bytes(list.as_bytes(), &files_list(files))? {
             return Ok(Err(format!("was not run: cannot write the file for FILES_LIST: {why}")));
         }
-        let text = [b"trap 'rm -f \"$FILES_LIST\"' 0; ", command].concat();
+        let preamble = if fits { b"" } else { READ_FILES };
+        let text = [b"trap 'rm -f \"$FILES_LIST\"' 0; ", preamble, command].concat();
         client.run(
             &text,
             &[("FILES_LIST", list.as_bytes())],

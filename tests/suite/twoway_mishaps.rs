@@ -1,0 +1,75 @@
+//! Two-way rules whose roots or files are not what the baseline or the scan took them for.
+
+use crate::twoway::{AGREED, SYNC};
+use crate::world::World;
+
+#[test]
+fn a_link_to_a_file_replaced_during_the_run_loses_no_version() {
+    let w = World::new(&format!("{AGREED}; ln t/f t/link; put t/new"));
+    w.distfile("t <-> a special t/new \"echo mine > x; mv x t/f\" ;").run("rdist");
+    w.run(SYNC).exits(2).says("t/link: conflict");
+    assert_eq!([w.read("t/link"), w.read("t/f")], ["base", "mine"]);
+}
+
+#[test]
+fn a_root_that_is_made_again_is_braked_whatever_its_inode_number() {
+    for root in ["t", "a/t"] {
+        let w = World::new("put t/f; put t/g; rdist -otwoway -c t a; cp -a t backup; rm backup/g");
+        // On ext4 the new directory gets the old number. Births are only as fine as a clock tick.
+        w.sh(&format!("sleep 0.02; rm -r {root}; cp -a backup {root}"));
+        w.run(SYNC).fails_with("is not the directory that it was");
+        assert!(w.has("t/g") || w.has("a/t/g"));
+    }
+}
+
+#[test]
+fn a_root_made_anew_from_one_host_deletes_nothing_on_another() {
+    for second in ["rdist -M 1 --yes", "rdist --yes -m a; rdist -m b; rdist"] {
+        let w = World::new(
+            "put t/f; put t/g; echo 't <-> ( a b )' > Distfile; rdist; put t/new only; rdist -m b; rm -r t",
+        );
+        w.sh(second);
+        assert_eq!(["t", "a/t", "b/t"].map(|side| w.tree(side)), ["f=x g=x new=only"; 3]);
+        w.sh("rm b/t/g; rdist");
+        assert_eq!(w.tree("a/t"), "f=x new=only");
+    }
+}
+
+#[test]
+fn a_root_has_one_baseline_from_whichever_directory_it_is_named() {
+    let w = World::new("put t/f; put t/g; mkdir w; rdist -otwoway -c t a:t; rm t/g");
+    w.sh("cd w; rdist -otwoway -c ../t a:t");
+    assert_eq!(w.tree("a/t"), "f=x");
+}
+
+#[test]
+fn a_directory_changed_during_the_run_keeps_the_change() {
+    let during = |w: &World, command: &str| {
+        w.distfile(&format!("t <-> a prespecial t/0 \"{command}\" ;")).run("put t/0; rdist")
+    };
+    let w = World::new(&format!("{AGREED}; mv a/t/d a/t/e"));
+    during(&w, "chmod 700 ../t/d").exits(2).says("t/e: conflict: changed during the run");
+    assert_eq!(w.sh("stat -c %a t/d"), "700");
+
+    let w = World::new(&format!("{AGREED}; chmod 700 t/d"));
+    during(&w, "chown bin t/d").exits(2).says("t/d: conflict: changed during the run");
+    assert_eq!(w.sh(&format!("{SYNC} > /dev/null; stat -c %a%U t/d a/t/d")), "700bin 700bin");
+}
+
+#[test]
+fn a_mode_that_locks_the_owner_out_can_be_taken_back() {
+    let w = World::unprivileged(&format!("{AGREED}; chmod 555 t/d; {SYNC}; chmod 750 t/d"));
+    w.run(SYNC).exits(0);
+    assert_eq!(w.sh("stat -c %a a/t/d"), "750");
+}
+
+#[test]
+fn moves_that_cross_as_copies_count_toward_no_brake() {
+    for moves in ["for n in 1 2 3 4; do mv t/d/$n.new t/d/$n; done", "mv t/d t/e; touch t/e/*"] {
+        let w = World::new(&format!(
+            "for n in 1 2 3 4; do put t/d/$n old; put t/d/$n.new $n; done; {SYNC}; {moves}"
+        ));
+        w.run(SYNC).exits(0);
+        assert_eq!(w.tree("t"), w.tree("a/t"));
+    }
+}
