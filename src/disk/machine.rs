@@ -109,6 +109,19 @@ pub fn bind_to_this_thread(command: &mut std::process::Command) {
     }
 }
 
+/// Sends SIGHUP to what the process `parent` has started.
+pub fn hang_up_children(parent: u32) {
+    use rustix::process::{Pid, Signal, kill_process};
+    let list = std::fs::read_to_string(format!("/proc/{parent}/task/{parent}/children"));
+    for child in list.iter().flat_map(|list| list.split_whitespace()) {
+        child
+            .parse()
+            .ok()
+            .and_then(Pid::from_raw)
+            .inspect(|pid| _ = kill_process(*pid, Signal::HUP));
+    }
+}
+
 /// Sizes the pool that scans, hashes and writes. Only the first call has effect.
 pub fn start_workers() {
     let cores = std::thread::available_parallelism().map_or(2, usize::from);

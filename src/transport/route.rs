@@ -1,7 +1,7 @@
 //! The ways to run a command on a host.
 
 use super::channel::{Channel, Murmur, Process, Runner};
-use super::ssh::Master;
+use super::ssh::{self, Master, Rebuff};
 use crate::disk::machine;
 use crate::job::Host;
 use crate::tree::{Bytes, cause};
@@ -53,7 +53,14 @@ impl Route {
     ) -> Result<Self, String> {
         let way = match shell {
             _ if is_oneself(host) => Way::Program("/bin/sh".into(), vec!["-c".into()]),
-            RemoteShell::OpenSsh => Way::Ssh(Box::new(Master::log_in(host, patience)?)),
+            RemoteShell::OpenSsh => match Master::log_in(host, patience) {
+                // Where a login takes more than a key, the user may have made one already.
+                Err(Rebuff::Denied(_)) if ssh::has_users_master(host) => Way::Program(
+                    "ssh".into(),
+                    ["-T"].into_iter().chain(ssh::destination(host)).map(String::from).collect(),
+                ),
+                master => Way::Ssh(Box::new(master?)),
+            },
             RemoteShell::Program(path) => {
                 let login = host.login.as_deref().unwrap_or(machine::login());
                 Way::Program(path.clone(), vec![host.name.clone(), "-l".into(), login.into()])

@@ -6,6 +6,7 @@ use super::channel::{Channel, Murmur, Process, Runner};
 use crate::disk::{machine, pulse};
 use crate::job::Host;
 use crate::tree::{Bytes, cause};
+use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
 use std::process::Stdio;
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use tokio::runtime::Handle;
 
 pub struct Master {
     session: Arc<openssh::Session>,
-    _process: Process,
+    process: Process,
     pub murmur: Murmur,
     socket_dir: Option<tempfile::TempDir>,
 }
@@ -35,8 +36,67 @@ fn socket_dir() -> std::io::Result<tempfile::TempDir> {
     chosen.map_or_else(|| builder.tempdir_in("/tmp"), Ok)
 }
 
+/// Why a login failed, in words.
+pub enum Rebuff {
+    /// The sshd hung up before it greeted, as it does at random beyond its `MaxStartups`.
+    Busy(String),
+    Denied(String),
+    Other(String),
+}
+
+impl From<String> for Rebuff {
+    fn from(why: String) -> Self {
+        Self::Other(why)
+    }
+}
+
+impl From<Rebuff> for String {
+    fn from(rebuff: Rebuff) -> Self {
+        let (Rebuff::Busy(why) | Rebuff::Denied(why) | Rebuff::Other(why)) = rebuff;
+        why
+    }
+}
+
+/// The arguments by which ssh knows `host`.
+pub fn destination(host: &Host) -> impl Iterator<Item = &str> {
+    host.login.iter().flat_map(|login| ["-l", login]).chain(["--", &host.name])
+}
+
+/// Sends an order to a master, and says whether one took it.
+fn control<'a>(order: &str, arguments: impl Iterator<Item = &'a OsStr>) -> bool {
+    let mut ssh = std::process::Command::new("ssh");
+    // Without -N, `ForkAfterAuthentication` makes it ask for a command.
+    ssh.args(["-N", "-O", order]).args(arguments).stdin(Stdio::null());
+    ssh.output().is_ok_and(|output| output.status.success())
+}
+
+/// Whether the user's configuration leads to a master connection that is open already.
+pub fn has_users_master(host: &Host) -> bool {
+    control("check", destination(host).map(OsStr::new))
+}
+
+/// ssh ends its `ProxyCommand` or jump only when it exits by itself.
+fn give_up(process: &Process, why: String) -> Rebuff {
+    process.0.id().into_iter().for_each(machine::hang_up_children);
+    Rebuff::Other(why)
+}
+
 impl Master {
-    pub fn log_in(host: &Host, patience: Option<Duration>) -> Result<Self, String> {
+    /// Many hosts may be behind one jump host, so a busy sshd is tried again, for some seconds.
+    pub fn log_in(host: &Host, patience: Option<Duration>) -> Result<Self, Rebuff> {
+        for pause in [100, 200, 400, 800, 1600] {
+            match Self::try_once(host, patience) {
+                Err(Rebuff::Busy(_)) => {
+                    std::thread::sleep(Duration::from_millis(pause + machine::random() % pause))
+                }
+                other => return other,
+            }
+            pulse::check().map_err(|error| cause(&error))?;
+        }
+        Self::try_once(host, patience)
+    }
+
+    fn try_once(host: &Host, patience: Option<Duration>) -> Result<Self, Rebuff> {
         let dir = socket_dir().map_err(|error| {
             format!("cannot make a directory for ssh's socket: {}", cause(&error))
         })?;
@@ -52,11 +112,7 @@ impl Master {
             "-o",
             "ClearAllForwardings=yes",
         ]);
-        command
-            .arg("-S")
-            .arg(&socket)
-            .args(host.login.iter().flat_map(|login| ["-l", login]))
-            .args(["--", &host.name]);
+        command.arg("-S").arg(&socket).args(destination(host));
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
         machine::bind_to_this_thread(&mut command);
         tracing::debug!(?command, "logging in");
@@ -68,16 +124,17 @@ impl Master {
         let started = Instant::now();
         // ssh makes the socket once it has logged in, and gives no other sign.
         while !socket.exists() {
-            pulse::check().map_err(|error| cause(&error))?;
-            if let Ok(Some(status)) = process.0.try_wait() {
+            pulse::check().map_err(|error| give_up(&process, cause(&error)))?;
+            if let Ok(Some(status)) = process.0.try_wait()
+                && !(status.success() && socket.exists())
+            {
                 murmur.await_end();
                 return Err(login_failure(&murmur.take(), &format!("ssh ended with {status}")));
             }
             if let Some(limit) = patience.filter(|limit| started.elapsed() > *limit) {
-                return Err(format!(
-                    "cannot log in: timed out after {} s; -t allows more",
-                    limit.as_secs()
-                ));
+                let why =
+                    format!("cannot log in: timed out after {} s; -t allows more", limit.as_secs());
+                return Err(give_up(&process, why));
             }
             std::thread::sleep(
                 (started.elapsed() / 100)
@@ -85,7 +142,7 @@ impl Master {
             );
         }
         let session = Arc::new(openssh::Session::resume_mux(socket.into(), None));
-        Ok(Self { session, _process: process, murmur, socket_dir: Some(dir) })
+        Ok(Self { session, process, murmur, socket_dir: Some(dir) })
     }
 
     pub fn run(
@@ -119,18 +176,38 @@ impl Master {
 
     /// No further session is needed. Without its socket, not even SIGKILL can leave litter.
     pub fn unlist(&mut self) {
-        self.socket_dir = None;
+        // With `ForkAfterAuthentication`, the master is not our child, and has to be told to end.
+        if let Some(dir) = self.socket_dir.take()
+            && matches!(self.process.0.try_wait(), Ok(Some(status)) if status.success())
+        {
+            let socket = dir.path().join("s");
+            control("stop", ["-S".as_ref(), socket.as_os_str(), "master".as_ref()].into_iter());
+        }
     }
 }
 
-fn login_failure(said: &[String], otherwise: &str) -> String {
+impl Drop for Master {
+    fn drop(&mut self) {
+        self.unlist();
+    }
+}
+
+fn login_failure(said: &[String], otherwise: &str) -> Rebuff {
     let last = said[said.len().saturating_sub(2)..].join(" ");
-    let mend = match () {
-        () if last.contains("Host key verification failed") => {
-            " Check the host's key with ssh first."
+    let why =
+        |mend| format!("cannot log in: {}{mend}", if last.is_empty() { otherwise } else { &last });
+    let has = |words: &str| said.iter().any(|line| line.contains(words));
+    match () {
+        () if has("Host key verification failed") => {
+            Rebuff::Other(why(" Check the host's key with ssh first."))
         }
-        () if last.contains("Permission denied") => " Give the host your key, as ssh-copy-id does.",
-        () => "",
-    };
-    format!("cannot log in: {}{mend}", if last.is_empty() { otherwise } else { &last })
+        () if has("Permission denied") => {
+            Rebuff::Denied(why(" Give the host your key, as ssh-copy-id does."))
+        }
+        // A jump that fails ends in the same words.
+        () if has("kex_exchange_identification") && !has("open failed") && !has("ssh: ") => {
+            Rebuff::Busy(why("; if its sshd or a jump host is busy, a lower -M helps"))
+        }
+        () => Rebuff::Other(why("")),
+    }
 }

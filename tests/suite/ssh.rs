@@ -135,3 +135,45 @@ fn a_host_lost_before_the_commit_point_changes_none_and_one_lost_after_it_is_nam
         (["new new"; 3].map(String::from), "3".into(), vec![])
     );
 }
+
+#[test]
+fn an_sshd_that_turns_logins_away_is_tried_again() {
+    let w = World::new("put f");
+    let _sshd = Sshd::with_rdistd(&w);
+    // The first try ends before the greeting, as one does beyond MaxStartups.
+    let once = r#"Match exec "mkdir tried"\nProxyCommand sleep 0.1\n"#;
+    w.run(&format!("printf '{once}' >> ssh/config; {BY_SSH} rdist -c f a")).exits(0);
+    assert_eq!(w.read("ssh/pids").lines().count(), 2);
+}
+
+#[test]
+fn a_proxy_ends_with_a_login_that_times_out() {
+    let w = World::new("put f; echo 'echo $$ >> ssh/pids; exec sleep 100' > proxy");
+    let _sshd = Sshd::with_rdistd(&w);
+    w.run(&format!("sed -i '1i ProxyCommand sh proxy' ssh/config; {BY_SSH} rdist -t 1 -c f a"))
+        .fails_with("timed out");
+    until("the proxy has ended", || !has_leftovers(&w));
+}
+
+#[test]
+fn a_master_that_forks_is_ended_all_the_same() {
+    let w = World::new("put f");
+    let _sshd = Sshd::with_rdistd(&w);
+    w.sh(&format!("sed -i '1i ForkAfterAuthentication yes' ssh/config; {BY_SSH} rdist -c f a"));
+    until("the master has ended", || {
+        w.run("cat /proc/*/cmdline | grep -qa \"$TOP/tmp/rdist[.]\"").status == Some(1)
+    });
+}
+
+#[test]
+fn the_users_own_master_serves_where_a_new_login_is_denied() {
+    let w = World::new("put f");
+    let _sshd = Sshd::with_rdistd(&w);
+    w.sh("sed -i \"1i ControlPath $TOP/own\" ssh/config");
+    let master = w.start("ssh -M -N a");
+    until("the master is up", || w.has("own"));
+    let ran = w.run(&format!(": > ssh/authorized; {BY_SSH} rdist -c f a"));
+    signal(master.id(), Signal::TERM);
+    Ran::of("ssh", master);
+    ran.exits(0).says("f: installing");
+}
