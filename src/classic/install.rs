@@ -202,6 +202,9 @@ impl Server<'_> {
             };
             self.feed(end.into(), Vec::new(), &mut notices)?;
             result = self.conclude(&header.at, notices);
+            if whole && same {
+                self.applier().count_as_arrived(&header.at);
+            }
         }
         match result {
             Err(Trouble::Broken(error)) => Err(error.into()),

@@ -5,8 +5,8 @@ use super::records::{self, ACK, ERROR, FATAL, LOG, NOTE, fields, malformed, numb
 use crate::disk::apply::Applier;
 use crate::disk::command::{Ending, Shell};
 use crate::disk::scan::{Litter, Scan};
-use crate::disk::{Cursor, Ground, Located, Owed, Runner, Timing, machine};
-use crate::job::{Filter, Flag, Hooks, Options, Reserve, Root};
+use crate::disk::{Cursor, FileList, Ground, Located, Owed, Runner, Timing, machine};
+use crate::job::{Filter, Flag, Hooks, Options, Reserve, Root, check_expansion};
 use crate::report::{Event, Fault};
 use crate::server::{HostRecord, Policy};
 use crate::tree::{Bytes, Found, Kind, Name, Place, RelPath, RootId, cause, printable};
@@ -313,7 +313,7 @@ impl Server<'_> {
     }
 
     fn cmdspecial(&mut self) -> Served {
-        let mut files = Vec::new();
+        let (mut files, mut bytes) = (Vec::<Bytes>::new(), 0);
         loop {
             self.ack()?;
             let (kind, text) = records::receive(&mut self.port)?;
@@ -322,12 +322,16 @@ impl Server<'_> {
                 .decode(&text)
                 .ok_or_else(|| malformed("a name that cannot be decoded"))?;
             match kind {
-                b'F' if files.len() > crate::disk::LONGEST_FILES => {}
-                b'F' => files.extend([b":", &at_home(&unquoted(&text))[..]].concat()),
+                b'F' => {
+                    bytes += text.len();
+                    check_expansion(files.len() + 1, bytes)
+                        .map_err(|_| malformed("more names than a cmdspecial may have"))?;
+                    files.push(at_home(&unquoted(&text)));
+                }
                 b'C' => {
                     let list =
-                        files.get(1..).filter(|list| list.len() <= crate::disk::LONGEST_FILES);
-                    return self.run_command(text, &[("FILES", list)]);
+                        FileList::new(&files.iter().map(|file| &file[..]).collect::<Vec<_>>());
+                    return self.run_command([list.preamble(), &text].concat(), &list.variables());
                 }
                 _ => return Err(malformed("something else in the middle of a cmdspecial").into()),
             }

@@ -2,7 +2,7 @@
 //! commits them in batches, in the client's order.
 
 use super::cursor::Cursor;
-use super::ground::{Ground, Timing};
+use super::ground::{Ground, Located, Timing};
 use super::hooks::{Effect, Runner, Subject, Tell};
 use super::intake::{Intake, Taken};
 use super::journal::Journal;
@@ -122,6 +122,11 @@ impl Applier {
             self.journal = Some(Journal::open(rule)?);
         }
         Ok(())
+    }
+
+    /// A file that was abandoned because the host has the same may still be linked to.
+    pub fn count_as_arrived(&mut self, at: &Located) {
+        self.failed.remove(&at.spot);
     }
 
     fn haste(&self) -> Haste {

@@ -1,6 +1,7 @@
 //! Runs a rule's `prespecial`, `special` and `cmdspecial` commands for what changed.
 
 use super::command::{Ending, Shell};
+use super::file_list::FileList;
 use super::ground::Located;
 use super::owed::Owed;
 use crate::job::{HookKind, Hooks, Notice};
@@ -8,14 +9,7 @@ use crate::report::Deed;
 use crate::tree::{Bytes, Outcome, base_name, cause, printable};
 use serde::{Deserialize, Serialize};
 use std::collections::HashSet;
-use std::io::{self, Write};
-
-/// The kernel refuses an environment string of 128 KiB.
-pub const LONGEST_FILES: usize = 120 << 10;
-
-/// Goes before a command whose `FILES` is longer, to set it in the shell alone.
-pub const READ_FILES: &[u8] =
-    br#"unset FILES; FILES=$(command -p tr '\000' : < "$FILES_LIST") || exit; FILES=${FILES%:}; "#;
+use std::io;
 
 /// Where notices go.
 pub trait Tell {
@@ -68,11 +62,6 @@ impl Subject {
             Some((&hook.command, files.map(|subject| &subject.path[..]).collect()))
         })
     }
-}
-
-/// The contents of the file that `FILES_LIST` names.
-pub fn files_list(files: &[&[u8]]) -> Vec<u8> {
-    files.iter().flat_map(|file| file.iter().copied().chain([0])).collect()
 }
 
 pub struct Runner {
@@ -183,17 +172,14 @@ impl Runner {
         self.changed.extend(served);
         unserved.into_iter().try_for_each(|subject| self.landed(subject, tell))?;
         for (command, files) in Subject::closing_commands(&self.hooks, &self.changed) {
-            let joined = Some(files.join(&b':')).filter(|joined| joined.len() <= LONGEST_FILES);
-            let list = list_file(&files_list(&files));
-            let list_name = list.as_ref().ok().map(|list| Bytes::from(list.path().to_owned()));
-            if let Err(error) = &list {
+            let list = FileList::new(&files);
+            if let Some(error) = list.fault() {
                 tell.tell(Notice::Remark(format!(
                     "cannot write the file for FILES_LIST: {}",
                     cause(error)
                 )));
             }
-            let variables = [("FILES", joined.as_deref()), ("FILES_LIST", list_name.as_deref())];
-            let preamble = if joined.is_some() { b"" } else { READ_FILES };
+            let (preamble, variables) = (list.preamble(), list.variables());
             if let Some(failure) =
                 self.run(HookKind::Cmdspecial, command, preamble, &variables, tell)?
             {
@@ -204,9 +190,4 @@ impl Runner {
         self.owed.settle();
         Ok(())
     }
-}
-
-fn list_file(contents: &[u8]) -> io::Result<tempfile::NamedTempFile> {
-    let mut file = tempfile::Builder::new().prefix("rdist").tempfile()?;
-    file.write_all(contents).map(|()| file)
 }

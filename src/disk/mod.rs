@@ -7,6 +7,7 @@ mod attrs;
 pub mod command;
 mod commit;
 mod cursor;
+mod file_list;
 mod flush;
 mod ground;
 mod hooks;
@@ -28,8 +29,9 @@ mod vault;
 mod xattrs;
 
 pub use cursor::Cursor;
+pub use file_list::{FileList, LONGEST_FILES, READ_FILES, files_list};
 pub use ground::{Ground, Located, Timing};
-pub use hooks::{Effect, LONGEST_FILES, READ_FILES, Runner, Subject, Tell, files_list};
+pub use hooks::{Effect, Runner, Subject, Tell};
 pub use owed::Owed;
 pub use site::{Fence, Site};
 pub use stat::now;

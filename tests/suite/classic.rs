@@ -187,3 +187,26 @@ fn a_list_too_long_for_the_protocol_still_reaches_the_shell() {
     w.distfile(r#"t -> a cmdspecial "echo ${#FILES}" ;"#);
     over_6(&w, "", "").exits(0).says("a: 71999\n");
 }
+
+#[test]
+fn a_classic_clients_long_list_reaches_the_shell() {
+    let names = format!("F{}\n", "x".repeat(199)).repeat(1000);
+    let stream = format!("V6\ns\n{names}Cecho ${{#FILES}} $(wc -c < $FILES_LIST)\n");
+    play_to_server(&World::new(""), "", stream.as_bytes()).says("\x04199999 200000\n");
+}
+
+#[test]
+fn a_list_is_cleared_away_after_a_command_that_execs() {
+    let w = World::new("put f");
+    w.distfile(r#"f -> a cmdspecial "exec test -s $FILES_LIST" ;"#);
+    over_6(&w, "", "").exits(0);
+    assert_eq!(w.tree("a"), "f=x");
+}
+
+#[test]
+fn a_file_that_compares_equal_may_be_linked_to() {
+    let w = World::new("put a/f");
+    let stream = b"V6\nt10 f\nR10 644 2 1000 1000 root root f\nx\n\x05\nt10 g\nk10 f g\n";
+    play_to_server(&w, "", stream).exits(0);
+    assert_eq!(w.sh("stat -c %h a/f"), "2");
+}

@@ -6,7 +6,7 @@ use crate::disk::{Effect, LONGEST_FILES, Owed, READ_FILES, Subject, files_list, 
 use crate::job::{HookKind, Hooks};
 use crate::push::Push;
 use crate::report::{Event, Fault, RuleLog};
-use crate::tree::{hex, printable};
+use crate::tree::{hex, printable, shell_quote};
 use std::io;
 
 pub struct Commands<'a> {
@@ -97,7 +97,10 @@ impl<'a> Commands<'a> {
             return Ok(Err(format!("was not run: cannot write the file for FILES_LIST: {why}")));
         }
         let preamble = if fits { b"" } else { READ_FILES };
-        let text = [b"trap 'rm -f \"$FILES_LIST\"' 0; ", preamble, command].concat();
+        // In a subshell, the command may set a trap of its own, or exec.
+        let text =
+            [b"trap 'rm -f \"$FILES_LIST\"' 0; ", preamble, b"(eval ", &shell_quote(command), b")"]
+                .concat();
         client.run(
             &text,
             &[("FILES_LIST", list.as_bytes())],
