@@ -77,6 +77,10 @@ pub fn is_root() -> bool {
     own_numbers().first() == Some(&(Role::User, 0))
 }
 
+pub fn is_own_group(id: u32) -> bool {
+    own_numbers().contains(&(Role::Group, id))
+}
+
 pub fn powers() -> Powers {
     if is_root() {
         return Powers::Root;

@@ -157,7 +157,12 @@ impl Ground {
                 if error.kind() == io::ErrorKind::PermissionDenied && managed() =>
             {
                 let mut marks = lock(&self.marks);
-                let mode = Mode::from_raw_mode(fstat(dir)?.st_mode);
+                let stat = fstat(dir)?;
+                let mode = Mode::from_raw_mode(stat.st_mode);
+                // A chmod would drop the bit, and only a member of the group can set it again.
+                if mode.contains(Mode::SGID) && !accounts::is_own_group(stat.st_gid) {
+                    return Err(error);
+                }
                 if !mode.contains(Mode::RWXU) {
                     marks.unlocked.note(parent.spot, mode);
                     attrs::chmod(dir, mode | Mode::RWXU).map_err(|_| error)?;

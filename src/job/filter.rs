@@ -36,22 +36,32 @@ impl Filter {
         })
     }
 
-    /// A source with `~` is searched as it is written. rdist 6 searches it expanded, so that counts
-    /// too, unless the name of the home directory is all that it takes to match.
+    /// A source with `~` is searched as it is written and, as rdist 6 has it, expanded. What is
+    /// found in just one spelling of the home directory itself is an accident, and does not count.
     fn searches(&self, source: &[u8]) -> Vec<(&Bre, Vec<u8>)> {
-        let written = self.homes.iter().find_map(|[tilde, home]| {
-            let rest =
-                source.strip_prefix(&home[..]).filter(|rest| matches!(rest, [] | [b'/', ..]))?;
-            Some(([tilde, rest].concat(), [&home[..], b"/"].concat()))
+        let home = self.homes.iter().find_map(|homes| {
+            let rest = source
+                .strip_prefix(&homes[1][..])
+                .filter(|rest| matches!(rest, [] | [b'/', ..]))?;
+            Some((homes, rest))
         });
-        let mut searches = Vec::new();
-        for expression in &self.expressions {
-            if written.as_ref().is_none_or(|(_, home)| expression.finds(home) != Some(true)) {
-                searches.push((expression, source.to_vec()));
-            }
-            searches.extend(written.iter().map(|(name, _)| (expression, name.clone())));
-        }
-        searches
+        let spellings = |expression: &Bre| {
+            let Some((homes, rest)) = home else { return vec![source.to_vec()] };
+            let is_found = |home: &[u8]| {
+                [home, &[home, b"/"].concat()]
+                    .iter()
+                    .any(|name| expression.finds(name) == Some(true))
+            };
+            let found = homes.each_ref().map(|home| is_found(home));
+            let counted = homes.iter().zip(found).filter(|(_, in_it)| !in_it || found == [true; 2]);
+            counted.map(|(home, _)| [home, rest].concat()).collect()
+        };
+        self.expressions
+            .iter()
+            .flat_map(|expression| {
+                spellings(expression).into_iter().map(move |name| (expression, name))
+            })
+            .collect()
     }
 
     fn is_empty(&self) -> bool {

@@ -2,10 +2,11 @@
 
 use super::ledger::{Ledger, NodeId, Seen};
 use super::reconcile::{Act, Plan, Step};
+use crate::content::key_of;
 use crate::job::{PathSet, Pattern};
 use crate::report::Side;
 use crate::tree::{Bytes, Version, join};
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 pub enum Brakes {
     Distfile,
@@ -13,6 +14,13 @@ pub enum Brakes {
     PackingRules {
         listed: Vec<Pattern>,
     },
+}
+
+pub(super) enum Warning {
+    /// Much would be deleted.
+    Extent(String),
+    /// A directory is another than it was, so what it lacks may never have been deleted by anybody.
+    Stranger(String),
 }
 
 impl Brakes {
@@ -36,7 +44,7 @@ impl Brakes {
         ledger: &Ledger,
         plan: &Plan,
         names: &[Bytes; 2],
-    ) -> Option<String> {
+    ) -> Option<Warning> {
         const FEWEST: usize = 4;
         let deletions = deletions(ledger, plan);
         let removed = || deletions.iter();
@@ -58,10 +66,10 @@ impl Brakes {
             }) && (node == NodeId::ROOT || listed.holds(&ledger.path(node)))
         };
         if let Some((node, side)) = places().find(is_swapped) {
-            return Some(format!(
+            return Some(Warning::Stranger(format!(
                 "{} is not the directory that it was, and {leaving} of {known} entries would be deleted",
                 name(node, side)
-            ));
+            )));
         }
         // A mount point that has lost all that it held is not mounted.
         let is_unmounted = |&(node, side): &(NodeId, Side)| {
@@ -78,19 +86,19 @@ impl Brakes {
                 && held.all(|child| ledger[*child].seen[side] == Seen::Absent)
         };
         if let Some((node, side)) = places().find(is_unmounted).filter(|_| deleted > 0) {
-            return Some(format!(
+            return Some(Warning::Stranger(format!(
                 "{} was a mount point and is empty, and {deleted} of {known} entries would be deleted",
                 name(node, side)
-            ));
+            )));
         }
         let emptied: HashSet<_> = removed().filter_map(|step| ledger.parent(step.node)).collect();
         let dirs = removed().filter(|step| emptied.contains(&step.node)).count();
         match self {
             _ if deleted >= FEWEST && deleted * 4 >= known => {
-                Some(format!("{deleted} of {known} entries would be deleted"))
+                Some(Warning::Extent(format!("{deleted} of {known} entries would be deleted")))
             }
             Self::PackingRules { .. } if dirs > 0 => {
-                Some(format!("{dirs} non-empty directories would be deleted"))
+                Some(Warning::Extent(format!("{dirs} non-empty directories would be deleted")))
             }
             _ => None,
         }
@@ -100,13 +108,22 @@ impl Brakes {
 /// The removals, less those of what has only moved. A move onto another file, or one that comes with
 /// a new time or mode, crosses as a copy and a removal.
 fn deletions<'a>(ledger: &Ledger, plan: &'a Plan) -> Vec<&'a Step> {
-    let print =
-        |step: &Step, version: &Version| (step.to, version.state.stamp.identity(), version.digest);
-    let removals = || plan.steps.iter().filter(|step| step.act == Act::Remove);
-    let was = |step: &Step| ledger.base(step.node, step.to.other()).map(|base| print(step, base));
-    let mut gone: HashSet<_> = removals().filter_map(was).collect();
-    for step in plan.steps.iter().filter(|step| matches!(step.act, Act::Put(_) | Act::Link(_))) {
-        ledger.now(step.node, step.to.other()).inspect(|now| _ = gone.remove(&print(step, now)));
+    // Inode numbers are reused, so the contents must agree too, and be some.
+    let print = |step: &Step, version: Option<&Version>| {
+        let Version { state, digest } = version.filter(|it| it.state.kind.size() != Some(0))?;
+        Some((step.to, state.stamp.identity(), key_of(&(&state.kind, digest))))
+    };
+    let mut removals: Vec<_> = plan.steps.iter().filter(|step| step.act == Act::Remove).collect();
+    let mut arrivals = HashMap::<_, usize>::new();
+    let is_copy = |step: &&Step| matches!(step.act, Act::Put(_) | Act::Link(_));
+    for step in plan.steps.iter().filter(is_copy).take_while(|_| !removals.is_empty()) {
+        print(step, ledger.now(step.node, step.to.other()))
+            .inspect(|print| *arrivals.entry(*print).or_default() += 1);
     }
-    removals().filter(|step| was(step).is_none_or(|was| gone.contains(&was))).collect()
+    removals.retain(|step| {
+        let arrived = print(step, ledger.base(step.node, step.to.other()))
+            .and_then(|print| arrivals.get_mut(&print));
+        arrived.filter(|count| **count > 0).map(|count| *count -= 1).is_none()
+    });
+    removals
 }

@@ -23,7 +23,8 @@ pub fn unknown(listed: &[Pattern], ledger: &Ledger) -> Vec<RelPath> {
     unknown.into_iter().filter(|path| settled.insert(in_utf8(path))).collect()
 }
 
-/// Leaves alone the directories that a wildcard was tried in, and that hold and held no match.
+/// Leaves alone the directories that a wildcard was tried in, and that hold no match
+/// now and held none at the last run.
 pub fn hide_dead_ends(listed: &[Pattern], ledger: &mut Ledger) {
     if !listed.iter().any(Pattern::is_wild) {
         return;

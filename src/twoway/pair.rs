@@ -1,7 +1,7 @@
 //! One run on one pair of roots: lock, survey, reconcile, brake, carry out, record.
 
 use super::baseline::Shelf;
-use super::brakes::Brakes;
+use super::brakes::{Brakes, Warning};
 use super::execute::{execute, put_in_order};
 use super::happening::Happening;
 use super::head_start::HeadStart;
@@ -14,7 +14,7 @@ use crate::disk::state::{Lock, StateError};
 use crate::job::Flag;
 use crate::push::{Preview, unified};
 use crate::report::{Side, Tally, Tense};
-use crate::tree::{Bytes, Place, RelPath, RootId, cause, join, lock};
+use crate::tree::{Bytes, Displaced, Place, RelPath, RootId, cause, join, lock};
 use crate::wire::{Link, Listed, Stop};
 
 use std::sync::{Mutex, OnceLock};
@@ -156,7 +156,17 @@ impl Pair<'_> {
             plan: &mut plan,
             ends: &mut ends,
         })?;
-        self.brake(self.brakes.warning(&ledger, &plan, &self.names), audience)?;
+        match self.brakes.warning(&ledger, &plan, &self.names) {
+            None => {}
+            Some(Warning::Extent(warning)) => self.brake(Some(warning), audience)?,
+            Some(Warning::Stranger(warning)) => {
+                self.brake(Some(warning), audience)?;
+                plan.steps
+                    .iter_mut()
+                    .filter(|step| !matches!(step.act, Act::Adjust(_)))
+                    .for_each(|step| step.displaced = Displaced::Keep);
+            }
+        }
         put_in_order(&ledger, &mut plan.steps);
         let is_news =
             |node: &&NodeId| Side::BOTH.iter().all(|side| ledger.contents_changed(**node, *side));

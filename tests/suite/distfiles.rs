@@ -154,7 +154,7 @@ fn a_path_may_have_4095_bytes_beneath_its_root() {
 #[test]
 fn except_pat_searches_a_source_with_a_tilde_as_written_and_expanded() {
     let w = World::new("put home/t/f; put a/t/one; put a/t/two; put a/t/stale");
-    w.distfile("~/t -> a install -R ; except_pat ( ^~/t/one home/t/two home ) ;")
+    w.distfile("~/t -> a install -R ; except_pat ( ^~/t/one home/t/two home ~ ) ;")
         .run("rdist")
         .exits(0);
     assert_eq!(w.tree("a/t"), "f=x one=x two=x");

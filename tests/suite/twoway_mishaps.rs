@@ -73,3 +73,31 @@ fn moves_that_cross_as_copies_count_toward_no_brake() {
         assert_eq!(w.tree("t"), w.tree("a/t"));
     }
 }
+
+#[test]
+fn what_a_root_that_is_another_directory_displaces_is_kept() {
+    let w = World::new("put p/t/x; put p/k precious");
+    w.distfile("p/t <-> a\np <-> a except p/t ;").sh("rdist; rm -r a/p");
+    w.run("rdist --yes").exits(0).says("p/k: the losing version is kept here");
+    assert_eq!(w.sh("find state/here/rdist/kept -name k | xargs cat"), "precious");
+}
+
+#[test]
+fn new_entries_with_the_inode_numbers_of_deleted_ones_are_no_moves() {
+    for (old, new) in [
+        ("ln -s old t/$n", "ln -s new t/n$n"),
+        (": > t/$n", "put t/n$n; : > t/n$n; chmod 600 t/n$n"),
+    ] {
+        let each = |make| format!("for n in 1 2 3 4; do {make}; done");
+        let w = World::new(&format!("mkdir t; {}; {SYNC}; rm t/*; {}", each(old), each(new)));
+        w.run(SYNC).fails_with("4 of 4 entries would be deleted");
+    }
+}
+
+#[test]
+fn a_directory_is_not_unlocked_at_the_cost_of_its_setgid_bit() {
+    let w = World::unprivileged("put t/d/f; cp -a t a/");
+    w.as_root("chgrp daemon t/d a/t/d; chmod 2555 t/d a/t/d; put t/d/new");
+    w.run(SYNC).exits(1).complains("Permission denied");
+    assert_eq!(w.sh("stat -c %a a/t/d"), "2555");
+}
