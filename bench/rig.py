@@ -29,7 +29,14 @@ class Relay:
         self.target, self.link, self.bytes = target, link, 0
         self.listener = socket.create_server(("127.0.0.1", 0))
         self.port: int = self.listener.getsockname()[1]
-        threading.Thread(target=self.accept, daemon=True).start()
+        self.acceptor = threading.Thread(target=self.accept, daemon=True)
+        self.acceptor.start()
+
+    def close(self) -> None:
+        """Closing alone would leave the thread waiting on a descriptor that the next relay gets."""
+        self.listener.shutdown(socket.SHUT_RDWR)
+        self.acceptor.join()
+        self.listener.close()
 
     def accept(self) -> None:
         with contextlib.suppress(OSError):
@@ -94,7 +101,7 @@ class Rig:
         finally:
             self.route(self.port)
             if relay:
-                relay.listener.close()
+                relay.close()
 
 
 @contextlib.contextmanager
