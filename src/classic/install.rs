@@ -5,8 +5,8 @@ use super::records::{self, ACK, ERROR, LOG, NOTE, fields, malformed, number, oct
 use super::server::{Served, Server, Trouble, look};
 use crate::content::Checker;
 use crate::disk::read::Reader;
-use crate::disk::scan::{Litter, Scan};
-use crate::disk::{Cursor, Located, accounts};
+use crate::disk::scan::{Litter, Mounts, Scan};
+use crate::disk::{Cursor, Located, MOUNT_POINT, accounts};
 use crate::job::{Filter, Flag, Notice, Options, Root};
 use crate::report::{Deed, Event, Tense};
 use crate::tree::{
@@ -324,11 +324,19 @@ impl Server<'_> {
         }
         self.policy.may_write()?;
         let filter = Filter::default();
-        let listings = if found.is_dir() {
-            Scan::new(&at.site, &filter, Litter::Sweep).collect(&at.path, |_| true)
-        } else {
-            Vec::new()
+        let scan = Scan::new(&at.site, &filter, Litter::Sweep).at_mounts(Mounts::Stop);
+        let left = |path: &RelPath, why: &str| {
+            Err(format!("{}: not removed: {why}", at.site.root.name(path)).into())
         };
+        if scan.is_mount_point(&at.path) {
+            return left(&at.path, MOUNT_POINT);
+        }
+        let listings = if found.is_dir() { scan.collect(&at.path, |_| true) } else { Vec::new() };
+        for listing in &listings {
+            if let Err(why) = &listing.entries {
+                return left(&listing.path, why);
+            }
+        }
         let beneath = listings
             .iter()
             .rev()

@@ -2,10 +2,13 @@
 
 use super::{complain, parse, print};
 use crate::content::compress::Rate;
+use crate::disk::run_record::Recorder;
 use crate::disk::{machine, read};
 use crate::distfile::{self, Variables};
-use crate::fleet::{self, Mode, Settings, Waves};
-use crate::job::{Audience, Flag, Job, OptionEdit, Options, Reserve, SHORT_OPTIONS};
+use crate::fleet::{self, Settings, Unselected, Waves};
+use crate::job::{
+    Audience, Flag, Job, OptionEdit, Options, Reserve, Retry, RunId, SHORT_OPTIONS, UndoMode,
+};
 use crate::push::Preview;
 use crate::report::{
     Class, Classes, Count, Event, Facility, Format, HostLog, Log, LogSpec, route_debug_messages,
@@ -50,7 +53,7 @@ struct Arguments {
     #[arg(short = 'o', value_name = "OPTIONS")]
     options: Vec<OsString>,
     /// Print the rules and connect nowhere
-    #[arg(short = 'n', conflicts_with_all = ["json", "check", "diff", "undo"])]
+    #[arg(short = 'n', conflicts_with_all = ["json", "check", "diff", "undo", "history"])]
     dry_run: bool,
     /// Show what is out of date; exit 2 if anything is
     #[arg(long)]
@@ -61,9 +64,12 @@ struct Arguments {
     /// Print JSON Lines instead of text
     #[arg(long)]
     json: bool,
-    /// Revert each rule's last journalled run
-    #[arg(long, conflicts_with_all = ["check", "diff", "max_delete", "interactive"])]
-    undo: bool,
+    /// Revert the last journalled run, or the one with this id
+    #[arg(long, value_name = "RUN", require_equals = true, conflicts_with_all = ["max_delete", "interactive"])]
+    undo: Option<Option<RunId>>,
+    /// List the hosts' journalled runs, newest first
+    #[arg(long, conflicts_with_all = ["undo", "check", "diff", "waves", "max_failures", "max_delete", "interactive", "verify"])]
+    history: bool,
     /// Update so many hosts first, as in 1,10%; a failure stops the rest
     #[arg(long, value_name = "SIZES")]
     waves: Option<Waves>,
@@ -183,13 +189,19 @@ fn old_server() -> ExitCode {
 
 impl Arguments {
     fn run(&self, matches: &ArgMatches) -> Result<u8, String> {
-        let edits = self.edits(matches)?;
+        let mut edits = self.edits(matches)?;
         let (spec, settings) = (self.log_spec()?, self.settings()?);
-        let jobs = self.jobs(&edits)?;
-        if self.undo && Options::default().edited(&edits).has(Flag::Verify) {
-            return Err("--undo cannot be previewed with verify".into());
+        // In an undo, `verify` asks for a preview of that, and does not turn rules into checks.
+        let undo_mode = match Options::default().edited(&edits).has(Flag::Verify) {
+            true if self.diff => UndoMode::PreviewWithDiffs,
+            true => UndoMode::Preview,
+            false => UndoMode::Revert,
+        };
+        if self.undo.is_some() {
+            edits.retain(|edit| *edit != OptionEdit::On(Flag::Verify));
         }
-        if self.undo && !jobs.iter().any(Job::can_be_undone) {
+        let (jobs, unselected) = self.jobs(&edits)?;
+        if self.undo.is_some() && !jobs.iter().any(Job::can_be_undone) {
             return Err("nothing to undo: two-way, verify and :: rules keep no journal".into());
         }
         if self.dry_run {
@@ -199,12 +211,25 @@ impl Arguments {
         let format = match () {
             () if self.json => Format::Json,
             () if Options::default().edited(&edits).has(Flag::Quiet) => Format::Quiet,
+            () if self.history => Format::Plain,
             () => Format::Text,
         };
         let log = start_log(spec, format)?;
-        let hosts = fleet::run(jobs, settings, &log).map_err(|error| cause(&error));
+        let checks_a_host = jobs
+            .iter()
+            .any(|job| !job.hosts().is_empty() || matches!(job.audience, Audience::Stamp(_)));
+        let hosts = match self.undo.clone() {
+            Some(run) => fleet::undo(jobs, unselected, (run, undo_mode), settings, &log),
+            None if self.history => fleet::history(jobs, unselected, settings, &log),
+            None => fleet::run(jobs, settings, &log),
+        };
         log.close()?;
-        Ok(self.status(&hosts?))
+        match &self.undo {
+            _ if checks_a_host => Ok(self.status(&hosts.map_err(|error| cause(&error))?)),
+            Some(Some(_)) => Err("nothing to undo: no host is selected".into()),
+            _ if self.check => Err("no host was checked".into()),
+            _ => Ok(0),
+        }
     }
 
     fn edits(&self, matches: &ArgMatches) -> Result<Vec<OptionEdit>, String> {
@@ -222,7 +247,9 @@ impl Arguments {
             .collect())
     }
 
-    fn jobs(&self, edits: &[OptionEdit]) -> Result<Vec<Job>, String> {
+    /// The selected jobs and, if labels select them, what an undo must know of the others.
+    fn jobs(&self, edits: &[OptionEdit]) -> Result<(Vec<Job>, Option<Unselected>), String> {
+        let mut unselected = None;
         let (variables, names) = (Variables::given(&bytes(&self.definitions))?, bytes(&self.names));
         let mut jobs = if self.command_line {
             vec![distfile::from_arguments(&names, variables, edits)?]
@@ -238,10 +265,29 @@ impl Arguments {
                 name.ok_or("no distfile or Distfile here; name one with -f, or see rdist --help")?;
             let mut jobs = distfile::read(&read::text(&name)?, variables, edits)?;
             let label = |name: &&Bytes| jobs.iter().any(|job| job.label.as_ref() == Some(name));
-            if let Some(name) = names.iter().find(|name| self.undo && !label(name)) {
-                return Err(format!("--undo reverts whole rules, and {name} is no rule's label"));
+            if (self.undo.is_some() || self.history) && !names.is_empty() {
+                if let Some(name) = names.iter().find(|name| !label(name)) {
+                    let does = if self.history { "--history lists" } else { "--undo reverts" };
+                    return Err(format!("{does} whole rules, and {name} is no rule's label"));
+                }
+                let is_named =
+                    |job: &&Job| job.label.as_ref().is_some_and(|label| names.contains(label));
+                unselected = Some(Unselected(
+                    jobs.iter().filter(|job| !is_named(job)).map(Job::identity).collect(),
+                ));
             }
+            let idle: Vec<_> =
+                jobs.iter().map(|job| (job.key, distfile::idle_commands(job))).collect();
             distfile::only_names(&mut jobs, &names)?;
+            let is_selected =
+                |key| self.undo.is_none() && !self.history && jobs.iter().any(|job| job.key == key);
+            for (_, warnings) in
+                idle.iter().filter(|(key, warnings)| !warnings.is_empty() && is_selected(*key))
+            {
+                for warning in warnings {
+                    complain("rdist", &format!("warning: {warning}"));
+                }
+            }
             jobs
         };
         for word in distfile::only_hosts(&mut jobs, &self.hosts) {
@@ -255,7 +301,7 @@ impl Arguments {
             (_, Some(_)) if !two_way => {
                 Err("option prefer is for two-way rules, and there is none".into())
             }
-            _ => Ok(jobs),
+            _ => Ok((jobs, unselected)),
         }
     }
 
@@ -290,15 +336,17 @@ impl Arguments {
             throttle: self.bwlimit.map(|rate| Arc::new(Throttle::new(rate))),
             logging: bytes(&self.remote_logging),
             reserve: Reserve { bytes: self.free_bytes, files: self.free_files },
+            retry: if self.waves.is_some() || self.max_failures.is_some() {
+                Retry::Repeat
+            } else {
+                Retry::Warn
+            },
             ..Dialer::new(shell, self.server.clone().map(Bytes::from), self.timeout)
         };
         Ok(Settings {
+            recorder: Recorder::new(dialer.run.clone()),
             dialer,
-            mode: if self.undo {
-                Mode::Undo
-            } else {
-                Mode::Update(if self.diff { Preview::Diffs } else { Preview::Lines })
-            },
+            preview: if self.diff { Preview::Diffs } else { Preview::Lines },
             concurrency: (!self.sequential).then_some(self.concurrency.get()),
             waves: self.waves.clone(),
             max_failures: self.max_failures,

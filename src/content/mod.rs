@@ -3,6 +3,7 @@
 pub mod codec;
 pub mod compress;
 pub mod delta;
+pub mod diff;
 mod hash;
 pub mod summary;
 

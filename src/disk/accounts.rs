@@ -77,6 +77,11 @@ pub fn is_root() -> bool {
     own_numbers().first() == Some(&(Role::User, 0))
 }
 
+/// Whether this process has the rights of a file's owner.
+pub fn acts_as(user: u32) -> bool {
+    is_root() || own_numbers().contains(&(Role::User, user))
+}
+
 pub fn is_own_group(id: u32) -> bool {
     own_numbers().contains(&(Role::Group, id))
 }

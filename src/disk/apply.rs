@@ -4,12 +4,13 @@
 use super::cursor::Cursor;
 use super::ground::{Ground, Located, Timing};
 use super::hooks::{Effect, Runner, Subject, Tell};
-use super::intake::{Intake, Taken};
+use super::intake::{Intake, Taken, copy_to_vet};
 use super::journal::Journal;
+use super::revocable::Revocable;
 use super::site::Spot;
 use super::stage::{Deed, Shape, Staged};
 use super::{flush, pulse};
-use crate::job::{Flag, Flush, Notice};
+use crate::job::{Flag, Flush, Notice, RuleContext};
 use crate::report;
 use crate::tree::{Action, Kind, Op, Outcome, Piece, cause, lock};
 use std::collections::HashSet;
@@ -22,6 +23,13 @@ use std::time::{Duration, Instant};
 const BATCH: (usize, u64, Duration) = (4096, 256 << 20, Duration::from_secs(1));
 
 type Worked = io::Result<Vec<Taken>>;
+
+/// How far a revocable commit has got.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Tentative {
+    Complete,
+    Failed,
+}
 
 pub struct Applier {
     pub ground: Arc<Ground>,
@@ -40,6 +48,12 @@ pub struct Applier {
     failed: HashSet<Spot>,
     /// Directories whose entries have to be flushed before the client may rely on them.
     touched: HashSet<Spot>,
+    /// The changes of an atomic rule that are visible and not yet confirmed.
+    tentative: Vec<(Revocable, Option<Subject>)>,
+    /// The directories among those that are yet to be removed.
+    leaving: HashSet<Spot>,
+    /// The confirmed changes of an atomic rule, whose `special` commands have yet to run.
+    confirmed: Option<Vec<Subject>>,
 }
 
 /// Whether an operation neither needs an earlier change to be visible nor is needed by a later one.
@@ -79,6 +93,10 @@ fn take(intake: &mut Intake, op: Op, data: &mut &[u8], haste: Haste) -> io::Resu
     Ok(Some(taken))
 }
 
+fn unjournalled(error: &io::Error) -> Outcome {
+    Outcome::Failed(format!("cannot journal it: {}", cause(error)))
+}
+
 fn subject(staged: &Staged, cursor: &mut Cursor) -> Option<Subject> {
     let mut is_dir = |spot| {
         let stat = cursor.parent(spot).and_then(|(dir, name)| super::stat::lstat(dir, name));
@@ -100,7 +118,11 @@ fn subject(staged: &Staged, cursor: &mut Cursor) -> Option<Subject> {
 
 impl Applier {
     pub fn new(ground: Arc<Ground>, runner: Runner) -> Self {
+        ground.vets.store(runner.vets(), std::sync::atomic::Ordering::Relaxed);
         Self {
+            tentative: Vec::new(),
+            leaving: HashSet::new(),
+            confirmed: None,
             intake: Intake::new(ground.clone()),
             ground,
             runner,
@@ -117,9 +139,13 @@ impl Applier {
     }
 
     /// Has the changes beneath roots with the `journal` option recorded under this name.
-    pub fn keep_journal(&mut self, rule: &str) -> io::Result<()> {
+    pub fn keep_journal(
+        &mut self,
+        rule: [u8; 16],
+        context: Option<&RuleContext>,
+    ) -> io::Result<()> {
         if self.journal.is_none() {
-            self.journal = Some(Journal::open(rule)?);
+            self.journal = Some(Journal::open(rule, context)?);
         }
         Ok(())
     }
@@ -327,17 +353,16 @@ impl Applier {
             Err(error) => return Ok(Err(error.into())),
         };
         let to_vet = (!self.runner.is_idle()).then(|| subject(staged, cursor)).flatten();
-        if let (Some(subject), Some(new)) =
-            (to_vet.filter(|subject| self.runner.wants_to_vet(subject)), staged.temp_spot())
-            && !self.runner.vet(&subject, &cursor.as_staged(&new).full(), tell)?
+        if let Some(subject) = &to_vet
+            && let Err(outcome) = self.vet(cursor, staged, subject, tell)?
         {
-            return Ok(Err(Outcome::Refused));
+            return Ok(Err(outcome));
         }
-        let options = staged.at.site.options();
+        let options = *staged.at.site.options();
         if let Some(journal) = self.journal.as_mut().filter(|_| options.has(Flag::Journal))
             && let Err(error) = journal.record(cursor, staged)
         {
-            return Ok(Err(Outcome::Failed(format!("cannot journal it: {}", cause(&error)))));
+            return Ok(Err(unjournalled(&error)));
         }
         let wanted =
             options.flush == Flush::Everything || options.flush == Flush::Replacements && displaces;
@@ -347,44 +372,163 @@ impl Applier {
         Ok(Ok(()))
     }
 
-    /// Makes what is prepared visible, and runs its `special` commands.
-    pub fn commit(&mut self, tell: &mut dyn Tell) -> io::Result<()> {
-        let cursor = &mut self.ground.cursor();
-        let ready = std::mem::take(&mut self.ready);
-        let idle = self.runner.is_idle();
-        let subjects: Vec<_> =
-            ready.iter().map(|staged| if idle { None } else { subject(staged, cursor) }).collect();
-        self.runner.promise(subjects.iter().flatten().cloned());
-        let mut afterwards = Vec::new();
-        for (mut staged, subject) in ready.into_iter().zip(subjects) {
-            // Past its commit point, an atomic rule is better finished than stopped.
-            if self.ground.timing() == Timing::AsReady {
-                pulse::beat()?;
+    /// Shows what `staged` would put in place to the rule's `prespecial` commands.
+    fn vet(
+        &self,
+        cursor: &mut Cursor,
+        staged: &Staged,
+        subject: &Subject,
+        tell: &mut dyn Tell,
+    ) -> io::Result<Result<(), Outcome>> {
+        // The files of a directory are vetted when they are sent in place of its rename.
+        let moves_dir =
+            subject.effect == Effect::Other && matches!(staged.deed, Deed::Rename { .. });
+        if moves_dir && self.runner.vets() {
+            return Ok(Err(Outcome::Stale));
+        }
+        if !self.runner.wants_to_vet(subject) {
+            return Ok(Ok(()));
+        }
+        let copy = match copy_to_vet(cursor, staged) {
+            Ok(copy) => copy,
+            Err(error) => {
+                let why = format!("cannot copy it for the prespecial: {}", cause(&error));
+                return Ok(Err(Outcome::Failed(why)));
             }
-            let result = staged.commit(cursor);
-            if result.is_ok() {
-                self.note_change(&staged);
+        };
+        let Some(new) = copy.as_ref().unwrap_or(staged).temp_spot() else { return Ok(Ok(())) };
+        let passed = self.runner.vet(subject, &cursor.as_staged(&new).full(), tell)?;
+        Ok(if passed { Ok(()) } else { Err(Outcome::Refused) })
+    }
+
+    /// Takes what is prepared, and notes that its commands are owed from here on.
+    fn take_ready(&mut self, cursor: &mut Cursor) -> Vec<(Staged, Option<Subject>)> {
+        let idle = self.runner.is_idle();
+        let with_subject = |staged: Staged| {
+            let subject = if idle { None } else { subject(&staged, cursor) };
+            (staged, subject)
+        };
+        let ready: Vec<_> = self.ready.drain(..).map(with_subject).collect();
+        self.runner.promise(ready.iter().filter_map(|(_, subject)| subject.clone()));
+        ready
+    }
+
+    /// Sees to it that the journal has the target as it is at the last moment.
+    fn update_journal(&mut self, cursor: &mut Cursor, staged: &mut Staged) -> Result<(), Outcome> {
+        let Some(journal) = &mut self.journal else { return Ok(()) };
+        journal.before_commit(cursor, staged).map_err(|error| unjournalled(&error))
+    }
+
+    /// Makes what is prepared visible, and runs its `special` commands.
+    fn commit(&mut self, tell: &mut dyn Tell) -> io::Result<()> {
+        let cursor = &mut self.ground.cursor();
+        for (mut staged, subject) in self.take_ready(cursor) {
+            pulse::beat()?;
+            let result =
+                self.update_journal(cursor, &mut staged).and_then(|()| staged.commit(cursor));
+            match (&result, &mut self.journal) {
+                (Ok(_), _) => self.note_change(&staged),
+                (Err(_), Some(journal)) => journal.note_failure(&staged),
+                (Err(_), None) => {}
             }
             self.conclude(&staged, result.clone().unwrap_or_else(|outcome| outcome), tell);
-            match (subject, result, self.ground.timing()) {
-                (None, ..) => {}
-                (Some(subject), Err(_), _) => self.runner.withdraw(&subject),
-                (Some(subject), Ok(_), Timing::Atomic) => afterwards.push(subject),
-                (Some(subject), Ok(_), Timing::AsReady) => {
+            match (subject, result) {
+                (None, _) => {}
+                (Some(subject), Err(_)) => self.runner.withdraw(&subject),
+                (Some(subject), Ok(_)) => {
                     self.runner.landed(subject, tell)?;
                     cursor.forget();
                 }
             }
         }
         self.intake.cursor.forget();
-        afterwards.into_iter().try_for_each(|subject| self.runner.landed(subject, tell))
+        Ok(())
+    }
+
+    /// Makes an atomic rule visible, up to the first change that fails, which is told. The rest is
+    /// told by `confirm`. It heeds no interruption: `roll_back` is for that.
+    pub fn commit_revocably(&mut self, tell: &mut dyn Tell) -> Tentative {
+        let cursor = &mut self.ground.cursor();
+        let mut ready = self.take_ready(cursor).into_iter();
+        while let Some((staged, subject)) = ready.next() {
+            let mut change = Revocable::new(staged);
+            let journalled = self.update_journal(cursor, &mut change.staged);
+            let result = journalled.and_then(|()| change.commit(cursor, &mut self.leaving));
+            if let Err(outcome) = result {
+                self.conclude(&change.staged, outcome, tell);
+                self.tentative.push((change, subject));
+                // The client's `Abort` follows, or the end of the connection.
+                for (staged, subject) in ready {
+                    if let Some(subject) = subject {
+                        self.runner.withdraw(&subject);
+                    }
+                    self.pending.push(staged);
+                }
+                return Tentative::Failed;
+            }
+            self.tentative.push((change, subject));
+        }
+        Tentative::Complete
+    }
+
+    /// Makes an atomic rule's commit final, and tells the outcomes.
+    pub fn confirm(&mut self, tell: &mut dyn Tell) {
+        let (cursor, mut subjects) = (&mut self.ground.cursor(), Vec::new());
+        for (mut change, subject) in std::mem::take(&mut self.tentative) {
+            let result = change.confirm(cursor, &self.leaving);
+            self.note_change(&change.staged);
+            self.conclude(&change.staged, result.err().unwrap_or(Outcome::Done), tell);
+            subjects.extend(subject);
+        }
+        self.confirmed.get_or_insert_default().extend(subjects);
+    }
+
+    /// Runs the `special` commands of a confirmed atomic rule.
+    pub fn run_specials(&mut self, tell: &mut dyn Tell) -> io::Result<()> {
+        for subject in self.confirmed.as_mut().map(std::mem::take).unwrap_or_default() {
+            self.runner.landed(subject, tell)?;
+        }
+        Ok(())
+    }
+
+    /// Drops all that is staged, and takes back an atomic rule's commit unless it is confirmed.
+    pub fn roll_back(&mut self, tell: &mut dyn Tell) {
+        self.intake.abandon();
+        for _ in 0..std::mem::take(&mut self.in_flight) {
+            drop(self.results.1.recv());
+        }
+        // Last first, so that a staged directory outlives what is staged in it.
+        self.pending.sort_by_key(|staged| staged.id);
+        for staged in self.ready.drain(..).chain(self.pending.drain(..)).rev() {
+            drop(staged);
+        }
+        let (cursor, mut stuck) = (&mut Cursor::default(), false);
+        for (mut change, subject) in std::mem::take(&mut self.tentative).into_iter().rev() {
+            match (change.revoke(cursor), subject) {
+                (Err(Outcome::Failed(why)), _) => {
+                    stuck = true;
+                    self.note_change(&change.staged);
+                    tell.tell(Notice::FailureOn(
+                        change.staged.at.name(),
+                        format!("cannot put it back: {why}"),
+                    ));
+                }
+                (_, Some(subject)) => self.runner.withdraw(&subject),
+                (_, None) => {}
+            }
+        }
+        if self.ground.timing() == Timing::Atomic && self.confirmed.is_none() && !stuck {
+            self.ground.restore_times();
+        }
     }
 
     fn note_change(&mut self, staged: &Staged) {
         if matches!(staged.deed, Deed::Touch(_)) {
             return;
         }
-        self.journal.iter_mut().for_each(Journal::note_change);
+        if let Some(journal) = &mut self.journal {
+            journal.note_change(staged);
+        }
         if staged.at.site.options().flush == Flush::Everything {
             self.touched.extend(staged.at.spot.parent());
             match &staged.deed {
@@ -404,7 +548,7 @@ impl Applier {
             ));
         }
         self.advance(tell)?;
-        if self.pending.is_empty() && self.ready.is_empty() {
+        if self.pending.is_empty() && self.ready.is_empty() && self.tentative.is_empty() {
             self.ground.relock();
         }
         let touched: Vec<_> = self.touched.drain().collect();
@@ -416,11 +560,7 @@ impl Applier {
 
 impl Drop for Applier {
     fn drop(&mut self) {
-        self.intake.abandon();
-        (0..self.in_flight).for_each(|_| drop(self.results.1.recv()));
-        // Last first, so that a staged directory outlives what is staged in it.
-        self.pending.sort_by_key(|staged| staged.id);
-        self.ready.drain(..).chain(self.pending.drain(..)).rev().for_each(drop);
+        self.roll_back(&mut Vec::new());
         self.ground.relock();
         // What was made for a root that never arrived.
         let made = std::mem::take(&mut lock(&self.ground.marks).made);

@@ -3,14 +3,13 @@
 use super::cursor::Cursor;
 use super::ground::Located;
 use super::read::Reader;
-use super::scan::{Litter, Scan};
+
 use super::stage::{Deed, Shape, Staged, is_empty_dir, occupied};
 use super::{accounts, attrs};
 use super::{stat, temp, vault};
 use crate::job::{Flag, Options};
 use crate::tree::{
-    Age, Attrs, Bytes, Digest, Displaced, Expect, Found, Landed, Listing, Meta, Mode, Outcome,
-    State, Version, lock,
+    Age, Attrs, Bytes, Digest, Displaced, Expect, Landed, Meta, Mode, Outcome, State, Version, lock,
 };
 use rustix::fs::{self, AtFlags, FileType, RenameFlags};
 use rustix::io::Errno;
@@ -70,7 +69,7 @@ fn is_unlocked(now: &Attrs, before: &Attrs) -> bool {
 }
 
 /// Renames unless the new name exists, which gives `false`.
-fn rename_new(
+pub(super) fn rename_new(
     from: BorrowedFd<'_>,
     old: &[u8],
     to: BorrowedFd<'_>,
@@ -87,17 +86,22 @@ fn rename_new(
 }
 
 /// Swaps two names; a plain rename cannot put a directory in a file's place, or the reverse.
-fn exchange(dir: BorrowedFd<'_>, staged: &[u8], name: &[u8]) -> io::Result<()> {
+pub(super) fn exchange(dir: BorrowedFd<'_>, staged: &[u8], name: &[u8]) -> io::Result<()> {
     match fs::renameat_with(dir, staged, dir, name, RenameFlags::EXCHANGE) {
-        Err(Errno::INVAL | Errno::NOSYS) => {
-            let aside = temp::fresh()?;
-            fs::renameat(dir, name, dir, &aside[..])?;
-            fs::renameat(dir, staged, dir, name)
-                .inspect_err(|_| _ = fs::renameat(dir, &aside[..], dir, name))?;
-            Ok(fs::renameat(dir, &aside[..], dir, staged)?)
-        }
-        other => Ok(other?),
+        Err(Errno::INVAL | Errno::NOSYS) => {}
+        other => return Ok(other?),
     }
+    let aside = temp::fresh()?;
+    let is_dir = stat::lstat(dir, staged)?.is_some_and(|new| stat::file_type(&new).is_dir());
+    // With a second name for the old file, the path is never empty.
+    if !is_dir && fs::linkat(dir, name, dir, &aside[..], AtFlags::empty()).is_ok() {
+        fs::renameat(dir, staged, dir, name).inspect_err(|_| _ = temp::discard(dir, &aside))?;
+    } else {
+        fs::renameat(dir, name, dir, &aside[..])?;
+        fs::renameat(dir, staged, dir, name)
+            .inspect_err(|_| _ = fs::renameat(dir, &aside[..], dir, name))?;
+    }
+    Ok(fs::renameat(dir, &aside[..], dir, staged)?)
 }
 
 /// Gives the old version its second name. The first stays, so the path is never without a file.
@@ -123,24 +127,6 @@ impl Staged {
         placed.is_ok_and(|placed| placed) && {
             self.forget_temp();
             true
-        }
-    }
-
-    /// All that `force` would remove with the directory in the way.
-    pub fn doomed_by_force(&self) -> io::Result<Vec<Listing>> {
-        let listings = Scan::new(&self.at.site, &self.ground.filter, Litter::Leave)
-            .collect(&self.at.path, |_| true);
-        let seen = |listing: &Listing| {
-            listing
-                .entries
-                .as_ref()
-                .is_ok_and(|all| all.iter().all(|entry| matches!(entry.found, Found::Present(_))))
-        };
-        match listings.iter().all(seen) {
-            true => Ok(listings),
-            false => {
-                Err(io::Error::other("the directory in the way holds excepted or unreadable files"))
-            }
         }
     }
 
@@ -309,7 +295,16 @@ impl Staged {
             || if self.expect == Expect::Anything { occupied().into() } else { Outcome::Changed };
         if self.at.site.options().has(Flag::Force) && self.expect == Expect::Anything {
             self.doomed_by_force()?;
-            return Ok(exchange(dir, temp, name)?);
+            exchange(dir, temp, name)?;
+            // Under its staging name, what is left would be hidden, and later runs would clear it.
+            if let Err(error) = temp::discard(dir, temp) {
+                exchange(dir, temp, name)?;
+                let why = crate::tree::cause(&error);
+                return Err(Outcome::Failed(format!(
+                    "the directory in the way cannot be cleared: {why}"
+                )));
+            }
+            return Ok(());
         }
         is_empty_dir(dir, name)?.then_some(()).ok_or_else(refusal)?;
         exchange(dir, temp, name)?;
@@ -321,9 +316,10 @@ impl Staged {
     }
 }
 
-fn remove(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
+pub(super) fn remove(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
     match fs::unlinkat(dir, name, AtFlags::empty()) {
         Ok(()) | Err(Errno::NOENT) => Ok(()),
+        Err(Errno::BUSY) => Err(io::Error::other(super::MOUNT_POINT)),
         Err(Errno::ISDIR) => Ok(fs::unlinkat(dir, name, AtFlags::REMOVEDIR)?),
         Err(error) => Err(error.into()),
     }

@@ -47,6 +47,8 @@ impl Located {
 pub struct Ground {
     pub filter: Filter,
     pub fence: Fence,
+    /// Whether a `prespecial` may get to see what is staged.
+    pub(super) vets: std::sync::atomic::AtomicBool,
     reserve: Reserve,
     sites: RwLock<Vec<Arc<Site>>>,
     pub(super) overlay: Option<Arc<Overlay>>,
@@ -59,7 +61,7 @@ pub(super) struct Marks {
     /// Directories that were made above a root, with their names for messages.
     pub made: Vec<(Spot, Option<Bytes>)>,
     pub unlocked: Unlocked,
-    /// For the journal: the times that directories had before anything was staged in them.
+    /// For the journal and for a rollback: the times that directories had before anything was staged in them.
     pub times: Vec<(Located, Time)>,
     timed: HashSet<Spot>,
     unknown: HashSet<(Role, Account)>,
@@ -73,6 +75,7 @@ impl Ground {
             fence,
             reserve,
             sites: RwLock::default(),
+            vets: Default::default(),
             overlay,
             marks: Mutex::default(),
         })
@@ -101,6 +104,10 @@ impl Ground {
             )
         };
         sites.get(root.index()).cloned().ok_or_else(undeclared)
+    }
+
+    pub fn sites(&self) -> Vec<Arc<Site>> {
+        self.sites.read().unwrap_or_else(std::sync::PoisonError::into_inner).clone()
     }
 
     pub fn locate(&self, place: Place) -> io::Result<Located> {
@@ -174,6 +181,12 @@ impl Ground {
         }
     }
 
+    /// The mode that a directory has when it is not opened for writing, if it is now.
+    pub(super) fn true_mode(&self, dir: &Spot) -> Option<crate::tree::Mode> {
+        let mode = lock(&self.marks).unlocked.mode_of(dir)?;
+        Some(crate::tree::Mode::new(mode.bits()))
+    }
+
     pub(super) fn relock(&self) {
         lock(&self.marks).unlocked.relock(&mut self.cursor());
     }
@@ -183,7 +196,17 @@ impl Ground {
         lock(&self.marks).timed.insert(dir.spot.clone());
     }
 
-    /// Remembers the time of `dir` for the journal, if this is the first change in it.
+    /// Gives directories the times that they had before anything was staged in them.
+    pub(super) fn restore_times(&self) {
+        let mut cursor = Cursor::default();
+        for (dir, time) in &lock(&self.marks).times {
+            if let Ok((above, name)) = cursor.parent(&dir.spot) {
+                let _ = attrs::touch(above, name, *time);
+            }
+        }
+    }
+
+    /// Remembers the time of `dir`, if this is the first change in it.
     pub(super) fn note_time(&self, cursor: &mut Cursor, dir: Located) {
         let mut marks = lock(&self.marks);
         if marks.timed.insert(dir.spot.clone())

@@ -1,10 +1,13 @@
 //! Runs a rule's `prespecial`, `special` and `cmdspecial` commands for what changed.
 
 use super::command::{Ending, Shell};
+use super::failed::Failures;
 use super::file_list::FileList;
 use super::ground::Located;
+use super::machine;
 use super::owed::Owed;
-use crate::job::{HookKind, Hooks, Notice};
+use crate::content::key_of;
+use crate::job::{HookKind, Hooks, Notice, RuleContext, RunId};
 use crate::report::Deed;
 use crate::tree::{Bytes, Outcome, base_name, cause, printable};
 use serde::{Deserialize, Serialize};
@@ -18,6 +21,12 @@ pub trait Tell {
     fn flush(&mut self) {}
     /// For the host's own log: what became of a path.
     fn record(&mut self, _: &Located, _: Deed<'_>, _: &Outcome) {}
+}
+
+impl Tell for &crate::report::RuleLog<'_> {
+    fn tell(&mut self, notice: Notice) {
+        self.pass_on(&notice);
+    }
 }
 
 impl Tell for Vec<Notice> {
@@ -47,24 +56,30 @@ impl Subject {
         [("FILE", &self.source), ("REMFILE", &self.path), ("BASEFILE", base_name(&self.path))]
     }
 
-    /// Each `cmdspecial` that `changed` calls for, with the files to list for it.
+    /// Each `cmdspecial` that `changed` calls for, with the changes that it is for.
     pub fn closing_commands<'a>(
         hooks: &'a Hooks,
         changed: &'a [Self],
-    ) -> impl Iterator<Item = (&'a Bytes, Vec<&'a [u8]>)> {
+    ) -> impl Iterator<Item = (&'a Bytes, Vec<Self>)> {
         hooks.of(HookKind::Cmdspecial).filter_map(|hook| {
-            let mut subjects =
-                changed.iter().filter(|subject| hook.is_for(&subject.source)).peekable();
-            subjects.peek()?;
-            let mut listed = HashSet::new();
-            let files = subjects
-                .filter(|subject| subject.effect == Effect::File && listed.insert(&subject.path));
-            Some((&hook.command, files.map(|subject| &subject.path[..]).collect()))
+            let subjects = changed.iter().filter(|subject| hook.is_for(&subject.source));
+            Some((&hook.command, subjects.cloned().collect::<Vec<_>>()))
+                .filter(|(_, all)| !all.is_empty())
         })
+    }
+
+    /// The names that a `cmdspecial` gets for these changes.
+    pub fn files(subjects: &[Self]) -> Vec<&[u8]> {
+        let mut listed = HashSet::new();
+        let files = subjects
+            .iter()
+            .filter(|subject| subject.effect == Effect::File && listed.insert(&subject.path));
+        files.map(|subject| &subject.path[..]).collect()
     }
 }
 
 pub struct Runner {
+    failures: Failures,
     hooks: Hooks,
     shell: Shell,
     owed: Owed,
@@ -77,7 +92,54 @@ fn broken() -> io::Error {
 
 impl Runner {
     pub fn new(hooks: Hooks, shell: Shell, owed: Owed) -> Self {
-        Self { hooks, shell, owed, changed: Vec::new() }
+        Self { hooks, shell, owed, failures: Failures::default(), changed: Vec::new() }
+    }
+
+    /// From here on, failed commands are kept on this host's record.
+    pub fn record_failures(&mut self, context: RuleContext) {
+        let host = key_of(&(machine::host_name(), machine::home()));
+        self.failures = Failures::open(host, context, &self.hooks);
+        self.forget_vanished_files();
+    }
+
+    fn forget_vanished_files(&mut self) {
+        self.failures.forget_files(|path| {
+            let found = machine::home().as_path().join(path.as_path()).symlink_metadata();
+            found.is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+        });
+    }
+
+    /// Takes off the record the commands that the rule no longer has.
+    pub fn update_record(&mut self) {
+        // Whoever reads the record drops them again.
+        let _ = self.failures.save();
+    }
+
+    /// The run has been undone, and what failed in it counts no more.
+    pub fn forgive(&mut self, run: &RunId) {
+        self.failures.forgive(run);
+    }
+
+    /// For a preview: warns of the commands that earlier runs owe, or failed.
+    pub fn warn_of_outstanding(&mut self, tell: &mut dyn Tell) {
+        self.owed.warn(&self.hooks, tell);
+        self.failures.warn(tell);
+    }
+
+    /// For a preview: names the commands that these changes would run.
+    pub fn foretell(&self, changed: &[Subject], tell: &mut dyn Tell) {
+        for subject in changed.iter().filter(|subject| subject.effect == Effect::File) {
+            for hook in self.hooks.matching(HookKind::Special, &subject.source) {
+                tell.tell(Notice::Command(hook.kind, hook.command.clone()));
+            }
+        }
+        for (command, _) in Subject::closing_commands(&self.hooks, changed) {
+            tell.tell(Notice::Command(HookKind::Cmdspecial, command.clone()));
+        }
+    }
+
+    pub fn vets(&self) -> bool {
+        self.hooks.of(HookKind::Prespecial).next().is_some()
     }
 
     pub fn is_idle(&self) -> bool {
@@ -154,39 +216,62 @@ impl Runner {
         if !self.calls_for_a_command(&subject) {
             return Ok(());
         }
-        let variables = subject.variables().map(|(name, value)| (name, Some(value)));
         let specials = self.hooks.matching(HookKind::Special, &subject.source);
+        let (subjects, mut all_passed) = (std::slice::from_ref(&subject), true);
         for hook in specials.filter(|_| subject.effect == Effect::File) {
-            if let Some(failure) = self.run(hook.kind, &hook.command, b"", &variables, tell)? {
-                tell.tell(Notice::CommandFailedOn(subject.path.clone(), failure));
-            }
+            let passed = self.run_for(hook.kind, &hook.command, subjects, tell)?;
+            self.failures.note(hook.kind, &hook.command, subjects, passed);
+            all_passed &= passed;
         }
-        self.owed.served(&subject);
+        self.owed.served(&subject, all_passed);
         self.changed.push(subject);
         Ok(())
     }
 
-    /// Pays what earlier runs owe, then runs the `cmdspecial` commands.
+    /// Runs a `special` for its file or a `cmdspecial` for its changes. Returns whether it passed.
+    fn run_for(
+        &self,
+        kind: HookKind,
+        command: &Bytes,
+        subjects: &[Subject],
+        tell: &mut dyn Tell,
+    ) -> io::Result<bool> {
+        let failure = if let (HookKind::Special, [file]) = (kind, subjects) {
+            let variables = file.variables().map(|(name, value)| (name, Some(value)));
+            let failure = self.run(kind, command, b"", &variables, tell)?;
+            failure.map(|failure| Notice::CommandFailedOn(file.path.clone(), failure))
+        } else {
+            let list = FileList::new(&Subject::files(subjects));
+            if let Some(error) = list.fault() {
+                let why = cause(error);
+                tell.tell(Notice::Remark(format!("cannot write the file for FILES_LIST: {why}")));
+            }
+            self.run(kind, command, list.preamble(), &list.variables(), tell)?
+                .map(Notice::CommandFailed)
+        };
+        let Some(failure) = failure else { return Ok(true) };
+        tell.tell(failure);
+        Ok(false)
+    }
+
+    /// Pays what earlier runs owe, runs the `cmdspecial` commands, and then sees to those that
+    /// failed in earlier runs.
     pub fn finish(&mut self, tell: &mut dyn Tell) -> io::Result<()> {
         let (unserved, served) = self.owed.inherited(tell);
         self.changed.extend(served);
-        unserved.into_iter().try_for_each(|subject| self.landed(subject, tell))?;
-        for (command, files) in Subject::closing_commands(&self.hooks, &self.changed) {
-            let list = FileList::new(&files);
-            if let Some(error) = list.fault() {
-                tell.tell(Notice::Remark(format!(
-                    "cannot write the file for FILES_LIST: {}",
-                    cause(error)
-                )));
-            }
-            let (preamble, variables) = (list.preamble(), list.variables());
-            if let Some(failure) =
-                self.run(HookKind::Cmdspecial, command, preamble, &variables, tell)?
-            {
-                tell.tell(Notice::CommandFailed(failure));
-            }
+        for subject in unserved {
+            self.landed(subject, tell)?;
+        }
+        for (command, subjects) in Subject::closing_commands(&self.hooks, &self.changed) {
+            let passed = self.run_for(HookKind::Cmdspecial, command, &subjects, tell)?;
+            self.failures.note(HookKind::Cmdspecial, command, &subjects, passed);
         }
         self.changed.clear();
+        self.forget_vanished_files();
+        let mut failures = std::mem::take(&mut self.failures);
+        failures.settle(tell, |failed, tell| {
+            self.run_for(failed.kind, &failed.command, &failed.subjects, tell)
+        })?;
         self.owed.settle();
         Ok(())
     }

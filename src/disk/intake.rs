@@ -1,19 +1,20 @@
 //! Turns a stream of operations into staged changes, checking each file's contents on the way.
 
 use super::cursor::Cursor;
-use super::ground::{Ground, Located};
+use super::ground::{Ground, Located, Timing};
 use super::read::{Reader, add_zeros};
-use super::stage::{Deed, Staged};
-use super::{attrs, pulse, stat};
+use super::stage::{Deed, Shape, Staged};
+use super::{attrs, pulse, stat, xattrs};
 use crate::content::Checker;
 use crate::content::delta::ReadAt;
 use crate::job::Flag;
-use crate::tree::{Action, Change, Checksum, Digest, Kind, Meta, Op, Outcome, Piece};
+use crate::tree::{Action, Change, Checksum, Digest, Kind, Meta, Op, Outcome, Piece, State};
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 /// A change, and how it ended if it has.
 pub struct Taken {
@@ -99,7 +100,7 @@ impl Intake {
         if at.site.options().has(Flag::Verify) {
             return Err(violation("a change for a rule that only verifies"));
         }
-        if at.site.options().has(Flag::Journal) {
+        if at.site.options().has(Flag::Journal) || self.ground.timing() == Timing::Atomic {
             if matches!(action, Action::Put(Kind::Dir, _)) {
                 self.ground.note_new(&at);
             }
@@ -155,14 +156,40 @@ fn reuse(
     let (dir, name) = other.parent(&from.spot)?;
     let state = stat::look(dir, name, options)?.ok_or(io::ErrorKind::NotFound)?;
     // A link is free, but only if nothing about the inode has to change and nobody else keeps it.
+    // It is the live file too, so it must not be shown to a command, or be kept waiting.
     let as_it_is = state.stamp.links == 1
         && !options.has(Flag::Journal)
-        && attrs::are_set(&state, &meta, options);
+        && staged.ground.timing() == Timing::AsReady
+        && !staged.ground.vets.load(Ordering::Relaxed)
+        && attrs::are_set(&state, &meta, options)
+        && (meta.xattrs.is_some()
+            || xattrs::are_as_new(dir, name, cursor.parent(&staged.at.spot)?.0));
     if as_it_is && staged.create_alias(cursor, dir, name).is_ok() {
         let (dir, _) = cursor.parent(&staged.at.spot)?;
         return Reader::at(dir, staged.temp.as_deref().unwrap_or_default())?.digest();
     }
     stage_copy(cursor, staged, &Reader::at(dir, name)?, meta)
+}
+
+/// A copy of what `staged` would leave at its path, for a change that has no file of its own:
+/// a command that wrote to the one that it has would write to a live file.
+pub fn copy_to_vet(cursor: &mut Cursor, staged: &Staged) -> io::Result<Option<Staged>> {
+    let (spot, changes) = match (&staged.deed, staged.temp_spot()) {
+        (Deed::Place(Shape::Alias), Some(alias)) => (alias, &Meta::default()),
+        (Deed::Adjust(meta), _) => (staged.at.spot.clone(), &**meta),
+        (Deed::Rename { from, .. }, _) => (from.spot.clone(), &Meta::default()),
+        _ => return Ok(None),
+    };
+    let mut other = staged.ground.cursor();
+    let (dir, name) = other.parent(&spot)?;
+    let state = stat::look(dir, name, staged.at.site.options())?.ok_or(io::ErrorKind::NotFound)?;
+    let meta = Meta::of(&State { attrs: changes.over(&state.attrs), ..state.clone() });
+    let mut copy = staged.scratch();
+    match state.kind {
+        Kind::File { .. } => _ = stage_copy(cursor, &mut copy, &Reader::at(dir, name)?, meta)?,
+        kind => copy.create_other(cursor, &kind, &meta)?,
+    }
+    Ok(Some(copy))
 }
 
 /// Stages a copy of a file of this machine and returns its digest.

@@ -3,21 +3,28 @@
 use super::commit::version;
 use super::cursor::Cursor;
 use super::ground::{Ground, Located};
+use super::manifest::{Header, Manifest, Note};
+use super::mounts::{self, Mount};
 use super::site::{Fence, Site, Spot};
 use super::stage::{Deed, Shape, Staged};
 use super::state::{self, Format, Lock, Writer};
 use super::vault::{self, Kept};
-use super::{accounts, machine};
-use crate::job::{Flag, Root};
-use crate::tree::{Attrs, Bytes, Meta, Mode, Name, RelPath, Role, State, Time, Version, lock};
+use super::{accounts, machine, pulse, stat};
+use crate::job::{self, ChangeCounts, Flag, Root, RuleContext, RuleIdentity, UndoProgress};
+use crate::tree::{
+    Attrs, Bytes, Kind, Meta, Mode, Name, RelPath, Role, State, Time, Version, hex, lock,
+};
 use serde::{Deserialize, Serialize};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 pub const FORMAT: Format = Format { tag: *b"jrnl", version: 1 };
 pub const RECORDS: &str = "records";
+pub const FOLDER: &str = "journal";
 const RUNS_KEPT: usize = 5;
 
 /// A displaced file, kept beside the records under its number.
@@ -33,6 +40,22 @@ pub struct Transition {
     pub before: Option<Version>,
     pub slot: Option<Slot>,
     pub after: Option<Version>,
+}
+
+impl Slot {
+    pub fn path_in(self, journal: &Path) -> Bytes {
+        journal.join(self.number.to_string()).into()
+    }
+}
+
+impl Transition {
+    /// Whether only attributes changed, on an inode that stayed.
+    pub fn is_in_place(&self) -> bool {
+        let (Some(before), Some(after), None) = (&self.before, &self.after, self.slot) else {
+            return false;
+        };
+        before.same_contents(after) && !before.state.kind.is_link()
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -56,26 +79,64 @@ pub struct Shelf {
 }
 
 impl Shelf {
-    pub fn exists(rule: &str) -> bool {
-        machine::state_dir().join("journal").join(rule).exists()
+    /// Waits a little for the lock: a server whose client has gone needs a moment to notice.
+    pub fn open(rule: [u8; 16]) -> io::Result<Self> {
+        let (dir, started) = (state::dir(Path::new(FOLDER).join(hex(&rule)))?, Instant::now());
+        loop {
+            if let Some(lock) = Lock::try_take(&dir.join("lock"))? {
+                return Ok(Self { dir, _lock: lock });
+            }
+            if started.elapsed() > Duration::from_secs(3) {
+                return Err(io::Error::other("another run of this rule is using the journal"));
+            }
+            pulse::beat()?;
+            std::thread::sleep(Duration::from_millis(20));
+        }
     }
 
-    pub fn open(rule: &str) -> io::Result<Self> {
-        let dir = state::dir(Path::new("journal").join(rule))?;
-        let busy = || io::Error::other("another run of this rule is using the journal");
-        Ok(Self { _lock: Lock::try_take(&dir.join("lock"))?.ok_or_else(busy)?, dir })
+    /// Removes all but the last runs that can be undone, and the last that have been.
+    fn prune(&self) {
+        let (mut live, mut undone) = (0, 0);
+        for (_, dir) in runs_in(&self.dir).unwrap_or_default().iter().rev() {
+            let count = match Manifest::read(dir) {
+                Ok(manifest) if manifest.undo == UndoProgress::Finished => &mut undone,
+                Ok(manifest) if manifest.is_stillborn() => &mut { RUNS_KEPT },
+                _ => &mut live,
+            };
+            *count += 1;
+            if *count > RUNS_KEPT {
+                let _ = remove_run(dir);
+            }
+        }
     }
+}
 
-    /// The runs with their numbers, oldest first.
-    pub fn runs(&self) -> io::Result<Vec<(u64, PathBuf)>> {
-        let numbered = |entry: std::fs::DirEntry| {
-            Some((entry.file_name().to_str()?.parse().ok()?, entry.path()))
-        };
-        let mut runs: Vec<_> =
-            std::fs::read_dir(&self.dir)?.flatten().filter_map(numbered).collect();
-        runs.sort();
-        Ok(runs)
-    }
+/// The journals in a rule's folder with their numbers, oldest first.
+pub fn runs_in(dir: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
+    let numbered =
+        |entry: std::fs::DirEntry| Some((entry.file_name().to_str()?.parse().ok()?, entry.path()));
+    let mut runs: Vec<_> = std::fs::read_dir(dir)?.flatten().filter_map(numbered).collect();
+    runs.sort();
+    Ok(runs)
+}
+
+/// The time, or just after the last journal's if the clock has been set back since.
+fn next_opening_time() -> Time {
+    let marker = machine::state_dir().join(FOLDER).join("latest");
+    let last = marker.metadata().and_then(|meta| meta.modified());
+    let time =
+        last.map_or(UNIX_EPOCH, |last| last + Duration::from_micros(1)).max(SystemTime::now());
+    let _ = std::fs::File::create(marker).and_then(|marker| marker.set_modified(time));
+    let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+    Time { seconds: since.as_secs() as i64, nanos: since.subsec_nanos() }
+}
+
+/// What a journal has recorded of one staged change.
+pub struct Receipt {
+    records: Range<u32>,
+    slots: Range<u32>,
+    /// The target as it was recorded, and as it looked once it was kept.
+    before: Option<Version>,
 }
 
 /// The records go first: a run without them is no journal, and one without its files a false one.
@@ -87,6 +148,12 @@ pub fn remove_run(run: &Path) -> io::Result<()> {
 struct Run {
     dir: PathBuf,
     writer: Writer,
+    manifest: Writer,
+    records_written: u32,
+    times_written: usize,
+    has_committed: bool,
+    /// The roots, and the mounts beneath each, that the manifest has.
+    noted: HashSet<(Bytes, Option<u64>)>,
     slots: HashMap<(u32, u64), (Slot, Version)>,
     slots_used: u32,
     /// What files will have once they are adjusted. An atomic rule stages a link to one before that.
@@ -99,12 +166,14 @@ pub struct Journal {
     shelf: Shelf,
     /// Opened at the first change, so that a run which changes nothing pushes no other out.
     run: Option<Run>,
-    changes_made: u64,
+    origin: Option<(job::Run, RuleIdentity)>,
+    counts: ChangeCounts,
 }
 
 impl Journal {
-    pub fn open(rule: &str) -> io::Result<Self> {
-        Ok(Self { shelf: Shelf::open(rule)?, run: None, changes_made: 0 })
+    pub fn open(rule: [u8; 16], context: Option<&RuleContext>) -> io::Result<Self> {
+        let origin = context.map(|context| (context.run.clone(), context.rule.clone()));
+        Ok(Self { shelf: Shelf::open(rule)?, run: None, origin, counts: ChangeCounts::default() })
     }
 
     fn run(&mut self) -> io::Result<&mut Run> {
@@ -112,9 +181,20 @@ impl Journal {
             Some(run) => run,
             None => {
                 let number =
-                    self.shelf.runs()?.last().map_or(1, |(last, _)| last.saturating_add(1));
+                    runs_in(&self.shelf.dir)?.last().map_or(1, |(last, _)| last.saturating_add(1));
                 let dir = state::dir(self.shelf.dir.join(format!("{number:06}")))?;
+                let header = Header {
+                    origin: self.origin.clone(),
+                    host: machine::host_name().into(),
+                    home: machine::home().clone(),
+                    opened: next_opening_time(),
+                };
                 Run {
+                    manifest: Manifest::create(&dir, header)?,
+                    records_written: 0,
+                    times_written: 0,
+                    has_committed: false,
+                    noted: HashSet::new(),
                     writer: Writer::create(&dir.join(RECORDS), FORMAT)?,
                     dir,
                     slots: HashMap::new(),
@@ -128,11 +208,64 @@ impl Journal {
     }
 
     /// Records what `staged` is about to do, and keeps what it displaces.
-    pub fn record(&mut self, cursor: &mut Cursor, staged: &Staged) -> io::Result<()> {
+    pub fn record(&mut self, cursor: &mut Cursor, staged: &mut Staged) -> io::Result<()> {
+        if matches!(staged.deed, Deed::Touch(_)) {
+            return Ok(());
+        }
+        let run = self.run()?;
+        let (first_record, first_slot) = (run.records_written, run.slots_used);
+        let recorded =
+            run.note_whereabouts(cursor, staged).and_then(|()| self.write_records(cursor, staged));
+        let run = self.run()?;
+        let records = first_record..run.records_written;
+        let mut before = match recorded {
+            Ok(before) => before,
+            Err(error) => return run.void(records).and(Err(error)),
+        };
+        // Keeping it has moved its ctime.
+        let (dir, name) = cursor.parent(&staged.at.spot)?;
+        if let (Some(before), Some(now)) =
+            (&mut before, stat::look(dir, name, staged.at.site.options())?)
+        {
+            before.state.stamp.ctime = now.stamp.ctime;
+        }
+        staged.receipt =
+            Some(Box::new(Receipt { records, slots: first_slot..run.slots_used, before }));
+        Ok(())
+    }
+
+    /// To be called just before `staged` is committed. Commands have run since it was recorded, or
+    /// the host has waited for others, so a target that has changed is recorded again.
+    pub fn before_commit(&mut self, cursor: &mut Cursor, staged: &mut Staged) -> io::Result<()> {
+        let Some(receipt) = &staged.receipt else { return Ok(()) };
+        if !receipt.still_holds(cursor, staged)? {
+            let run = self.run()?;
+            run.void(receipt.records.clone())?;
+            let is_shared =
+                |number: &u32| run.slots.values().any(|(slot, _)| slot.number == *number);
+            for number in receipt.slots.clone().filter(|number| !is_shared(number)) {
+                std::fs::remove_file(run.dir.join(number.to_string()))?;
+            }
+            self.record(cursor, staged)?;
+            self.secure(&staged.ground)?;
+        }
+        let run = self.run()?;
+        if !std::mem::replace(&mut run.has_committed, true) {
+            run.manifest.add(&Note::Committing)?;
+            run.manifest.flush()?;
+        }
+        Ok(())
+    }
+
+    /// Returns what the target holds.
+    fn write_records(
+        &mut self,
+        cursor: &mut Cursor,
+        staged: &Staged,
+    ) -> io::Result<Option<Version>> {
         let (at, options) = (&staged.at, staged.at.site.options());
         let (dir, name) = cursor.parent(&at.spot)?;
         let mut after = match (&staged.deed, &staged.temp) {
-            (Deed::Touch(_), _) => return Ok(()),
             (Deed::Rename { .. }, _) => {
                 return Err(io::Error::other("a rename cannot be journalled"));
             }
@@ -142,14 +275,11 @@ impl Journal {
             (_, Some(temp)) => version(dir, temp, options, None)?,
             (_, None) => None,
         };
-        let before = super::stat::look(dir, name, options)?;
+        let before = stat::look(dir, name, options)?;
         let run = self.run()?;
         after.iter_mut().for_each(|after| run.foresee(&staged.deed, &mut after.state));
-        run.true_mode = lock(&staged.ground.marks)
-            .unlocked
-            .mode_of(&at.spot)
-            .map(|mode| (at.spot.clone(), Mode::new(mode.bits())));
-        if let Some(saved) = &staged.save_as {
+        run.true_mode = staged.ground.true_mode(&at.spot).map(|mode| (at.spot.clone(), mode));
+        if let Some(saved) = staged.save_as.as_ref().filter(|_| before.is_some()) {
             run.add(
                 &mut Cursor::default(),
                 &sibling(at, saved)?,
@@ -171,14 +301,11 @@ impl Journal {
             }
         }
         match staged.deed {
-            Deed::Adjust(_) => run.write(
-                at,
-                Entry::Changed(Box::new(Transition {
-                    before: version(dir, name, options, None)?,
-                    slot: None,
-                    after,
-                })),
-            ),
+            Deed::Adjust(_) => {
+                let before = version(dir, name, options, None)?;
+                let change = Transition { before: before.clone(), slot: None, after };
+                run.write(at, Entry::Changed(Box::new(change))).map(|()| before)
+            }
             _ => run.add(cursor, at, after),
         }
     }
@@ -203,34 +330,100 @@ impl Journal {
     /// Makes what has been recorded outlast this process and, if files were kept, the machine.
     pub fn secure(&mut self, ground: &Ground) -> io::Result<()> {
         let Some(run) = &mut self.run else { return Ok(()) };
-        for (dir, time) in std::mem::take(&mut lock(&ground.marks).times) {
-            run.write(&dir, Entry::Time(time))?;
+        let times = lock(&ground.marks).times[run.times_written..].to_vec();
+        run.times_written += times.len();
+        for (dir, time) in times.iter().filter(|(dir, _)| dir.site.options().has(Flag::Journal)) {
+            run.write(dir, Entry::Time(*time))?;
         }
+        run.manifest.write_out()?;
         match run.slots_used {
             0 => run.writer.write_out(),
             _ => run.writer.flush().and_then(|()| state::flush_dir(&run.dir)),
         }
     }
 
-    pub fn note_change(&mut self) {
-        self.changes_made += 1;
+    pub fn note_change(&mut self, staged: &Staged) {
+        let Some(receipt) = &staged.receipt else { return };
+        match (&staged.deed, &receipt.before) {
+            (Deed::Remove, _) => self.counts.removed += 1,
+            (_, None) => self.counts.installed += 1,
+            (_, Some(_)) => self.counts.updated += 1,
+        }
+    }
+
+    /// A change was not made, so an undo must not hold a later edit of its path against the run.
+    pub fn note_failure(&mut self, staged: &Staged) {
+        let (Some(run), Some(receipt)) = (&mut self.run, &staged.receipt) else { return };
+        match receipt.records.len() {
+            1 => _ = run.void(receipt.records.clone()),
+            // It may have saved a copy, or cleared part of a directory.
+            _ => self.counts.updated += 1,
+        }
     }
 }
 
 impl Drop for Journal {
     fn drop(&mut self) {
         let Some(mut run) = self.run.take() else { return };
-        if self.changes_made == 0 {
+        if self.counts == ChangeCounts::default() {
             let _ = remove_run(&run.dir);
             return;
         }
         let _ = run.writer.seal().and_then(|()| run.writer.flush());
-        let runs = self.shelf.runs().unwrap_or_default();
-        runs.iter().rev().skip(RUNS_KEPT).for_each(|(_, old)| _ = remove_run(old));
+        let _ = run.manifest.add(&Note::Closed(self.counts)).and_then(|()| run.manifest.flush());
+        self.shelf.prune();
+    }
+}
+
+impl Receipt {
+    fn still_holds(&self, cursor: &mut Cursor, staged: &Staged) -> io::Result<bool> {
+        let (dir, name) = cursor.parent(&staged.at.spot)?;
+        let options = staged.at.site.options();
+        let (before, now) = match (&self.before, stat::look(dir, name, options)?) {
+            (Some(before), Some(now)) => (before, now),
+            (before, now) => return Ok(before.is_none() && now.is_none()),
+        };
+        let State { kind, attrs, mtime, stamp } = &before.state;
+        let same_attrs = (attrs.mode, attrs.user, attrs.group)
+            == (now.attrs.mode, now.attrs.user, now.attrs.group);
+        Ok(match kind {
+            _ if !same_attrs || (kind, stamp.inode) != (&now.kind, now.stamp.inode) => false,
+            // Nothing short of another scan tells whether a tree that `force` replaces has changed.
+            Kind::Dir => !matches!(staged.deed, Deed::Place(_)),
+            _ if *mtime != now.mtime => false,
+            _ if stamp.ctime == now.stamp.ctime => true,
+            // What the run does to its other names moves the ctime too.
+            _ => version(dir, name, options, None)?.is_some_and(|now| now.same_contents(before)),
+        })
     }
 }
 
 impl Run {
+    fn void(&mut self, records: Range<u32>) -> io::Result<()> {
+        self.manifest.add(&Note::Void(records))?;
+        self.manifest.write_out()
+    }
+
+    /// Notes the root and the file system of a change, by which an undo knows that they are there.
+    fn note_whereabouts(&mut self, cursor: &mut Cursor, staged: &Staged) -> io::Result<()> {
+        let (root, spot) = (staged.at.site.full_name(), &staged.at.spot);
+        if self.noted.insert((root.clone(), None)) {
+            self.manifest.add(&Note::Root(root.clone()))?;
+        }
+        let (dir, name) = cursor.parent(spot)?;
+        let holder = spot.parent().unwrap_or_else(|| spot.clone()).full();
+        let (witness, number) = match staged.deed {
+            Deed::Adjust(_) if mounts::is_mount_point(dir, name) => (spot.full(), u64::MAX),
+            _ => (holder.clone(), mounts::mount_number(dir)?),
+        };
+        // Roots that are files share the witness of their directory.
+        let scope =
+            if staged.at.path.is_empty() || number == u64::MAX { witness.clone() } else { root };
+        if self.noted.insert((scope, Some(number))) {
+            self.manifest.add(&Note::Mount(witness.clone(), Mount::holding(witness.as_path())?))?;
+        }
+        Ok(())
+    }
     /// Gives a new name of a file the attributes that this run sets through another.
     fn foresee(&mut self, deed: &Deed, after: &mut State) {
         let file = after.stamp.identity();
@@ -248,11 +441,18 @@ impl Run {
             change.before.iter_mut().for_each(|before| before.state.attrs.mode = *mode);
         }
         let root = Root { only: Vec::new(), ..at.site.root.clone() };
-        self.writer.add(&Record { root, path: at.path.clone(), entry })
+        self.writer.add(&Record { root, path: at.path.clone(), entry })?;
+        self.records_written += 1;
+        Ok(())
     }
 
-    /// Records that what is at `at` gives way to `after`.
-    fn add(&mut self, cursor: &mut Cursor, at: &Located, after: Option<Version>) -> io::Result<()> {
+    /// Records that what is at `at` gives way to `after`, and returns the former.
+    fn add(
+        &mut self,
+        cursor: &mut Cursor,
+        at: &Located,
+        after: Option<Version>,
+    ) -> io::Result<Option<Version>> {
         let (dir, name) = cursor.parent(&at.spot)?;
         let mut before = version(dir, name, at.site.options(), None)?;
         // Without its ACL, what comes back could be open to more than it was.
@@ -278,7 +478,8 @@ impl Run {
                 }
             }),
         };
-        self.write(at, Entry::Changed(Box::new(Transition { before, slot, after })))
+        let change = Transition { before: before.clone(), slot, after };
+        self.write(at, Entry::Changed(Box::new(change))).map(|()| before)
     }
 }
 

@@ -7,8 +7,8 @@
 use super::hooks::{Effect, Subject, Tell};
 
 use super::state::{self, Diary, Format, Lock, StateError, Writer};
-use crate::job::Notice;
-use crate::tree::Bytes;
+use crate::job::{HookKind, Hooks, Notice};
+use crate::tree::{Bytes, printable};
 use serde::{Deserialize, Serialize};
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -72,9 +72,36 @@ impl Owed {
         self.write([Record::Withdrawn(subject.path.clone())], Writer::write_out);
     }
 
-    pub fn served(&mut self, subject: &Subject) {
+    /// Its `special` commands have run. Unless they passed they stay owed, in case the run breaks
+    /// before their failure is on record.
+    pub fn served(&mut self, subject: &Subject, passed: bool) {
         self.served.insert(subject.path.clone());
-        self.write([Record::Served(subject.path.clone())], Writer::write_out);
+        if passed {
+            self.write([Record::Served(subject.path.clone())], Writer::write_out);
+        }
+    }
+
+    /// Warns of each command that the next run would run for a broken one.
+    pub fn warn(&mut self, hooks: &Hooks, tell: &mut dyn Tell) {
+        let (unserved, served) = self.inherited(tell);
+        self.adopted.clear();
+        let mut warn = |kind: HookKind, command: &Bytes, path: &Bytes| {
+            let (keyword, command) = (kind.keyword(), printable(command));
+            let text = format!("{keyword} \"{command}\" is owed by a run that broke off");
+            tell.tell(Notice::Warning(path.clone(), text));
+        };
+        for subject in unserved.iter().filter(|subject| subject.effect == Effect::File) {
+            for hook in hooks.matching(HookKind::Special, &subject.source) {
+                warn(hook.kind, &hook.command, &subject.path);
+            }
+        }
+        for hook in hooks.of(HookKind::Cmdspecial) {
+            if let Some(first) =
+                unserved.iter().chain(&served).find(|subject| hook.is_for(&subject.source))
+            {
+                warn(hook.kind, &hook.command, &first.path);
+            }
+        }
     }
 
     /// What dead runs of the rule left: the changes whose `special` commands are owed, and the rest.

@@ -1,8 +1,8 @@
 //! Walks a tree in parallel and hands over one listing per directory.
 
-use super::cursor::{Cursor, each_name, names_in, open_to_read};
+use super::cursor::{Cursor, each_name, open_to_read};
 use super::site::{Links, Site};
-use super::{machine, pulse, stat, temp};
+use super::{machine, mounts, pulse, stat, temp};
 use crate::job::{Filter, Flag, Scope};
 use crate::tree::{Entry, Found, Listing, MAX_PATH, Name, RelPath, Time, cause, lock};
 use rayon::prelude::*;
@@ -19,10 +19,22 @@ pub enum Litter {
     Sweep,
 }
 
+/// What a scan does at a mount point beneath the directory that it starts from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mounts {
+    Enter,
+    Stop,
+}
+
 pub trait Visitor: Sync {
     /// Whether the directory at `path` is to be listed.
     fn enter(&self, path: &RelPath) -> bool;
     fn visit(&self, listing: Listing);
+
+    /// Called instead of `visit` for a mount point, by a scan that stops at them.
+    fn stopped_at_mount(&self, path: RelPath) {
+        self.visit(Listing { path, entries: Err(mounts::MOUNT_POINT.into()) });
+    }
 }
 
 pub struct Scan<'a> {
@@ -31,6 +43,7 @@ pub struct Scan<'a> {
     litter: Litter,
     links: Links,
     started: Time,
+    mounts: Mounts,
 }
 
 /// A directory on the way down from the root, by which `follow` knows a loop.
@@ -46,7 +59,16 @@ fn unreadable(error: &io::Error) -> Found {
 impl<'a> Scan<'a> {
     pub fn new(site: &'a Site, filter: &'a Filter, litter: Litter) -> Self {
         let (scope, links) = (Scope::new(filter, &site.root), site.spot(&RelPath::ROOT).links);
-        Self { site, scope, litter, links, started: stat::now() }
+        Self { site, scope, litter, links, started: stat::now(), mounts: Mounts::Enter }
+    }
+
+    pub fn at_mounts(self, mounts: Mounts) -> Self {
+        Self { mounts, ..self }
+    }
+
+    pub fn is_mount_point(&self, path: &RelPath) -> bool {
+        let spot = self.site.spot(path);
+        Cursor::default().parent(&spot).is_ok_and(|(dir, name)| mounts::is_mount_point(dir, name))
     }
 
     /// What is at `path`; nothing if it, or a directory above it, does not exist.
@@ -74,7 +96,7 @@ impl<'a> Scan<'a> {
     /// Clears litter from the directory that holds `path`.
     pub fn sweep_beside(&self, cursor: &mut Cursor, path: &RelPath) {
         if let Ok((dir, _)) = cursor.parent(&self.site.spot(path)) {
-            names_in(dir, b".").unwrap_or_default().iter().for_each(|name| temp::sweep(dir, name));
+            temp::sweep_all(dir);
         }
     }
 
@@ -127,6 +149,9 @@ impl<'a> Scan<'a> {
             if visitor.enter(&child) {
                 let (dir, here, name) = (dir.clone(), here.clone(), entry.name.clone());
                 tasks.spawn(move |tasks| {
+                    if self.mounts == Mounts::Stop && mounts::is_mount_point(dir.as_fd(), &name) {
+                        return visitor.stopped_at_mount(child);
+                    }
                     let opened = self.open(dir.as_fd(), &name);
                     drop(dir);
                     self.descend(tasks, opened, child, here, visitor);

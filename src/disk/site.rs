@@ -53,6 +53,11 @@ impl Fence {
         self.0.is_some()
     }
 
+    /// Whether an absolute name lies within.
+    pub fn admits(&self, path: &[u8]) -> bool {
+        self.spot(path, &RelPath::ROOT).is_ok()
+    }
+
     /// Within a fence the anchor is the fenced directory itself, so that no link leads out.
     fn spot(&self, base: &[u8], rest: &RelPath) -> Result<Spot, String> {
         let Some(names @ [real, _]) = &self.0 else {

@@ -2,10 +2,10 @@
 //! and whatever is not committed is removed when it is dropped.
 
 use super::attrs::{self, Dressing};
-use super::cursor::{Cursor, names_in};
+use super::cursor::{Cursor, Overlay, names_in};
 use super::ground::{Ground, Located, Timing};
 use super::site::Spot;
-use super::{stat, temp, xattrs};
+use super::{preflight, stat, temp, xattrs};
 use crate::job::Flag;
 use crate::tree::{ChangeId, Displaced, Expect, Kind, Meta, Name, Powers, Time, cause, lock};
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
@@ -43,6 +43,10 @@ pub struct Staged {
     pub temp: Option<Name>,
     /// Where `savetargets` puts the old version.
     pub save_as: Option<Name>,
+    /// What the journal has recorded of it.
+    pub receipt: Option<Box<super::journal::Receipt>>,
+    /// It is only a copy for a `prespecial` to look at, and never stands for its path.
+    is_scratch: bool,
 }
 
 impl Drop for Staged {
@@ -74,13 +78,33 @@ impl Staged {
         expect: Expect,
         displaced: Displaced,
     ) -> Self {
-        Self { ground, id, at, deed: Deed::Remove, expect, displaced, temp: None, save_as: None }
+        let (deed, (temp, save_as, receipt, is_scratch)) = (Deed::Remove, Default::default());
+        Self { ground, id, at, deed, expect, displaced, temp, save_as, receipt, is_scratch }
+    }
+
+    /// A second staged file beside this one's target, which is never committed.
+    pub fn scratch(&self) -> Self {
+        let mut scratch = Self::new(
+            self.ground.clone(),
+            self.id,
+            self.at.clone(),
+            Expect::Anything,
+            Displaced::Drop,
+        );
+        scratch.is_scratch = true;
+        scratch
+    }
+
+    fn overlay(&self) -> Option<&Overlay> {
+        self.ground.overlay.as_deref().filter(|_| !self.is_scratch)
     }
 
     /// To be called once the temporary name is gone.
     pub fn forget_temp(&mut self) {
         self.temp = None;
-        self.ground.overlay.iter().for_each(|overlay| _ = lock(overlay).remove(&self.at.spot));
+        if let Some(overlay) = self.overlay() {
+            lock(overlay).remove(&self.at.spot);
+        }
     }
 
     /// Where the staged copy is.
@@ -105,12 +129,14 @@ impl Staged {
         let temp = temp::fresh()?;
         let made = self.ground.within(cursor, &self.at, |dir, _| {
             self.ground.check_room(dir, if let Shape::File { size } = shape { size } else { 0 })?;
+            if self.ground.timing() == Timing::Atomic {
+                preflight::may_stage_in(dir)?;
+            }
             Ok(create(dir, &temp)?)
         })?;
-        self.ground
-            .overlay
-            .iter()
-            .for_each(|overlay| _ = lock(overlay).insert(self.at.spot.clone(), temp.clone()));
+        if let Some(overlay) = self.overlay() {
+            lock(overlay).insert(self.at.spot.clone(), temp.clone());
+        }
         (self.deed, self.temp) = (Deed::Place(shape), Some(temp));
         Ok(made)
     }
@@ -202,14 +228,24 @@ impl Staged {
         })
     }
 
+    /// Fails if the system would refuse the commit.
+    fn check_allowed(&self, cursor: &mut Cursor) -> io::Result<()> {
+        match self.deed {
+            Deed::Touch(_) | Deed::Rename { .. } => Ok(()),
+            Deed::Adjust(_) => cursor
+                .parent(&self.at.spot)
+                .and_then(|(dir, name)| preflight::may_adjust(dir, name)),
+            Deed::Place(_) | Deed::Remove => self.ground.within(cursor, &self.at, |dir, name| {
+                preflight::may_unlink(dir, name).and_then(|()| preflight::may_write_in(dir))
+            }),
+        }
+    }
+
     /// Finds now what would make the commit fail, and chooses the name for a saved copy.
     pub fn survey_target(&mut self, cursor: &mut Cursor) -> io::Result<Option<fs::Stat>> {
         let is_atomic = self.ground.timing() == Timing::Atomic;
-        if is_atomic && matches!(self.deed, Deed::Remove) {
-            let may_change = |dir: BorrowedFd<'_>, _: &[u8]| {
-                Ok(fs::accessat(dir, ".", fs::Access::WRITE_OK, AtFlags::empty())?)
-            };
-            self.ground.within(cursor, &self.at, may_change)?;
+        if is_atomic {
+            self.check_allowed(cursor)?;
         }
         let Deed::Place(shape) = self.deed else { return Ok(None) };
         let options = self.at.site.options();
@@ -222,11 +258,15 @@ impl Staged {
             if !spared && !is_empty_dir(dir, name)? {
                 return Err(occupied());
             }
-            if is_atomic && shape != Shape::Dir && options.has(Flag::Force) {
+            if shape != Shape::Dir && options.has(Flag::Force) && !options.has(Flag::TwoWay) {
                 self.doomed_by_force()?;
             }
         } else if options.has(Flag::SaveTargets) {
-            self.save_as = Some(saved_name(dir, name, options.has(Flag::History))?);
+            let saved = saved_name(dir, name, options.has(Flag::History))?;
+            if is_atomic {
+                preflight::may_unlink(dir, &saved)?;
+            }
+            self.save_as = Some(saved);
         }
         Ok(Some(old))
     }

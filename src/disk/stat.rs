@@ -2,7 +2,7 @@
 
 use super::{accounts, xattrs};
 use crate::job::{Flag, Options};
-use crate::tree::{Age, Attrs, Kind, Mode, Role, Stamp, State, Time};
+use crate::tree::{Age, Attrs, DirIdentity, Kind, Mode, Role, Stamp, State, Time};
 use rustix::fs::{AtFlags, FileType, Stat, StatxFlags, major, minor, readlinkat, statat, statx};
 use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
@@ -60,6 +60,11 @@ fn birth(dir: BorrowedFd<'_>, name: &[u8]) -> u64 {
         .filter(|found| found.stx_mask & StatxFlags::BTIME.bits() != 0)
         .map(|found| found.stx_btime);
     born.map_or(0, |born| nanos(Time { seconds: born.tv_sec, nanos: born.tv_nsec }) as u64)
+}
+
+pub fn identity(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<DirIdentity> {
+    let inode = lstat(dir, name)?.ok_or(Errno::NOENT)?.st_ino;
+    Ok(DirIdentity { inode, birth: Some(birth(dir, name)).filter(|birth| *birth != 0) })
 }
 
 /// `now` is a time from before `stat` was taken.

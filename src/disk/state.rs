@@ -171,6 +171,14 @@ pub fn flush_dir(dir: &Path) -> io::Result<()> {
     File::open(dir)?.sync_all()
 }
 
+/// Removes a file, if there is one.
+pub fn remove(path: &Path) -> io::Result<()> {
+    match std::fs::remove_file(path) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => Ok(()),
+    }
+}
+
 /// Makes an empty file, which says all that it has to by being there.
 pub fn mark(path: &Path) -> io::Result<()> {
     private().truncate(false).open(path)?;

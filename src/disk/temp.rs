@@ -2,7 +2,7 @@
 //! a dead one left without harming one that is still at work.
 
 use super::cursor::{names_in, step};
-use super::{machine, stat};
+use super::{machine, mounts, stat};
 use crate::content::key_of;
 use crate::tree::{Bytes, Name, hex};
 use rustix::fs::{AtFlags, Mode, chmodat, unlinkat};
@@ -77,7 +77,14 @@ pub fn sweep(dir: BorrowedFd<'_>, name: &[u8]) {
     }
 }
 
-/// Removes a staged name, with all that is beneath it.
+/// Clears from `dir` what dead processes have staged there.
+pub fn sweep_all(dir: BorrowedFd<'_>) {
+    for name in names_in(dir, b".").unwrap_or_default() {
+        sweep(dir, &name);
+    }
+}
+
+/// Removes a staged name, with all that is beneath it. It never enters a mount point.
 pub fn discard(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
     match unlinkat(dir, name, AtFlags::empty()) {
         Ok(()) | Err(Errno::NOENT) => return Ok(()),
@@ -86,6 +93,9 @@ pub fn discard(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
     }
     if unlinkat(dir, name, AtFlags::REMOVEDIR).is_ok() {
         return Ok(());
+    }
+    if mounts::is_mount_point(dir, name) {
+        return Err(io::Error::other(mounts::MOUNT_POINT));
     }
     let inner = step(dir, name)?;
     let _ = chmodat(

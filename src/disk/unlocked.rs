@@ -1,7 +1,7 @@
 //! Read-only directories that an ordinary user's server has opened for writing. They are noted in
 //! the state directory, so that a killed run does not leave what looks like the user's own chmod.
 
-use super::cursor::{Cursor, names_in, step};
+use super::cursor::{Cursor, step};
 use super::site::{Links, Spot};
 use super::state::{Diary, Format};
 use super::{attrs, temp};
@@ -66,10 +66,7 @@ impl Unlocked {
             };
             if fstat(&dir).is_ok_and(|stat| Mode::from_raw_mode(stat.st_mode) == mode | Mode::RWXU)
             {
-                names_in(dir.as_fd(), b".")
-                    .unwrap_or_default()
-                    .iter()
-                    .for_each(|name| temp::sweep(dir.as_fd(), name));
+                temp::sweep_all(dir.as_fd());
                 let _ = attrs::chmod(dir.as_fd(), mode);
             }
         }

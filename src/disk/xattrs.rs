@@ -68,6 +68,19 @@ pub fn read(dir: BorrowedFd<'_>, name: &[u8], options: &Options) -> io::Result<X
     Ok(xattrs)
 }
 
+/// Whether a file that was made anew in `to` would have the same attributes as `name` in `from`
+/// has. A new file gets only its directory's default ACL and security label.
+pub fn are_as_new(from: BorrowedFd<'_>, name: &[u8], to: BorrowedFd<'_>) -> bool {
+    let value = |path: Vec<u8>, attribute: &str| {
+        let mut raw = Vec::with_capacity(LONGEST);
+        lgetxattr(&path[..], attribute, rustix::buffer::spare_capacity(&mut raw)).ok().map(|_| raw)
+    };
+    let label = |dir| value(path(dir, b"."), "security.selinux");
+    names(&path(from, name)).is_ok_and(|names| names.is_empty())
+        && value(path(to, b"."), "system.posix_acl_default").is_none()
+        && label(from) == label(to)
+}
+
 fn parse_acl(raw: &[u8], options: &Options) -> io::Result<XattrValue> {
     let body = raw
         .strip_prefix(&ACL_VERSION)

@@ -1,13 +1,14 @@
 //! Matches wildcards against the file system.
 
 use crate::disk::machine::expand_tilde;
-use crate::job::{Component, MAX_NAMES, Pattern, from_latin1};
+use crate::job::{Component, MAX_NAMES, Origin, Pattern, from_latin1};
 use crate::tree::{Bytes, cause};
 
 /// A source as written, and with its `~` expanded.
 pub struct Found {
     pub written: Bytes,
     pub local: Bytes,
+    pub origin: Origin,
 }
 
 impl Found {
@@ -58,13 +59,18 @@ fn found(tilde: &[u8], home: &[u8], rest: &[u8]) -> Found {
     // A name that merely starts with the character must not be taken for a home on the host.
     let (tilde, home): (&[u8], &[u8]) =
         if tilde.is_empty() && rest.starts_with(b"~") { (b"./", b"./") } else { (tilde, home) };
-    Found { written: [tilde, rest].concat().into(), local: [home, rest].concat().into() }
+    Found {
+        written: [tilde, rest].concat().into(),
+        local: [home, rest].concat().into(),
+        origin: Origin::Named,
+    }
 }
 
 /// The name that a pattern is when it matches nothing.
 pub fn as_it_is(pattern: &Pattern) -> Result<Found, String> {
     let (tilde, home, rest) = split_home(pattern)?;
-    Ok(found(&tilde, &home, &rest.plain()))
+    let origin = if pattern.is_wild() { Origin::Wildcard } else { Origin::Named };
+    Ok(Found { origin, ..found(&tilde, &home, &rest.plain()) })
 }
 
 /// What exists and matches, sorted.
@@ -74,7 +80,16 @@ pub fn matches(pattern: &Pattern) -> Result<Vec<Found>, String> {
     if let Some(utf8) = from_latin1(&rest.0).filter(|_| paths.is_empty()) {
         paths = search(&home, &Pattern(utf8))?;
     }
-    Ok(paths.iter().map(|rest| found(&tilde, &home, rest)).collect())
+    let origin = if pattern.is_wild() { Origin::Wildcard } else { Origin::Named };
+    Ok(paths.iter().map(|rest| Found { origin, ..found(&tilde, &home, rest) }).collect())
+}
+
+/// The directory before a pattern's first wildcard, with its `/`, and the rest of the pattern.
+pub fn split_at_wildcard(pattern: &Pattern) -> Result<(Found, Pattern), String> {
+    let text = &pattern.0;
+    let ends = memchr::memchr_iter(b'/', text).map(|slash| slash + 1);
+    let end = ends.take_while(|end| !Pattern(text[..*end].into()).is_wild()).last().unwrap_or(0);
+    Ok((as_it_is(&Pattern(text[..end].into()))?, Pattern(text[end..].into())))
 }
 
 fn search(home: &[u8], pattern: &Pattern) -> Result<Vec<Vec<u8>>, String> {

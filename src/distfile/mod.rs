@@ -8,7 +8,7 @@ mod select;
 mod variables;
 
 pub use rules::{from_arguments, read};
-pub use select::{only_hosts, only_names};
+pub use select::{idle_commands, only_hosts, only_names};
 pub use variables::{Variables, groups};
 
 /// The word that a distfile reads as exactly `name`.

@@ -6,9 +6,9 @@ use super::variables::{Usage, Variables, braces};
 use crate::content::key_of;
 use crate::job::{
     Audience, Bre, Exceptions, Flag, Hook, HookKind, Host, Job, Landing, Mistake, OptionEdit,
-    Options, Pattern, RuleKey, Target, Text, from_latin1,
+    Options, Origin, Pattern, PreviewOrigin, RuleKey, Target, Text, WildSource, from_latin1,
 };
-use crate::tree::Bytes;
+use crate::tree::{Bytes, tidy};
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 struct Reader<'a> {
@@ -99,16 +99,16 @@ fn split_host(word: &[u8]) -> (Bytes, &[u8]) {
 
 impl Reader<'_> {
     fn job(&mut self, rule: &Rule) -> Result<Job, Mistake> {
+        self.variables.empty_used = None;
         let words = self.variables.words(&rule.sources, Usage::Names)?;
-        let sources = self.sources(&words)?;
+        let empty_in_sources = self.variables.empty_used.take();
+        let (sources, wildcards) = self.sources(&words)?;
         if let Some(label) = rule.label.as_ref().filter(|label| label.text.starts_with(b"${")) {
             return Err(Mistake::new(label.at, "a label cannot be a variable")
                 .hint("a colon ends a name; write \\: for the character"));
         }
         let label = rule.label.as_ref().map(|label| Pattern(label.text.clone()).plain());
-        let (key, targets, exceptions, hooks, notify) = Default::default();
-        let mut job =
-            Job { label, key, audience: self.audience(rule)?, targets, exceptions, hooks, notify };
+        let mut job = Job { label, audience: self.audience(rule)?, ..Job::default() };
         let mut destinations = Vec::new();
         let default =
             Command::Install { edits: Vec::new(), destination: None, at: rule.sources.at };
@@ -118,6 +118,7 @@ impl Reader<'_> {
         for command in rule.commands.iter().chain(implied) {
             match command {
                 Command::Install { edits, destination, at } => {
+                    self.variables.empty_used = None;
                     let destination = destination
                         .as_ref()
                         .map(|list| self.destination(list))
@@ -125,12 +126,27 @@ impl Reader<'_> {
                         .flatten();
                     let options =
                         self.options(rule.verb, edits).map_err(|why| Mistake::new(*at, why))?;
-                    job.targets.extend(self.targets(
-                        &sources,
-                        destination.as_ref(),
-                        options,
-                        *at,
-                    )?);
+                    let empty = if destination.is_some() {
+                        self.variables.empty_used.take()
+                    } else {
+                        empty_in_sources.clone()
+                    };
+                    let mut targets = self.targets(&sources, destination.as_ref(), options, *at)?;
+                    check_not_slash(&targets, empty).map_err(|why| Mistake::new(*at, why))?;
+                    if Options::default().edited(edits).has(Flag::Verify)
+                        && options.has(Flag::Verify)
+                    {
+                        for target in &mut targets {
+                            target.preview = PreviewOrigin::Rule;
+                        }
+                    }
+                    job.targets.extend(targets);
+                    for pattern in wildcards.iter().filter(|_| options.has(Flag::TwoWay)) {
+                        let (dir, pattern) = glob::split_at_wildcard(pattern)
+                            .map_err(|why| Mistake::new(*at, why))?;
+                        let (dir, destination) = ([dir.written, dir.local], destination.clone());
+                        job.wild_sources.push(WildSource { dir, pattern, destination, options });
+                    }
                     destinations.push(destination);
                 }
                 Command::Notify(list) => job.notify.push(
@@ -163,8 +179,9 @@ impl Reader<'_> {
     }
 
     /// As in csh, a wildcard that matches nothing is dropped if another in the same braces matches.
-    fn sources(&mut self, words: &[Word]) -> Result<Vec<Found>, Mistake> {
-        let mut all: Vec<Found> = Vec::new();
+    /// The wildcards are returned too, whatever they match.
+    fn sources(&mut self, words: &[Word]) -> Result<(Vec<Found>, Vec<Pattern>), Mistake> {
+        let (mut all, mut wildcards) = (Vec::<Found>::new(), Vec::new());
         for word in words {
             let wrong = |why| Mistake::new(word.at, why);
             let choices = braces(word.at, &word.text)?;
@@ -191,8 +208,9 @@ impl Reader<'_> {
                 );
             }
             self.variables.charge(word.at, all.len(), &[])?;
+            wildcards.extend(patterns.into_iter().filter(Pattern::is_wild));
         }
-        Ok(all)
+        Ok((all, wildcards))
     }
 
     fn audience(&mut self, rule: &Rule) -> Result<Audience, Mistake> {
@@ -256,25 +274,23 @@ impl Reader<'_> {
                 path.symlink_metadata().is_ok_and(|meta| meta.is_dir())
             }
         };
-        let landing = if matches!(sources, [one] if !names_a_dir || is_dir(one)) {
-            Landing::Renamed
-        } else {
-            Landing::Named
-        };
+        let is_alone = matches!(sources, [one] if !names_a_dir || is_dir(one));
+        let landing =
+            if is_alone && !options.has(Flag::Into) { Landing::Renamed } else { Landing::Named };
         let target = |source: &Found| {
             self.variables.charge(
                 at,
                 0,
                 &[source.local.repeat(3), destination.map_or(Vec::new(), |name| name.repeat(2))],
             )?;
-            Target::new(
-                source.written.clone(),
-                source.local.clone(),
-                destination.cloned(),
-                landing,
-                options,
-            )
-            .map_err(|why| Mistake::new(at, why))
+            let (written, local) = (source.written.clone(), source.local.clone());
+            let target = Target::new(written, local, destination.cloned(), landing, options)
+                .map_err(|why| Mistake::new(at, why))?;
+            let origin = match (source.origin, target.landing) {
+                (Origin::Wildcard, Landing::Renamed) if names_a_dir => Origin::LoneDirectory,
+                (origin, _) => origin,
+            };
+            Ok(Target { origin, ..target })
         };
         sources.iter().map(target).collect()
     }
@@ -303,6 +319,20 @@ impl Reader<'_> {
             exceptions.expressions.push(text);
         }
         Ok(())
+    }
+}
+
+/// `${PREFIX}/` with an empty variable would have `remove` clear the host's root directory.
+fn check_not_slash(targets: &[Target], empty: Option<Bytes>) -> Result<(), String> {
+    let is_slash = |target: &Target| {
+        let destination = target.destination.as_ref().unwrap_or(&target.written);
+        target.root.options.has(Flag::Remove) && tidy(destination) == b"/"
+    };
+    match empty {
+        Some(name) if targets.iter().any(is_slash) => {
+            Err(format!("the destination is just / because {name} is empty, which remove refuses"))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -1,6 +1,7 @@
 //! Narrows jobs to the hosts and names on the command line.
 
-use crate::job::{Audience, Flag, Job, Pattern, Target};
+use super::glob;
+use crate::job::{Audience, Flag, Hook, HookKind, Job, PathSet, Pattern, Target};
 use crate::tree::{Bytes, RelPath, tidy};
 
 /// Keeps only these hosts. Returns the words that name none.
@@ -33,6 +34,40 @@ fn beneath(target: &Target, name: &[u8]) -> Option<RelPath> {
         let is_whole_name = rest.is_empty() || matches!(&source[..], b"" | b"/");
         RelPath::new(if is_whole_name { rest } else { rest.strip_prefix(b"/")? }).ok()
     })
+}
+
+/// A `special` or `prespecial` whose names are none of the rule's files, and so are probably mistyped.
+#[derive(Debug, thiserror::Error)]
+#[error("the {} for {names} names nothing in its rule's sources, and will not run", .kind.keyword())]
+pub struct IdleCommand {
+    kind: HookKind,
+    names: String,
+}
+
+pub fn idle_commands(job: &Job) -> Vec<IdleCommand> {
+    // A two-way rule may yet bring the file from a host.
+    let may_come = |target: &Target| target.root.options.has(Flag::TwoWay);
+    let names_a_file = |kind: HookKind, pattern: &Pattern| {
+        let found = glob::matches(pattern).unwrap_or_default();
+        let set = PathSet::new(std::slice::from_ref(pattern));
+        job.targets.iter().any(|target| {
+            let source = tidy(&target.root.source);
+            found.iter().any(|found| beneath(target, &found.local).is_some())
+                || may_come(target) && (set.leads_on(&source) || source.is_empty())
+                || if kind == HookKind::Prespecial {
+                    set.covers(&source)
+                } else {
+                    set.holds(&source)
+                }
+        })
+    };
+    let idle = |hook: &Hook| {
+        let names = hook.names.as_ref().filter(|_| hook.kind != HookKind::Cmdspecial)?;
+        let shown: Vec<_> = names.iter().take(3).map(|name| name.plain().to_string()).collect();
+        let is_idle = !names.is_empty() && !names.iter().any(|name| names_a_file(hook.kind, name));
+        is_idle.then(|| IdleCommand { kind: hook.kind, names: shown.join(" ") })
+    };
+    job.hooks.iter().filter_map(idle).collect()
 }
 
 /// Each name is a label, else a source, else a path beneath a source. Labels pick rules, and the
@@ -78,6 +113,7 @@ pub fn only_names(jobs: &mut Vec<Job>, names: &[Bytes]) -> Result<(), String> {
             target.root.only.extend((!only.iter().any(|path| path.0.is_empty())).then_some(only));
             is_picked.then_some(target)
         };
+        job.wild_sources.clear();
         job.targets =
             std::mem::take(&mut job.targets).into_iter().zip(picked).filter_map(narrowed).collect();
     }

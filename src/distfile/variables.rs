@@ -31,6 +31,10 @@ pub struct Variables {
     values: HashMap<Bytes, (Rc<List>, Origin)>,
     expanded: HashMap<(Bytes, Usage), Rc<Vec<Vec<u8>>>>,
     in_progress: Vec<Bytes>,
+    /// For each variable that is empty, or has an empty one in its value, the name of that.
+    empty: HashMap<Bytes, Bytes>,
+    /// The first empty variable since this was last taken.
+    pub(super) empty_used: Option<Bytes>,
     spent: usize,
 }
 
@@ -165,6 +169,7 @@ impl Variables {
                 }
             };
             let values = self.value(name, usage, place, &text[at..])?;
+            self.empty_used = self.empty_used.take().or_else(|| self.empty.get(name).cloned());
             names = times(names, &[text[start..at].to_vec()])?;
             // As in rdist 6, an empty variable is an empty string: `-d PREFIX=` relies on it.
             names = if values.is_empty() { names } else { times(names, &values)? };
@@ -198,7 +203,13 @@ impl Variables {
             ));
         }
         self.in_progress.push(key.0.clone());
+        let outer = self.empty_used.take();
         let words = self.words(&list, usage);
+        let inner = std::mem::replace(&mut self.empty_used, outer);
+        let is_empty = words.as_ref().is_ok_and(Vec::is_empty);
+        if let Some(culprit) = inner.or_else(|| is_empty.then(|| key.0.clone())) {
+            self.empty.insert(key.0.clone(), culprit);
+        }
         self.in_progress.pop();
         let values = Rc::new(words?.iter().map(|word| word.text.to_vec()).collect::<Vec<_>>());
         Ok(self.expanded.entry(key).or_insert(values).clone())

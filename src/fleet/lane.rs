@@ -1,18 +1,17 @@
 //! One host's rules, in order, over one connection.
 
 use super::meeting::Ticket;
-use super::schedule::{Mode, Settings};
+use super::schedule::Settings;
+use super::slot::Slot;
 use crate::disk::machine;
-use crate::disk::undo::Undone;
-use crate::job::{Flag, Host, Job};
-use crate::push::{self, Preview, Push, Sources, Vote};
+use crate::job::{Flag, Host, Job, RuleContext};
+use crate::push::{self, Ballot, Push, RuleStatus, Sources, Veto};
 use crate::report::{Event, Fault, HostLog, Letter, RuleLog};
 use crate::transport::{Connection, Peer};
 use crate::tree::{Bytes, cause};
-use crate::twoway::{self, HeadStart};
+use crate::twoway::{self, HeadStart, Turns};
 use crate::wire::{Link, Stop};
 use std::sync::{Arc, OnceLock};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// A job, with what its hosts share. It is freed when the last of them is done with it.
 pub struct Rule {
@@ -44,23 +43,33 @@ pub struct Task {
     pub ticket: Option<Ticket>,
 }
 
-/// One of the `-M` places for a host at work.
-pub struct Slot {
-    all: Arc<Semaphore>,
-    permit: Option<OwnedSemaphorePermit>,
+/// A host at a rule's meeting, with the slot that it gives up while it waits.
+struct Attendee<'a> {
+    ticket: Ticket,
+    slot: &'a mut Slot,
 }
 
-impl Slot {
-    pub async fn take(all: &Arc<Semaphore>) -> Self {
-        Self { all: all.clone(), permit: all.clone().acquire_owned().await.ok() }
+impl Ballot for Attendee<'_> {
+    /// The slot is not taken again between the votes, so that all hosts commit at the same time.
+    fn cast(&mut self, ready: bool) -> Result<(), Veto> {
+        self.slot.release();
+        self.ticket.vote(ready)
     }
 
-    /// Lets another host have the place while this one waits.
-    fn lend<T>(&mut self, wait: impl FnOnce() -> T) -> T {
-        self.permit = None;
-        let result = wait();
-        *self = tokio::runtime::Handle::current().block_on(Self::take(&self.all));
-        result
+    fn resume(self: Box<Self>) {
+        let Self { ticket, slot } = *self;
+        drop(ticket);
+        slot.regain();
+    }
+}
+
+impl Turns for Attendee<'_> {
+    fn await_turn(&mut self) {
+        self.slot.lend(|| self.ticket.await_turn());
+    }
+
+    fn end_round(&mut self) {
+        self.slot.lend(|| self.ticket.gather());
     }
 }
 
@@ -80,8 +89,8 @@ impl Lane {
             frame.emit(&Event::Start { name: &host.name });
         }
         // The first rule's sources are scanned while the login is under way.
-        if let (Some(rule), Owner::Host(_), Mode::Update(_)) =
-            (first.clone().filter(|rule| !rule.job.any(Flag::TwoWay)), &self.owner, settings.mode)
+        if let (Some(rule), Owner::Host(_)) =
+            (first.clone().filter(|rule| !rule.job.any(Flag::TwoWay)), &self.owner)
             && rule.sources.get().is_none()
         {
             tokio::task::spawn_blocking(move || {
@@ -91,8 +100,8 @@ impl Lane {
         let tasks = std::mem::take(&mut self.tasks);
         match &self.owner {
             Owner::Host(host) => {
-                let two_way =
-                    first.filter(|rule| rule.job.any(Flag::TwoWay) && settings.mode != Mode::Undo);
+                let two_way = first
+                    .filter(|rule| rule.job.any(Flag::TwoWay) && settings.max_delete.is_none());
                 std::thread::scope(|scope| {
                     let head_start = two_way.as_ref().and_then(|rule| {
                         HeadStart::begin(scope, &rule.job, host, &settings.dialer, &self.log)
@@ -126,110 +135,57 @@ impl Lane {
     fn serve(
         &self,
         host: &Host,
-        mut tasks: Vec<Task>,
+        tasks: Vec<Task>,
         settings: &Settings,
         slot: &mut Slot,
         head_start: Option<HeadStart<'_>>,
     ) {
-        let will_do = |dialect| match settings.mode {
-            Mode::Update(preview) => {
-                tasks.iter().all(|task| push::lacking(&task.rule.job, preview, dialect).is_none())
-            }
-            Mode::Undo => false,
+        let will_do = |dialect| {
+            tasks
+                .iter()
+                .all(|task| push::lacking(&task.rule.job, settings.preview, dialect).is_none())
         };
         let mut line = settings
             .dialer
             .connect(host, &will_do, &self.log)
             .inspect_err(|why| self.log.fatal(why));
-        let mut work = Work {
-            settings,
-            slot,
-            may_remove: settings.max_delete,
-            undone: Undone::NoJournal,
-            head_start,
-        };
-        if let (Ok(connection), Mode::Update(_), Some(most)) =
-            (&mut line, settings.mode, settings.max_delete)
-            && let Err(stop) = self.check_removals(host, &tasks, connection, most)
+        let mut work = Work { settings, slot, may_remove: settings.max_delete, head_start };
+        if let Ok(connection) = &mut line
+            && let Err(stop) = work.check_removals(host, &tasks, connection, &self.log)
         {
-            line = self.hang_up(line, stop).inspect_err(|why| self.log.fatal(why));
-        }
-        if settings.mode == Mode::Undo {
-            tasks.reverse();
+            line = hang_up(line, stop, &self.log).inspect_err(|why| self.log.fatal(why));
         }
         for Task { rule, owner, ticket } in tasks {
+            work.slot.regain();
             let (mut log, job) = (self.log.rule(&rule.job), &rule.job);
             let host = if let Owner::Host(host) = &owner { host } else { host };
             match line.as_mut().map(|connection| work.run(&rule, host, connection, ticket, &log)) {
                 Ok(Ok(())) => {}
                 Ok(Err(Stop::Refused(why))) => log.failure(Fault::File, &why),
                 Ok(Err(stop)) => {
-                    line = self.hang_up(line, stop).inspect_err(|why| log.failure(Fault::Host, why))
+                    line = hang_up(line, stop, &self.log)
+                        .inspect_err(|why| log.failure(Fault::Host, why))
                 }
                 Err(why) => log.recall(why),
             }
-            notify(
-                job,
-                &log,
-                Some(&host.name),
-                &format!("files updated by rdist from {} to {host}", machine::host_name()),
-            );
+            notify_of_host(job, &log, host);
         }
         if let Ok(connection) = line {
-            if settings.mode == Mode::Undo
-                && self.expects_journal
-                && work.undone == Undone::NoJournal
-                && self.log.tally.errors() == 0
-            {
-                self.log.rules([]).failure(
-                    Fault::File,
-                    "nothing to undo: the host has no journal of these rules; -ojournal keeps one",
-                );
-            }
             connection.close(None, &self.log);
         }
     }
+}
 
-    fn hang_up(&self, line: Result<Connection, String>, stop: Stop) -> Result<Connection, String> {
-        Err(match stop {
-            Stop::Broken(error) => line?.close(Some(error), &self.log).unwrap_or_default(),
-            Stop::Refused(why) => line?.close(None, &self.log).unwrap_or(why),
-        })
-    }
-
-    /// A host with several rules must not be changed by the first before the last is refused.
-    fn check_removals(
-        &self,
-        host: &Host,
-        tasks: &[Task],
-        connection: &mut Connection,
-        most: usize,
-    ) -> Result<(), Stop> {
-        if matches!(tasks, [only] if only.rule.job.targets.len() == 1) {
-            return Ok(());
-        }
-        let mut count = 0;
-        for Rule { job, .. } in tasks
-            .iter()
-            .map(|task| &*task.rule)
-            .filter(|rule| rule.job.any(Flag::Remove) && !rule.job.any(Flag::TwoWay))
-        {
-            // An earlier rule may yet change the sources, so this scan is not the one that is shared.
-            let push = Push {
-                job,
-                sources: &OnceLock::new(),
-                host,
-                log: &self.log.rule(job),
-                preview: Preview::Lines,
-            };
-            count += match push.count_removals(&mut connection.peer) {
-                // The rule's own turn will report it.
-                Err(Stop::Refused(_)) => 0,
-                counted => counted?,
-            };
-        }
-        if count > most { Err(Push::too_many_removals(count)) } else { Ok(()) }
-    }
+/// Ends a connection that cannot go on, and says why.
+pub fn hang_up(
+    line: Result<Connection, String>,
+    stop: Stop,
+    log: &HostLog,
+) -> Result<Connection, String> {
+    Err(match stop {
+        Stop::Broken(error) => line?.close(Some(error), log).unwrap_or_default(),
+        Stop::Refused(why) => line?.close(None, log).unwrap_or(why),
+    })
 }
 
 struct Work<'a, 's> {
@@ -238,10 +194,9 @@ struct Work<'a, 's> {
     settings: &'a Settings,
     slot: &'a mut Slot,
     may_remove: Option<usize>,
-    undone: Undone,
 }
 
-fn framed<'a>(connection: &'a mut Connection, feature: &str) -> Result<&'a mut Link, Stop> {
+pub fn framed<'a>(connection: &'a mut Connection, feature: &str) -> Result<&'a mut Link, Stop> {
     match &mut connection.peer {
         Peer::Framed(link) => Ok(link),
         Peer::Classic(_) => Err(push::needs_our_server(feature)),
@@ -249,6 +204,37 @@ fn framed<'a>(connection: &'a mut Connection, feature: &str) -> Result<&'a mut L
 }
 
 impl Work<'_, '_> {
+    /// A host with several rules must not be changed by the first before the last is refused.
+    fn check_removals(
+        &mut self,
+        host: &Host,
+        tasks: &[Task],
+        connection: &mut Connection,
+        log: &HostLog,
+    ) -> Result<(), Stop> {
+        let (Some(allowance), [first, others @ ..]) = (&mut self.may_remove, tasks) else {
+            return Ok(());
+        };
+        let first = &first.rule.job;
+        if others.is_empty() && first.targets.len() == 1 && first.wild_sources.is_empty() {
+            return Ok(());
+        }
+        let mut count = 0;
+        for rule in tasks.iter().map(|task| &task.rule) {
+            count +=
+                match count_removals(rule, host, connection, self.settings, &log.rule(&rule.job)) {
+                    // The rule's own turn will report it.
+                    Err(Stop::Refused(_)) => 0,
+                    counted => counted?,
+                };
+        }
+        if count <= *allowance {
+            return Ok(());
+        }
+        let changes = tasks.iter().map(|task| &task.rule.job).find(|job| !job.only_verifies());
+        Push::spend(allowance, count, changes.unwrap_or(first), &log.rules([]))
+    }
+
     fn run(
         &mut self,
         rule: &Rule,
@@ -257,42 +243,90 @@ impl Work<'_, '_> {
         ticket: Option<Ticket>,
         log: &RuleLog<'_>,
     ) -> Result<(), Stop> {
-        let (job, slot, head_start) = (&rule.job, &mut *self.slot, self.head_start.take());
-        let Mode::Update(preview) = self.settings.mode else {
-            if push::undo(framed(connection, "--undo")?, job, log)? == Undone::LastRun {
-                self.undone = Undone::LastRun;
-            }
-            return Ok(());
-        };
+        let (job, settings, head_start) = (&rule.job, self.settings, self.head_start.take());
         if job.targets.is_empty() {
             return Err(Stop::Refused("the rule has no files to update".into()));
         }
+        let attendee = ticket.map(|ticket| Attendee { ticket, slot: self.slot });
         if job.any(Flag::TwoWay) {
-            let run = twoway::RuleRun {
-                job,
-                host,
-                log,
-                shared: &rule.shared,
-                manner: self.settings.manner,
-                preview,
-            };
-            let gather = || ticket.into_iter().for_each(|ticket| slot.lend(|| ticket.gather()));
-            return run.run(
-                &self.settings.dialer,
+            return two_way(rule, host, settings, log).run(
                 framed(connection, "twoway")?,
                 self.may_remove.as_mut(),
                 head_start,
-                gather,
+                attendee.map(|attendee| Box::new(attendee) as _),
             );
         }
-        let vote =
-            ticket.map(|ticket| Box::new(|ready| slot.lend(|| ticket.vote(ready))) as Vote<'_>);
-        Push { job, sources: &rule.sources, host, log, preview }.run(
+        let (context, status) = (context(job, settings), RuleStatus::default());
+        one_way(rule, host, settings, log, &context, &status).run(
             &mut connection.peer,
             self.may_remove.as_mut(),
-            vote,
+            attendee.map(|attendee| Box::new(attendee) as _),
         )
     }
+}
+
+pub fn context(job: &Job, settings: &Settings) -> RuleContext {
+    RuleContext {
+        run: settings.dialer.run.clone(),
+        rule: job.identity(),
+        retry: settings.dialer.retry,
+    }
+}
+
+fn one_way<'a>(
+    rule: &'a Rule,
+    host: &'a Host,
+    settings: &'a Settings,
+    log: &'a RuleLog<'a>,
+    context: &'a RuleContext,
+    status: &'a RuleStatus,
+) -> Push<'a> {
+    let (preview, recorder) = (settings.preview, &settings.recorder);
+    Push { job: &rule.job, sources: &rule.sources, host, log, preview, context, recorder, status }
+}
+
+fn two_way<'a>(
+    rule: &'a Rule,
+    host: &'a Host,
+    settings: &'a Settings,
+    log: &'a RuleLog<'a>,
+) -> twoway::RuleRun<'a> {
+    let Settings { dialer, manner, preview, .. } = settings;
+    twoway::RuleRun {
+        job: &rule.job,
+        host,
+        log,
+        dialer,
+        shared: &rule.shared,
+        manner: *manner,
+        preview: *preview,
+    }
+}
+
+fn count_removals(
+    rule: &Rule,
+    host: &Host,
+    connection: &mut Connection,
+    settings: &Settings,
+    log: &RuleLog<'_>,
+) -> Result<usize, Stop> {
+    let job = &rule.job;
+    if job.any(Flag::TwoWay) {
+        return two_way(rule, host, settings, log).count_removals(framed(connection, "twoway")?);
+    }
+    if !job.any(Flag::Remove) && !job.any(Flag::Force) {
+        return Ok(0);
+    }
+    let (context, status) = (context(job, settings), RuleStatus::default());
+    // An earlier rule may yet change the sources, so this scan is not the one that is shared.
+    let push =
+        Push { sources: &OnceLock::new(), ..one_way(rule, host, settings, log, &context, &status) };
+    push.count_removals(&mut connection.peer)
+}
+
+pub fn notify_of_host(job: &Job, log: &RuleLog<'_>, host: &Host) {
+    let subject = format!("files updated by rdist from {} to {host}", machine::host_name());
+    notify(job, log, Some(&host.name), &subject);
 }
 
 fn notify(job: &Job, log: &RuleLog<'_>, host: Option<&str>, subject: &str) {

@@ -1,10 +1,12 @@
 //! Decides which lanes run when.
 
-use super::lane::{Lane, Owner, Rule, Slot, Task};
+use super::lane::{Lane, Owner, Rule, Task};
 use super::meeting::{Meeting, Ticket};
+use super::slot::{Slot, Slots};
 use super::waves::Waves;
+use crate::disk::run_record::Recorder;
 use crate::disk::{machine, pulse};
-use crate::job::{Audience, Flag, Job};
+use crate::job::{Audience, Flag, Job, Prefer, RunId};
 use crate::push::Preview;
 use crate::report::{Count, Event, HostLog, Log};
 use crate::transport::Dialer;
@@ -14,18 +16,12 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
-use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    Update(Preview),
-    Undo,
-}
 
 pub struct Settings {
     pub dialer: Dialer,
-    pub mode: Mode,
+    pub preview: Preview,
+    pub recorder: Recorder,
     /// `-M`; absent for `-F`, which also drops the line that ends each host, as in rdist 6.
     pub concurrency: Option<usize>,
     pub waves: Option<Waves>,
@@ -38,8 +34,9 @@ impl Settings {
     pub fn new(dialer: Dialer, concurrency: usize) -> Self {
         let (waves, max_failures, max_delete, manner) = Default::default();
         Self {
+            recorder: Recorder::new(dialer.run.clone()),
             dialer,
-            mode: Mode::Update(Preview::Lines),
+            preview: Preview::Lines,
             concurrency: Some(concurrency),
             waves,
             max_failures,
@@ -49,7 +46,7 @@ impl Settings {
     }
 }
 
-fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
+pub(super) fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
     /// How long an interrupted run may take to clear up, in case a thread hangs on a dead mount.
     const GRACE: Duration = Duration::from_secs(10);
     pulse::catch_signals();
@@ -84,17 +81,24 @@ pub fn in_runtime<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) 
 }
 
 /// Runs the jobs, and returns the log of each host and time stamp file with its tally.
-pub fn run(mut jobs: Vec<Job>, settings: Settings, log: &Arc<Log>) -> io::Result<Vec<HostLog>> {
-    if settings.mode == Mode::Undo {
-        jobs.retain(Job::can_be_undone);
-    }
-    let lanes = lanes(jobs, log);
+pub fn run(jobs: Vec<Job>, settings: Settings, log: &Arc<Log>) -> io::Result<Vec<HostLog>> {
+    let (lanes, settings) = (lanes(jobs, log), Arc::new(settings));
     let logs = lanes.iter().map(|lane| lane.log.clone()).collect();
-    block_on(conduct(lanes, Arc::new(settings))).map(|()| logs)
+    let mut waves = into_waves(lanes, settings.waves.as_ref());
+    for wave in &mut waves {
+        hand_out_tickets(wave);
+    }
+    let start = |lane: Lane, mut slot, running: &mut JoinSet<()>, end: HostEnd| {
+        let settings = settings.clone();
+        running.spawn_blocking(move || end.after(|| lane.run(&settings, &mut slot)));
+    };
+    let ended = block_on(conduct(waves, |lane| &lane.log, &settings, start));
+    settings.recorder.close();
+    ended.map(|()| logs)
 }
 
 /// One lane for each host, in the order in which the distfile first names them.
-fn lanes(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<Lane> {
+pub(super) fn lanes(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<Lane> {
     let (mut lanes, mut by_name) = (Vec::<Lane>::new(), HashMap::new());
     // If no rule asks for a journal, the command line of the run must have.
     let none_asks = !jobs.iter().any(|job| job.any(Flag::Journal));
@@ -129,80 +133,94 @@ fn into_waves(lanes: Vec<Lane>, waves: Option<&Waves>) -> Vec<Vec<Lane>> {
     let Some(waves) = waves else { return vec![lanes] };
     let (hosts, stamps): (Vec<_>, Vec<_>) =
         lanes.into_iter().partition(|lane| matches!(lane.owner, Owner::Host(_)));
-    let (sizes, mut hosts) = (waves.sizes(hosts.len()), hosts.into_iter());
-    let mut waves: Vec<Vec<_>> =
-        sizes.into_iter().map(|size| hosts.by_ref().take(size).collect()).collect();
+    let mut waves = waves.split(hosts);
     let last = waves.pop().unwrap_or_default().into_iter().chain(stamps).collect();
     waves.into_iter().chain([last]).collect()
 }
 
+/// The hosts of a two-way rule take their turns in the rule's order. Whoever comes first wins a
+/// conflict among them, except where the host's side is preferred, so there the order is reversed.
 fn hand_out_tickets(wave: &mut [Lane]) {
-    let mut meetings: HashMap<usize, Arc<Meeting>> = HashMap::new();
+    let mut meetings: HashMap<usize, (Arc<Meeting>, HashMap<String, usize>)> = HashMap::new();
     for Lane { tasks, log, .. } in wave {
         for task in tasks {
             let job = &task.rule.job;
-            if (job.any(Flag::Atomic) || job.any(Flag::TwoWay)) && !job.only_verifies() {
-                task.ticket = Some(Ticket::new(
-                    meetings.entry(task.rule.number).or_default(),
-                    log.name.clone(),
-                ));
+            if !(job.any(Flag::Atomic) || job.any(Flag::TwoWay)) || job.only_verifies() {
+                continue;
             }
+            let (meeting, places) = meetings.entry(task.rule.number).or_insert_with(|| {
+                let mut names: Vec<_> = job.hosts().iter().map(ToString::to_string).collect();
+                if job.targets.iter().any(|target| target.root.options.prefer == Some(Prefer::Dst))
+                {
+                    names.reverse();
+                }
+                (Arc::default(), names.into_iter().zip(0..).collect())
+            });
+            let place = places.get(&log.name).copied().unwrap_or_default();
+            task.ticket = Some(Ticket::new(meeting, log.name.clone(), place));
         }
     }
 }
 
-async fn conduct(lanes: Vec<Lane>, settings: Arc<Settings>) {
-    let slots =
-        Arc::new(Semaphore::new(settings.concurrency.unwrap_or(1).min(Semaphore::MAX_PERMITS)));
+/// What is to be done when a host's work is over.
+pub(super) struct HostEnd {
+    log: HostLog,
+    run: RunId,
+    failures: Arc<AtomicUsize>,
+}
+
+impl HostEnd {
+    /// Does the host's work, and counts its failure. The host must still hold its slot, so that the
+    /// next is not started in ignorance.
+    pub fn after(self, work: impl FnOnce()) {
+        if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
+            self.log.fatal("internal error");
+        }
+        self.failures.fetch_add(usize::from(self.log.tally.errors() > 0), Ordering::SeqCst);
+        self.close();
+    }
+
+    fn skip(self, why: &str) {
+        self.log.tally.add(Count::Skipped, 1);
+        self.log.fatal(why);
+        self.close();
+    }
+
+    fn close(self) {
+        self.log.tally.add(Count::Finished, 1);
+        self.log.emit(&Event::Summary { tally: &self.log.tally, run: &self.run });
+    }
+}
+
+/// Starts the hosts wave by wave and as slots come free, until too many have failed.
+pub(super) async fn conduct<H>(
+    waves: Vec<Vec<H>>,
+    log_of: fn(&H) -> &HostLog,
+    settings: &Settings,
+    start: impl Fn(H, Slot, &mut JoinSet<()>, HostEnd),
+) {
+    let slots = Slots::new(settings.concurrency.unwrap_or(1));
     let failures = Arc::new(AtomicUsize::new(0));
-    for mut wave in into_waves(lanes, settings.waves.as_ref()) {
+    for wave in waves {
         let before = failures.load(Ordering::SeqCst);
         let mut running = JoinSet::new();
-        hand_out_tickets(&mut wave);
-        for lane in wave {
-            let slot = Slot::take(&slots).await;
+        for host in wave {
+            let slot = slots.take().await;
             let failed = failures.load(Ordering::SeqCst);
             let halted = match (&settings.waves, settings.max_failures) {
                 (Some(_), tolerated) => before > tolerated.unwrap_or(0),
                 (None, most) => most.is_some_and(|most| failed >= most.max(1)),
             };
-            if halted || pulse::is_interrupted() {
-                skip(
-                    &lane.log,
-                    &if halted {
-                        format!("skipped, since {failed} of the hosts before it failed")
-                    } else {
-                        "skipped: interrupted".into()
-                    },
-                );
-                continue;
+            let (log, run) = (log_of(&host).clone(), settings.dialer.run.id.clone());
+            let end = HostEnd { log, run, failures: failures.clone() };
+            if halted {
+                end.skip(&format!("skipped, since {failed} of the hosts before it failed"));
+            } else if pulse::is_interrupted() {
+                end.skip("skipped: interrupted");
+            } else {
+                start(host, slot, &mut running, end);
             }
-            let (settings, failures) = (settings.clone(), failures.clone());
-            running.spawn_blocking(move || {
-                let (log, mut slot) = (lane.log.clone(), slot);
-                if std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-                    lane.run(&settings, &mut slot)
-                }))
-                .is_err()
-                {
-                    log.fatal("internal error");
-                }
-                // Before the slot is free, so that the next host is not started in ignorance.
-                failures.fetch_add(usize::from(log.tally.errors() > 0), Ordering::SeqCst);
-                close(&log);
-            });
         }
         running.join_all().await;
     }
-}
-
-fn skip(log: &HostLog, why: &str) {
-    log.tally.add(Count::Skipped, 1);
-    log.fatal(why);
-    close(log);
-}
-
-fn close(log: &HostLog) {
-    log.tally.add(Count::Finished, 1);
-    log.emit(&Event::Summary(&log.tally));
 }

@@ -25,6 +25,11 @@ impl std::str::FromStr for Waves {
 }
 
 impl Waves {
+    pub fn split<T>(&self, hosts: Vec<T>) -> Vec<Vec<T>> {
+        let (sizes, mut hosts) = (self.sizes(hosts.len()), hosts.into_iter());
+        sizes.into_iter().map(|size| hosts.by_ref().take(size).collect()).collect()
+    }
+
     /// The size of each wave. A percentage is of all the hosts, rounded up.
     pub fn sizes(&self, hosts: usize) -> Vec<usize> {
         let mut left = hosts;

@@ -4,7 +4,7 @@ use super::{PathSet, Pattern};
 use crate::tree::{Bytes, ChangeId, Outcome, tidy};
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum HookKind {
     Prespecial,
     Special,
@@ -107,4 +107,11 @@ pub enum Notice {
     Mail(String),
     FailureOn(Bytes, String),
     CommandFailedOn(Bytes, String),
+    /// An undo would put the old version back.
+    WouldRestore(Bytes),
+    /// An undo would remove what the run has made.
+    WouldWithdraw(Bytes),
+    /// A unified diff of what an undo would change.
+    Diff(Bytes, String),
+    Warning(Bytes, String),
 }

@@ -8,6 +8,7 @@ mod host;
 mod options;
 mod pattern;
 mod root;
+mod run;
 mod text;
 
 pub use braces::{BraceError, MAX_NAMES, check_expansion, expand_braces, product};
@@ -18,6 +19,10 @@ pub use host::{Host, NfsCheck};
 pub use options::{Flag, Flush, OptionEdit, Options, Prefer, SHORT_OPTIONS, nearest};
 pub use pattern::{Component, PathSet, Pattern};
 pub use root::{Landing, Root, STATE_TILDE};
+pub use run::{
+    ChangeCounts, JournalId, JournalSummary, Retry, RuleContext, RuleIdentity, Run, RunId,
+    UndoMode, UndoProgress,
+};
 pub use text::{MAX_TEXT, Mistake, Text, from_latin1};
 
 use crate::tree::{Bytes, RelPath, tidy};
@@ -37,7 +42,38 @@ pub struct Target {
     /// The destination as the distfile has it.
     pub destination: Option<Bytes>,
     pub landing: Landing,
+    pub origin: Origin,
+    pub preview: PreviewOrigin,
     pub root: Root,
+}
+
+/// How the distfile came to name a source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Named,
+    Wildcard,
+    /// A wildcard's only match, a directory, which becomes a destination that ends in `/`. With
+    /// one match more it would land within that destination, so it may have done so before.
+    LoneDirectory,
+}
+
+/// Who asked for `verify`, if a source has it. `--max-delete` judges a preview from the command
+/// line as it would the run, whereas a rule that only verifies never deletes anything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PreviewOrigin {
+    CommandLine,
+    Rule,
+}
+
+/// A wildcard among a two-way rule's sources, which the host's files may match too.
+#[derive(Clone, Debug)]
+pub struct WildSource {
+    /// The directory before the first wildcard, with its `/`: as written, and with `~` expanded.
+    pub dir: [Bytes; 2],
+    /// The rest of the source.
+    pub pattern: Pattern,
+    pub destination: Option<Bytes>,
+    pub options: Options,
 }
 
 /// Whom a rule concerns.
@@ -48,13 +84,20 @@ pub enum Audience {
     Stamp(Bytes),
 }
 
+impl Default for Audience {
+    fn default() -> Self {
+        Self::Hosts(Vec::new())
+    }
+}
+
 /// One rule, with its names expanded.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Job {
     pub label: Option<Bytes>,
     pub key: RuleKey,
     pub audience: Audience,
     pub targets: Vec<Target>,
+    pub wild_sources: Vec<WildSource>,
     pub exceptions: Exceptions,
     pub hooks: Vec<Hook>,
     /// The addresses of each `notify` command.
@@ -70,6 +113,26 @@ impl Job {
     /// Whether the rule is to change nothing at all.
     pub fn only_verifies(&self) -> bool {
         self.targets.iter().all(|target| target.root.options.has(Flag::Verify))
+    }
+
+    pub fn identity(&self) -> RuleIdentity {
+        /// A rule may have a million roots, and an edit leaves most of the first in place.
+        const MOST_ROOTS: usize = 256;
+        let digest = |target: &Target| {
+            let name = target.root.name(&RelPath::ROOT);
+            let hash = blake3::hash(&tidy(name.strip_prefix(b"~/").unwrap_or(&name)));
+            std::array::from_fn(|at| hash.as_bytes()[at])
+        };
+        let mut sources: Vec<&[u8]> =
+            self.targets.iter().take(3).map(|target| &target.written[..]).collect();
+        sources.dedup();
+        sources.extend((self.targets.len() > 3).then_some(&b"..."[..]));
+        RuleIdentity {
+            key: self.key,
+            label: self.label.clone(),
+            title: self.label.clone().unwrap_or_else(|| sources.join(&b' ').into()),
+            roots: self.targets.iter().take(MOST_ROOTS).map(digest).collect(),
+        }
     }
 
     /// Whether a run of the rule may have left a journal.

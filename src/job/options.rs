@@ -50,6 +50,7 @@ flags! {
     TwoWay "twoway",
     Atomic "atomic",
     Journal "journal",
+    Into "into",
 }
 
 /// The letters that stand for options, on the command line and after `install`.
@@ -191,6 +192,9 @@ impl Options {
         use Flag::*;
         if self.has(History) && !self.has(SaveTargets) {
             return Some("option history needs savetargets".into());
+        }
+        if self.has(Into) && self.has(Whole) {
+            return Some("option into does not go with whole".into());
         }
         if !self.has(TwoWay) {
             return None;

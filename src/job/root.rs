@@ -1,6 +1,6 @@
 //! Where a source lands.
 
-use super::{Flag, Options, Pattern, Target};
+use super::{Flag, Options, Origin, Pattern, PreviewOrigin, Target};
 use crate::tree::{Bytes, Name, RelPath, base_name, join};
 use serde::{Deserialize, Serialize};
 
@@ -98,6 +98,7 @@ impl Target {
             }
             Some(base) => (within(base, base_name(&source))?, landing),
         };
-        Ok(Self { written, destination, landing, root })
+        let (origin, preview) = (Origin::Named, PreviewOrigin::CommandLine);
+        Ok(Self { written, destination, landing, origin, preview, root })
     }
 }

@@ -1,22 +1,25 @@
 //! A push to our own server. Each phase is one exchange, however many files it concerns.
 
 use super::compare::Contents;
-use super::diff;
+use super::failure_watch::FailureWatch;
 use super::outcomes::Narrator;
 use super::plan::{Over, Plan, Planner, Purpose, Scene, Step, Work};
-use super::run::{Preview, Push, Session, Vote};
+use super::run::{Ballot, Preview, Push, Session};
 use super::source::{Item, Sources};
 use crate::content::delta::{self, Recipe};
+use crate::content::diff;
 use crate::content::summary::Facets;
+use crate::disk::MOUNT_POINT;
 use crate::disk::{Cursor, Timing};
 use crate::job::{Flag, Notice, Options, Root};
 use crate::report::Event;
 use crate::tree::{
-    Action, Change, ChangeId, Digest, Found, Meta, Op, Outcome, Powers, Role, RootId,
+    Action, Change, ChangeId, Digest, Found, Listing, Meta, Op, Outcome, Place, Powers, Role,
+    RootId, cause,
 };
 use crate::wire::{
     Features, Link, Listed, Outline, Packer, Reply, Request, Sender, Sight, Stop, Survey,
-    in_batches, out_of_turn,
+    declare_roots, in_batches, out_of_turn,
 };
 use std::collections::HashMap;
 use std::io;
@@ -29,6 +32,16 @@ pub struct FramedPush<'a> {
     undeclared: Option<&'a [Root]>,
     roots: &'a [Root],
     timing: Timing,
+    /// The roots as they were declared, and how many the server has by now.
+    declared: (&'a [Root], u32),
+    /// For a server that keeps no record of failed commands.
+    watch: Option<FailureWatch>,
+}
+
+/// What is left on a host of a rule that was given up.
+enum Remains {
+    Nothing,
+    SomeChanges,
 }
 
 /// What spares sending a file whole.
@@ -55,7 +68,9 @@ impl<'a> FramedPush<'a> {
         roots: &'a [Root],
         timing: Timing,
     ) -> Self {
-        Self { push, link, undeclared: Some(declared), roots, timing }
+        let watch = (!link.features.has(Features::RUNS)).then(FailureWatch::default);
+        let (undeclared, declared) = (Some(declared), (declared, declared.len() as u32));
+        Self { push, link, undeclared, roots, timing, declared, watch }
     }
 
     /// Sends the request at once, so that the host scans while we do, then our outlines.
@@ -172,12 +187,20 @@ impl<'a> FramedPush<'a> {
             packer.flush()?;
             closing.iter().try_for_each(|request| sender.send(request))
         };
-        let (mut narrator, mut stale) = (Narrator::new(scene, plan, log), Vec::new());
+        let (mut narrator, mut stale) = (Narrator::new(scene, plan, self.push), Vec::new());
+        let mut watch = self.watch.as_mut().filter(|_| !self.push.job.hooks.is_empty());
+        let status = self.push.status;
         let mut answered = vec![false; plan.steps.len()];
         self.link.exchange(send, |reply, _| {
             let Reply::Notices(notices) = reply else { return Err(out_of_turn()) };
             for notice in notices {
                 let Notice::Outcome(ChangeId(at), outcome) = notice else {
+                    if matches!(notice, Notice::Failure(_) | Notice::FailureOn(..)) {
+                        status.fail();
+                    }
+                    if let Some(watch) = &mut watch {
+                        watch.see(&notice);
+                    }
                     log.pass_on(&notice);
                     continue;
                 };
@@ -185,6 +208,9 @@ impl<'a> FramedPush<'a> {
                     .get_mut(at as usize)
                     .filter(|answered| !**answered)
                     .ok_or_else(out_of_turn)? = true;
+                if let (Some(watch), Outcome::Done) = (&mut watch, &outcome) {
+                    watch.changed.extend(narrator.subject(plan.steps[at as usize]));
+                }
                 match outcome {
                     Outcome::Stale if shortcuts.contains_key(&at) => stale.push(at),
                     outcome => narrator.outcome(plan.steps[at as usize], &outcome),
@@ -203,6 +229,70 @@ impl<'a> FramedPush<'a> {
 
     fn request(&mut self, scene: &Scene<'_>, plan: &Plan, request: Request) -> Result<(), Stop> {
         self.send(scene, plan, &[], &HashMap::new(), Some(request)).map(drop)
+    }
+
+    /// Commits an atomic rule if all its hosts do. There are three votes: when all is prepared, when
+    /// the hosts that can take a commit back have made it, and when those that cannot have.
+    fn commit_together(
+        &mut self,
+        scene: &Scene<'_>,
+        plan: &Plan,
+        ballot: &mut dyn Ballot,
+    ) -> Result<(), Stop> {
+        let (status, revocable) = (self.push.status, self.link.features.has(Features::RUNS));
+        let lost = |stop| {
+            match stop {
+            Stop::Broken(error) => io::Error::other(format!(
+                "lost after the commit point ({}): it may have only some of the new files until the next run",
+                cause(&error)
+            )).into(),
+            refused => refused,
+        }
+        };
+        let requests = match revocable {
+            true => [Some(Request::Prepare), Some(Request::CommitRevocably), None],
+            false => [Some(Request::Prepare), None, Some(Request::Commit)],
+        };
+        for request in requests {
+            let is_final = request == Some(Request::Commit);
+            match request.filter(|_| status.is_sound()) {
+                Some(Request::Prepare) => self.request(scene, plan, Request::Prepare)?,
+                Some(commit) => self.request(scene, plan, commit).map_err(lost)?,
+                None => {}
+            }
+            let ready = status.is_sound();
+            if let Err(veto) = ballot.cast(ready) {
+                let culprit = if ready { veto.to_string() } else { "here".into() };
+                let state = match self.take_back()? {
+                    _ if is_final => "not put back, as the rdistd of release 7.0 cannot",
+                    Remains::Nothing => "left unchanged",
+                    Remains::SomeChanges => "put back only in part",
+                };
+                return Err(Stop::Refused(format!(
+                    "{state}, since the atomic rule failed {culprit}"
+                )));
+            }
+        }
+        if revocable { self.request(scene, plan, Request::Confirm).map_err(lost) } else { Ok(()) }
+    }
+
+    /// Ends the rule without its commands, and without what it has not confirmed.
+    fn take_back(&mut self) -> Result<Remains, Stop> {
+        let (mut remains, push) = (Remains::Nothing, self.push);
+        self.link.exchange(
+            |sender| sender.send(&Request::Abort),
+            |reply, _| {
+                let Reply::Notices(notices) = reply else { return Err(out_of_turn()) };
+                for notice in notices {
+                    if matches!(notice, Notice::FailureOn(..)) {
+                        remains = Remains::SomeChanges;
+                    }
+                    push.log.pass_on(&notice);
+                }
+                Ok(())
+            },
+        )?;
+        Ok(remains)
     }
 
     fn show_diffs(&mut self, scene: &Scene<'_>, plan: &Plan, steps: &[Step]) -> Result<(), Stop> {
@@ -318,6 +408,7 @@ impl<'a> Session<'a> for FramedPush<'a> {
         let (ask, mut survey) = (self.ask_for_survey(pass.clone()), Survey::new(pass.clone()));
         // Comparing needs to know what the host makes of our owners, which is its first answer.
         let scene = std::cell::OnceCell::new();
+        let knows_mounts = self.link.features.has(Features::RUNS);
         let (mut plan, mut planner) = (Some(plan), None);
         let mut tops: HashMap<RootId, Option<Found>> = HashMap::new();
         self.link.exchange(ask, |reply, _| match reply {
@@ -331,11 +422,11 @@ impl<'a> Session<'a> for FramedPush<'a> {
                         let scene = scene.get_or_init(|| {
                             Scene::new(push.job, push.sources(), roots, &powers, &resolved)
                         });
-                        planner = Some(Planner::new(
-                            scene,
-                            purpose,
-                            plan.take().ok_or_else(out_of_turn)?,
-                        ));
+                        let plan = plan.take().ok_or_else(out_of_turn)?;
+                        let planner = planner.insert(Planner::new(scene, purpose, plan));
+                        if !knows_mounts {
+                            planner.tell_mounts_by_device();
+                        }
                     }
                     Sight::Top(root, found) => _ = tops.insert(root, found),
                     Sight::Dir(root, listing) => {
@@ -387,40 +478,74 @@ impl<'a> Session<'a> for FramedPush<'a> {
         Ok(())
     }
 
+    /// The directory is declared as a root of its own, of which the client claims to have nothing.
+    fn list_tree(&mut self, _: &Scene<'_>, dir: &Place) -> Result<Vec<Listing>, Stop> {
+        let (outer, id) = (&self.declared.0[dir.root.index()], RootId(self.declared.1));
+        self.declared.1 += 1;
+        let root = Root {
+            base: outer.base.clone(),
+            rest: outer.rest.join(&dir.path),
+            source: outer.source_name(&dir.path),
+            options: outer.options.with(Flag::Remove).with(Flag::Verify),
+            only: Vec::new(),
+        };
+        let ask = |sender: &mut Sender| {
+            declare_roots(sender, &[root])?;
+            sender.send(&Request::Survey(id.0..id.0 + 1))?;
+            sender.send(&Request::Outlines(Outline::split(id, Facets::NONE, &[])))?;
+            sender.send(&Request::Outlined(Vec::new()))
+        };
+        let (mut survey, mut listings, mut device) =
+            (Survey::new(id.0..id.0 + 1), Vec::new(), None);
+        self.link.exchange(ask, |reply, _| match reply {
+            Reply::Findings(findings) => survey.take(findings, |sight| {
+                match sight {
+                    Sight::Owners(_) => {}
+                    Sight::Top(_, top) => {
+                        device = top.as_ref().and_then(Found::state).map(|top| top.stamp.device)
+                    }
+                    Sight::Dir(_, listing) => listings.push(listing),
+                }
+                Ok(())
+            }),
+            _ => Err(out_of_turn()),
+        })?;
+        if !self.link.features.has(Features::RUNS) {
+            let mut mounts = Vec::new();
+            for listing in &listings {
+                for entry in listing.readable().iter().filter(|entry| entry.found.is_dir()) {
+                    if entry.found.state().map(|dir| dir.stamp.device) != device {
+                        mounts.push(Listing {
+                            path: listing.path.child(&entry.name),
+                            entries: Err(MOUNT_POINT.into()),
+                        });
+                    }
+                }
+            }
+            listings.extend(mounts);
+        }
+        listings.sort_by(|a, b| a.path.cmp(&b.path));
+        Ok(listings)
+    }
+
     fn finish(
         &mut self,
         scene: &Scene<'_>,
         plan: &Plan,
-        vote: Option<Vote<'_>>,
+        ballot: Option<Box<dyn Ballot + '_>>,
     ) -> Result<(), Stop> {
-        if let Some(vote) = vote {
-            if !self.push.log.has_failed() {
-                self.request(scene, plan, Request::Prepare)?;
-            }
-            let ready = !self.push.log.has_failed();
-            if let Err(culprit) = vote(ready) {
-                self.abort()?;
-                return Err(Stop::Refused(format!(
-                    "left unchanged, since the atomic rule failed {}",
-                    if ready { format!("on {culprit}") } else { "here".into() }
-                )));
-            }
-            self.request(scene, plan, Request::Commit).map_err(|stop| match stop {
-                Stop::Broken(error) => {
-                    let why = crate::tree::cause(&error);
-                    io::Error::other(format!("lost after the commit point ({why}): it may have only some of the new files until the next run")).into()
-                }
-                refused => refused,
-            })?;
+        if let Some(mut ballot) = ballot {
+            self.commit_together(scene, plan, &mut *ballot)?;
+            ballot.resume();
         }
         // Without commands or a journal, nothing is left that is worth a round trip.
-        if self.push.job.hooks.is_empty() && !self.push.job.any(Flag::Journal) {
-            return Ok(());
+        if !self.push.job.hooks.is_empty() || self.push.job.any(Flag::Journal) {
+            self.request(scene, plan, Request::Finish)?;
         }
-        self.request(scene, plan, Request::Finish)
+        self.watch.take().map_or(Ok(()), |watch| watch.finish(self.push, self.link))
     }
 
     fn abort(&mut self) -> Result<(), Stop> {
-        self.link.exchange(|sender| sender.send(&Request::Abort), |_, _| Ok(()))
+        self.take_back().map(drop)
     }
 }

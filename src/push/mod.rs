@@ -2,7 +2,7 @@
 
 mod classic;
 mod compare;
-mod diff;
+mod failure_watch;
 mod framed;
 mod outcomes;
 mod plan;
@@ -12,7 +12,6 @@ mod source;
 mod stamp;
 
 pub use classic::{lacking, needs_our_server};
-pub use diff::{LARGEST as LARGEST_DIFF, unified};
-pub use run::{Preview, Push, Vote, undo};
+pub use run::{Ballot, Preview, Push, RuleStatus, Veto};
 pub use source::Sources;
 pub use stamp::run_stamp_rule;

@@ -2,6 +2,7 @@
 
 use super::plan::{Over, Plan, Scene, Step, Work};
 use super::removals::Depth;
+use super::run::Push;
 use crate::disk::{Effect, Subject};
 use crate::job::{Flag, HookKind, Hooks};
 use crate::report::{Deed, Event, RuleLog, Side, Tense};
@@ -11,14 +12,15 @@ use std::collections::HashSet;
 pub struct Narrator<'a> {
     scene: &'a Scene<'a>,
     plan: &'a Plan,
+    push: Push<'a>,
     log: &'a RuleLog<'a>,
     /// What lies in a directory that could not be made fails too, and is not worth a line.
     failed_dirs: HashSet<Place>,
 }
 
 impl<'a> Narrator<'a> {
-    pub fn new(scene: &'a Scene<'a>, plan: &'a Plan, log: &'a RuleLog<'a>) -> Self {
-        Self { scene, plan, log, failed_dirs: HashSet::new() }
+    pub fn new(scene: &'a Scene<'a>, plan: &'a Plan, push: Push<'a>) -> Self {
+        Self { scene, plan, push, log: push.log, failed_dirs: HashSet::new() }
     }
 
     fn source(&self, step: Step) -> Option<&'a State> {
@@ -92,6 +94,11 @@ impl<'a> Narrator<'a> {
     }
 
     pub fn outcome(&mut self, step: Step, outcome: &Outcome) {
+        match outcome {
+            Outcome::Done | Outcome::Landed(_) if matches!(step, Step::Item(_, Work::Touch)) => {}
+            Outcome::Done | Outcome::Landed(_) => self.push.note_change(self.plan.root_of(step)),
+            _ => self.push.status.fail(),
+        }
         let why = match outcome {
             Outcome::Done | Outcome::Landed(_) => return self.tell(step, Tense::Done),
             Outcome::Refused => return,

@@ -66,8 +66,6 @@ pub struct Plan {
     pub errors: Vec<(Bytes, String)>,
     /// Files that are left because the host's are younger.
     pub younger: Vec<Item>,
-    /// How many entries the host would lose, to `remove` or with it to `force`.
-    pub losses: usize,
 }
 
 impl Plan {
@@ -173,7 +171,15 @@ impl<'a> Planner<'a> {
         }
     }
 
+    /// For a server that lists what is in a mount point like anything else.
+    pub fn tell_mounts_by_device(&mut self) {
+        self.removals.tell_mounts_by_device();
+    }
+
     pub fn top(&mut self, root: RootId, host: Option<&Found>) {
+        if let Some(top) = host.and_then(Found::state) {
+            self.removals.note_device(root, top);
+        }
         let (item, target) = (Item::top(root), &self.scene.job.targets[root.index()]);
         let is_file = self.scene.sources.state(item).is_some_and(|state| !state.kind.is_dir());
         if is_file && target.landing == Landing::Renamed && host.is_some_and(Found::is_dir) {
@@ -327,22 +333,10 @@ impl<'a> Planner<'a> {
         self.link_families();
         let (scene, sources, first_doomed) =
             (self.scene, self.scene.sources, self.plan.doomed.len());
-        let is_real = |root| !scene.options(root).has(Flag::Verify);
-        let forced = self.plan.steps[self.first_step..].iter().filter_map(|step| match *step {
-            Step::Item(item, Work::Put(Over::Dir) | Work::Link(Over::Dir))
-                if is_real(item.root) && scene.options(item.root).has(Flag::Force) =>
-            {
-                Some(sources.place(item))
-            }
-            _ => None,
-        });
-        self.plan.losses += forced.map(|dir| self.removals.count_within(dir)).sum::<usize>();
         for (place, why) in std::mem::take(&mut self.removals).resolve(&mut self.plan.doomed) {
             self.fail(place, &why);
         }
-        let Plan { steps, doomed, losses, .. } = self.plan;
-        *losses +=
-            doomed[first_doomed..].iter().filter(|doomed| is_real(doomed.place.root)).count();
+        let Plan { steps, doomed, .. } = self.plan;
         let reused = self.purpose == Purpose::StepsWithReuse
             && super::removals::find_reuse(
                 &mut steps[self.first_step..],

@@ -2,9 +2,10 @@
 
 use super::plan::{Step, Work};
 use super::source::Sources;
+use crate::disk::MOUNT_POINT;
 use crate::job::{Flag, Options};
-use crate::tree::{Entry, Found, Listing, Place, RootId, State, Time, base_name};
-use std::collections::HashMap;
+use crate::tree::{Bytes, Entry, Found, Listing, Place, RelPath, RootId, State, Time, base_name};
+use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,6 +27,9 @@ pub struct Removals {
     extra: Vec<(Place, Found)>,
     /// The listings of directories that the source does not have.
     foreign: HashMap<Place, Result<Vec<Entry>, Box<str>>>,
+    /// The devices that the source's directories lie on, if a directory on any other is to be taken
+    /// for a mount point.
+    devices: Option<HashSet<(RootId, u32)>>,
 }
 
 /// Whether `name` is what `savetargets` made of a file that the source still has.
@@ -38,6 +42,16 @@ fn is_saved_copy(name: &[u8], ours: &Listing) -> bool {
 }
 
 impl Removals {
+    pub fn tell_mounts_by_device(&mut self) {
+        self.devices = Some(HashSet::new());
+    }
+
+    pub fn note_device(&mut self, root: RootId, state: &State) {
+        if let Some(devices) = &mut self.devices {
+            devices.insert((root, state.stamp.device));
+        }
+    }
+
     pub fn only_on_host(&mut self, root: RootId, host: Listing, options: &Options) {
         if options.has(Flag::Remove) {
             self.foreign.insert(Place { root, path: host.path }, host.entries);
@@ -51,27 +65,19 @@ impl Removals {
         let spared = |name: &[u8]| {
             ours.get(name).is_some() || options.has(Flag::SaveTargets) && is_saved_copy(name, ours)
         };
+        for entry in host.readable() {
+            match entry.found.state() {
+                Some(state) if !state.kind.is_dir() || spared(&entry.name) => {
+                    self.note_device(root, state)
+                }
+                _ => {}
+            }
+        }
         let extra =
             host.entries.unwrap_or_default().into_iter().filter(|entry| !spared(&entry.name));
         self.extra.extend(
             extra.map(|entry| (Place { root, path: ours.path.child(&entry.name) }, entry.found)),
         );
-    }
-
-    /// How many entries were listed beneath a directory that only the host has.
-    pub fn count_within(&self, top: Place) -> usize {
-        let (mut dirs, mut count) = (vec![top], 0);
-        while let Some(dir) = dirs.pop() {
-            let Some(Ok(entries)) = self.foreign.get(&dir) else { continue };
-            count += entries.len();
-            dirs.extend(
-                entries
-                    .iter()
-                    .filter(|entry| entry.found.is_dir())
-                    .map(|entry| Place { root: dir.root, path: dir.path.child(&entry.name) }),
-            );
-        }
-        count
     }
 
     /// Appends what is to go, each directory after its contents. Returns what could not be read.
@@ -82,6 +88,10 @@ impl Removals {
             self.condemn(place, found, doomed, &mut errors);
         }
         errors
+    }
+
+    fn is_mount_point(&self, root: RootId, dir: &State) -> bool {
+        self.devices.as_ref().is_some_and(|devices| !devices.contains(&(root, dir.stamp.device)))
     }
 
     /// Returns the removal's index if nothing at or beneath `place` stays.
@@ -95,6 +105,11 @@ impl Removals {
         let inside = match &found {
             Found::Excepted => return None,
             Found::Unreadable(why) => Err(why.clone()),
+            Found::Present(state)
+                if state.kind.is_dir() && self.is_mount_point(place.root, state) =>
+            {
+                Err(MOUNT_POINT.into())
+            }
             Found::Present(state) if state.kind.is_dir() => {
                 self.foreign.remove(&place).unwrap_or(Err("the server did not list it".into()))
             }
@@ -115,6 +130,25 @@ impl Removals {
         doomed.push(Doomed { place, state, depth: Depth::Outermost });
         Some(doomed.len() - 1)
     }
+}
+
+/// How many entries `force` would delete with a directory, or why it could not delete them all.
+/// `listings` are of that directory and of those beneath it.
+pub fn count_forced(
+    listings: &[Listing],
+    name: impl Fn(&RelPath) -> Bytes,
+) -> Result<usize, String> {
+    let mut count = 0;
+    for Listing { path, entries } in listings {
+        let entries = entries.as_ref().map_err(|why| {
+            format!("the directory in the way cannot be cleared: {}: {why}", name(path))
+        })?;
+        if entries.iter().any(|entry| entry.found.state().is_none()) {
+            return Err("the directory in the way holds excepted or unreadable files".into());
+        }
+        count += entries.len();
+    }
+    Ok(count)
 }
 
 /// Pairs new files with doomed ones, from `first` on, that they may have been renamed from. The

@@ -3,16 +3,22 @@
 use super::classic::ClassicPush;
 use super::framed::FramedPush;
 use super::outcomes::Narrator;
-use super::plan::{Plan, Scene};
+use super::plan::{Over, Plan, Scene, Step, Work};
+use super::removals::count_forced;
 use super::source::Sources;
-use crate::disk::undo::Undone;
-use crate::disk::{Subject, Timing};
-use crate::job::{Flag, HookKind, Hooks, Host, Job, NfsCheck, Root};
-use crate::report::{Event, RuleLog};
+use crate::disk::run_record::{Recorder, Standing};
+use crate::disk::{Failures, Subject, Timing};
+use crate::job::{
+    Filter, Flag, HookKind, Hooks, Host, Job, NfsCheck, Origin, PreviewOrigin, Root, RuleContext,
+    Scope,
+};
+use crate::report::{Event, Fault, RuleLog};
 use crate::transport::Peer;
-use crate::wire::{Link, Reply, Request, Stop, out_of_turn};
+use crate::tree::{Listing, Place, RelPath, RootId};
+use crate::wire::Stop;
 use std::ops::Range;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// What `verify` shows besides its lines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,9 +27,41 @@ pub enum Preview {
     Diffs,
 }
 
-/// Says whether this host is ready to commit, and returns when all hosts of the rule have said so,
-/// or with the name of one that is not.
-pub type Vote<'a> = Box<dyn FnOnce(bool) -> Result<(), String> + 'a>;
+/// Why an atomic rule is given up.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Veto {
+    #[error("on {0}")]
+    Host(String),
+    #[error("on an interruption")]
+    Interruption,
+}
+
+/// One host's part in the votes of an atomic rule. Dropping it before the last counts as a no.
+pub trait Ballot {
+    /// Says whether this host is ready, and returns once all hosts of the rule are, or one is not.
+    fn cast(&mut self, ready: bool) -> Result<(), Veto>;
+    /// The votes are over. Returns when it is this host's turn to run its commands.
+    fn resume(self: Box<Self>);
+}
+
+/// What a rule has come to on one host so far.
+#[derive(Default)]
+pub struct RuleStatus {
+    failed: AtomicBool,
+    /// Changes have been sent that the host is to journal; and it has made one.
+    sent: AtomicBool,
+    journalled: AtomicBool,
+}
+
+impl RuleStatus {
+    pub(super) fn fail(&self) {
+        self.failed.store(true, Relaxed);
+    }
+
+    pub(super) fn is_sound(&self) -> bool {
+        !self.failed.load(Relaxed)
+    }
+}
 
 /// The talk with one host about one rule.
 pub(super) trait Session<'a> {
@@ -31,11 +69,13 @@ pub(super) trait Session<'a> {
     fn plan(&mut self, pass: Range<u32>, plan: &mut Plan) -> Result<Scene<'a>, Stop>;
     /// Carries out those of the steps that are not only verified, and shows the diffs of the rest.
     fn perform(&mut self, scene: &Scene<'_>, plan: &Plan, steps: Range<usize>) -> Result<(), Stop>;
+    /// The listings of a directory on the host and of all beneath it, with paths from that directory.
+    fn list_tree(&mut self, scene: &Scene<'_>, dir: &Place) -> Result<Vec<Listing>, Stop>;
     fn finish(
         &mut self,
         scene: &Scene<'_>,
         plan: &Plan,
-        vote: Option<Vote<'_>>,
+        ballot: Option<Box<dyn Ballot + '_>>,
     ) -> Result<(), Stop>;
     fn abort(&mut self) -> Result<(), Stop>;
 }
@@ -48,6 +88,9 @@ pub struct Push<'a> {
     pub host: &'a Host,
     pub log: &'a RuleLog<'a>,
     pub preview: Preview,
+    pub context: &'a RuleContext,
+    pub recorder: &'a Recorder,
+    pub status: &'a RuleStatus,
 }
 
 impl<'a> Push<'a> {
@@ -88,73 +131,209 @@ impl<'a> Push<'a> {
         })
     }
 
-    /// How many entries the rule would remove, as things stand. Nothing is changed or reported.
+    fn record(&self, standing: Standing) {
+        self.recorder.note(self.host.to_string(), self.context.rule.clone(), standing);
+    }
+
+    fn is_journalled(&self, root: RootId) -> bool {
+        let options = self.job.targets[root.index()].root.options;
+        options.has(Flag::Journal) && !options.has(Flag::Verify)
+    }
+
+    pub(super) fn note_change(&self, root: RootId) {
+        if self.is_journalled(root) && !self.status.journalled.swap(true, Relaxed) {
+            self.record(Standing::Changed);
+        }
+    }
+
+    /// The client's record of failed commands, for a host whose server keeps none.
+    pub(super) fn failures(&self, hooks: &Hooks) -> Failures {
+        Failures::on_client(self.host, self.context.clone(), hooks)
+    }
+
+    /// Appends the steps of one pass, and returns what they would delete. A directory that `force`
+    /// could not clear is an error, and stays.
+    fn plan<'s>(
+        &self,
+        session: &mut dyn Session<'s>,
+        pass: Range<u32>,
+        plan: &mut Plan,
+    ) -> Result<(Scene<'s>, Deletions), Stop> {
+        let (first_step, first_doomed) = (plan.steps.len(), plan.doomed.len());
+        let scene = session.plan(pass, plan)?;
+        let (mut deletions, mut blocked) = (Deletions::default(), Vec::new());
+        let mut count = |root: RootId, entries| match self.job.targets[root.index()].preview {
+            PreviewOrigin::CommandLine => deletions.by_the_run += entries,
+            PreviewOrigin::Rule => deletions.only_verified += entries,
+        };
+        for doomed in &plan.doomed[first_doomed..] {
+            count(doomed.place.root, 1);
+        }
+        for step in &plan.steps[first_step..] {
+            let Step::Item(item, Work::Put(Over::Dir) | Work::Link(Over::Dir)) = *step else {
+                continue;
+            };
+            if scene.options(item.root).has(Flag::Force) {
+                let dir = scene.sources.place(item);
+                let name = |path: &RelPath| {
+                    scene.host_name(&Place { root: dir.root, path: dir.path.join(path) })
+                };
+                match count_forced(&session.list_tree(&scene, &dir)?, name) {
+                    Ok(entries) => count(item.root, entries),
+                    Err(why) => {
+                        plan.errors.push((scene.host_name(&dir), format!("cannot update: {why}")));
+                        blocked.push(*step);
+                    }
+                }
+            }
+        }
+        if !blocked.is_empty() {
+            plan.steps.retain(|step| !blocked.contains(step));
+        }
+        Ok((scene, deletions))
+    }
+
+    /// How many entries the rule would delete, as things stand. Nothing is changed or reported.
     pub fn count_removals(&self, peer: &mut Peer) -> Result<usize, Stop> {
         let roots =
             self.roots(peer, |root| Root { options: root.options.with(Flag::Verify), ..root });
-        let (mut session, mut plan) =
-            (self.session(peer, &roots, Timing::AsReady)?, Plan::default());
+        let mut session = self.session(peer, &roots, Timing::AsReady)?;
+        let (mut plan, mut count) = (Plan::default(), 0);
         for pass in self.job.passes() {
-            session.plan(pass, &mut plan)?;
+            count += self.plan(&mut *session, pass, &mut plan)?.1.by_the_run;
         }
-        Ok(plan.losses)
+        Ok(count)
     }
 
-    /// `may_remove` is how many more entries this host may lose. An atomic rule comes with a vote.
+    /// `may_remove` is how many more entries this host may lose. An atomic rule comes with a ballot.
     pub fn run(
         &self,
         peer: &mut Peer,
+        may_remove: Option<&mut usize>,
+        ballot: Option<Box<dyn Ballot + '_>>,
+    ) -> Result<(), Stop> {
+        let result = self.run_passes(peer, may_remove, ballot);
+        let is_certain = !matches!(result, Err(Stop::Broken(_)));
+        if is_certain && self.status.sent.load(Relaxed) && !self.status.journalled.load(Relaxed) {
+            self.record(Standing::Unchanged);
+        }
+        result
+    }
+
+    fn run_passes(
+        &self,
+        peer: &mut Peer,
         mut may_remove: Option<&mut usize>,
-        vote: Option<Vote<'_>>,
+        ballot: Option<Box<dyn Ballot + '_>>,
     ) -> Result<(), Stop> {
         let roots = self.roots(peer, |root| root);
-        let mut session = self.session(
-            peer,
-            &roots,
-            if vote.is_some() { Timing::Atomic } else { Timing::AsReady },
-        )?;
-        let (mut plan, mut last) = (Plan::default(), None);
+        let timing = if ballot.is_some() { Timing::Atomic } else { Timing::AsReady };
+        let mut session = self.session(peer, &roots, timing)?;
+        let (mut plan, mut last, mut only_verified) = (Plan::default(), None, 0);
         let (hooks, mut would_change) = (Hooks::new(&self.job.hooks), Vec::new());
         for pass in self.job.passes() {
             let first_step = plan.steps.len();
-            let scene = session.plan(pass, &mut plan)?;
+            let (scene, deletions) = self.plan(&mut *session, pass, &mut plan)?;
             if last.is_none() {
                 scene.sources.report_errors(self.log);
             }
             self.report_findings(&scene, &mut plan);
-            if let Some(allowance) = may_remove.as_deref_mut() {
-                let count = std::mem::take(&mut plan.losses);
-                let Some(left) = allowance.checked_sub(count) else {
-                    return session.abort().and(Err(Self::too_many_removals(count)));
-                };
-                *allowance = left;
+            only_verified += deletions.only_verified;
+            let allowed =
+                self.check_landing(&scene, &plan).and_then(|()| match may_remove.as_deref_mut() {
+                    Some(allowance) => {
+                        Self::spend(allowance, deletions.by_the_run, self.job, self.log)
+                    }
+                    None => Ok(()),
+                });
+            if let Err(stop) = allowed {
+                return session.abort().and(Err(stop));
             }
-            let verified = plan.steps[first_step..]
-                .iter()
-                .copied()
-                .filter(|step| scene.options(plan.root_of(*step)).has(Flag::Verify));
-            Narrator::new(&scene, &plan, self.log).needed(verified, &hooks, &mut would_change);
+            let steps = plan.steps[first_step..].iter().copied();
+            let is_sent = |step| {
+                !matches!(step, Step::Item(_, Work::Touch))
+                    && self.is_journalled(plan.root_of(step))
+            };
+            if steps.clone().any(is_sent) && !self.status.sent.swap(true, Relaxed) {
+                self.record(Standing::Uncertain);
+            }
+            let verified =
+                steps.filter(|step| scene.options(plan.root_of(*step)).has(Flag::Verify));
+            Narrator::new(&scene, &plan, *self).needed(verified, &hooks, &mut would_change);
             session.perform(&scene, &plan, first_step..plan.steps.len())?;
             last = Some(scene);
         }
-        let foreseen = plan.doomed.iter().filter(|doomed| {
-            self.job.targets[doomed.place.root.index()].root.options.has(Flag::Verify)
-        });
-        let foreseen = foreseen.count();
-        if may_remove.is_some_and(|allowance| foreseen > *allowance) {
-            self.log.emit(&Event::Notice(&format!(
-                "a real run would be {}",
-                Self::too_many_removals(foreseen)
-            )));
+        if may_remove.is_some_and(|allowance| only_verified > *allowance) {
+            let refusal = Self::too_many_removals(only_verified);
+            self.log.emit(&Event::Notice(&format!("a real run would be {refusal}")));
         }
         for (command, _) in Subject::closing_commands(&hooks, &would_change) {
             self.log.emit(&Event::Command { kind: HookKind::Cmdspecial, command });
         }
-        last.map_or(Ok(()), |scene| {
-            session
-                .finish(&scene, &plan, vote)
-                .inspect(|()| scene.sources.report_warnings(self.log))
-        })
+        let Some(scene) = last else { return Ok(()) };
+        self.warn_of_unknown_paths(&scene, &plan);
+        session.finish(&scene, &plan, ballot)?;
+        scene.sources.report_warnings(self.log);
+        Ok(())
+    }
+
+    /// Refuses to delete from a destination that a wildcard's only match has taken over.
+    fn check_landing(&self, scene: &Scene<'_>, plan: &Plan) -> Result<(), Stop> {
+        let target = |root: RootId| &self.job.targets[root.index()];
+        let mut roots = plan.doomed.iter().map(|doomed| doomed.place.root);
+        let Some(root) = roots.find(|root| target(*root).origin == Origin::LoneDirectory) else {
+            return Ok(());
+        };
+        Err(Stop::Refused(format!(
+            "stopped: the wildcard matches only {}, which would become {} and remove what else is there; -ointo lands it within",
+            target(root).written,
+            scene.host_name(&Place { root, path: RelPath::ROOT }),
+        )))
+    }
+
+    /// A path on the command line that neither side has is probably mistyped.
+    fn warn_of_unknown_paths(&self, scene: &Scene<'_>, plan: &Plan) {
+        for (id, target) in (0..).map(RootId).zip(&self.job.targets) {
+            let root = &target.root;
+            for path in root.only.iter().flatten().flat_map(|name| RelPath::new(&name.plain())) {
+                let is_it = |place: &Place| place.root == id && place.path.beneath(&path).is_some();
+                let is_excepted = || {
+                    Filter::new(&self.job.exceptions)
+                        .is_ok_and(|filter| Scope::new(&filter, root).hides(&path).is_some())
+                };
+                if scene.sources.all[id.index()].item_at(id, &path).is_none()
+                    && !plan.doomed.iter().any(|doomed| is_it(&doomed.place))
+                    && self.status.is_sound()
+                    && !is_excepted()
+                {
+                    self.log.emit(&Event::Warning {
+                        path: &root.source_name(&path),
+                        message: Self::UNKNOWN_PATH,
+                    });
+                }
+            }
+        }
+    }
+
+    pub const UNKNOWN_PATH: &'static str = "neither side has it";
+
+    /// Takes `count` deletions off a host's allowance. A preview reports what would stop the run,
+    /// once, and goes on to show the rest.
+    pub fn spend(
+        allowance: &mut usize,
+        count: usize,
+        job: &Job,
+        log: &RuleLog<'_>,
+    ) -> Result<(), Stop> {
+        *allowance = match allowance.checked_sub(count) {
+            Some(left) => left,
+            None if job.only_verifies() => {
+                log.failure(Fault::File, &Self::too_many_removals(count).to_string());
+                usize::MAX
+            }
+            None => return Err(Self::too_many_removals(count)),
+        };
+        Ok(())
     }
 
     pub fn too_many_removals(count: usize) -> Stop {
@@ -162,6 +341,9 @@ impl<'a> Push<'a> {
     }
 
     fn report_findings(&self, scene: &Scene<'_>, plan: &mut Plan) {
+        if scene.sources.has_errors() || !plan.errors.is_empty() {
+            self.status.fail();
+        }
         plan.errors.sort();
         plan.errors.drain(..).for_each(|(path, message)| self.log.error(&path, &message));
         plan.younger.sort();
@@ -174,21 +356,11 @@ impl<'a> Push<'a> {
     }
 }
 
-/// Reverts the rule's last journalled run on this host.
-pub fn undo(link: &mut Link, job: &Job, log: &RuleLog<'_>) -> Result<Undone, Stop> {
-    let (opening, mut undone) = (link.opening(job, &[], Timing::AsReady), None);
-    let send = |sender: &mut crate::wire::Sender| {
-        opening(sender)?;
-        sender.send(&Request::Undo)?;
-        sender.send(&Request::Finish)
-    };
-    link.exchange(send, |reply, _| {
-        match reply {
-            Reply::Notices(notices) => notices.iter().for_each(|notice| log.pass_on(notice)),
-            Reply::Undone(result) => undone = Some(result),
-            _ => return Err(out_of_turn()),
-        }
-        Ok(())
-    })?;
-    Ok(undone.ok_or_else(out_of_turn)?)
+/// How many entries a pass would delete, by `remove` or `force`.
+#[derive(Default)]
+struct Deletions {
+    /// In the run, or in the run that this is a preview of.
+    by_the_run: usize,
+    /// Beneath sources that the distfile itself only verifies.
+    only_verified: usize,
 }

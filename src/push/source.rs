@@ -235,6 +235,10 @@ impl Sources {
         self.warnings.extend(warnings);
     }
 
+    pub fn has_errors(&self) -> bool {
+        !self.errors.is_empty()
+    }
+
     pub fn report_errors(&self, log: &RuleLog<'_>) {
         self.errors.iter().for_each(|(path, message)| log.error(path, message));
     }

@@ -1,8 +1,8 @@
 //! What can be reported, and its line of text. Scripts parse these lines: the wording is fixed.
 
 use super::{Class, Tally};
-use crate::job::{HookKind, Notice, Stream};
-use crate::tree::{Account, Attrs, Bytes, Mode, State, printable, shown};
+use crate::job::{ChangeCounts, HookKind, Notice, Run, RunId, Stream, UndoMode, UndoProgress};
+use crate::tree::{Account, Attrs, Bytes, Mode, State, Time, printable, shown};
 use std::fmt;
 
 /// Whether a change was made, or only found wanting.
@@ -113,6 +113,8 @@ pub enum Event<'a> {
         path: &'a [u8],
         why: &'a str,
         states: [Option<&'a State>; 2],
+        /// What it is in a directory that keeps the directory from being deleted or replaced.
+        causes: &'a [Bytes],
     },
     Kept {
         side: Side,
@@ -146,7 +148,16 @@ pub enum Event<'a> {
         message: &'a str,
     },
     Debug(&'a str),
-    Summary(&'a Tally),
+    /// The host's part of this run is about to be undone.
+    Undoing {
+        run: &'a RunId,
+        mode: UndoMode,
+    },
+    Run(&'a RunSummary),
+    Summary {
+        tally: &'a Tally,
+        run: &'a RunId,
+    },
 }
 
 impl<'a> Event<'a> {
@@ -162,6 +173,10 @@ impl<'a> Event<'a> {
             Notice::Made(path) => Self::on_host(Deed::Mkdir, Tense::Done, path),
             Notice::Restored(path) => Self::on_host(Deed::Restore, Tense::Done, path),
             Notice::Withdrawn(path) => Self::on_host(Deed::Remove, Tense::Done, path),
+            Notice::WouldRestore(path) => Self::on_host(Deed::Restore, Tense::Needed, path),
+            Notice::WouldWithdraw(path) => Self::on_host(Deed::Remove, Tense::Needed, path),
+            Notice::Diff(path, text) => Self::Diff { path, text },
+            Notice::Warning(path, message) => Self::Warning { path, message },
             Notice::Remark(text) => Self::Notice(text),
             Notice::Failure(message) => Self::Error { fault: Fault::File, path: None, message },
             Notice::CommandFailed(message) => {
@@ -181,7 +196,8 @@ impl<'a> Event<'a> {
     pub fn class(&self) -> Class {
         use Deed::*;
         match self {
-            Self::Start { .. } | Self::Finish { .. } | Self::Summary(_) => Class::Verbose,
+            Self::Start { .. } | Self::Finish { .. } | Self::Summary { .. } => Class::Verbose,
+            Self::Undoing { .. } | Self::Run(_) => Class::Info,
             Self::Change { deed: Mkdir | Chmod { .. } | Chown { .. }, .. } => Class::Notice,
             Self::Change { tense: Tense::Needed, .. } => Class::Info,
             Self::Change { deed: Remove, .. } | Self::Kept { .. } | Self::Notice(_) => {
@@ -228,7 +244,52 @@ fn change(f: &mut fmt::Formatter<'_>, deed: Deed<'_>, tense: Tense) -> fmt::Resu
         (Chmod { to, .. }, Needed) => write!(f, "need to chmod to {:o}", to.bits()),
         (Chown { from: [a, b], to: [c, d] }, _) => write!(f, "{need}chown from {a}.{b} to {c}.{d}"),
         (Adjust(mode), _) => write!(f, "{need}chmod to {:04o}", mode.bits()),
-        (Restore, _) => f.write_str("restored"),
+        (Restore, Done) => f.write_str("restored"),
+        (Restore, Needed) => f.write_str("need to restore"),
+    }
+}
+
+/// The first few causes of a conflict, ready to follow it.
+pub fn because_of(causes: &[Bytes]) -> String {
+    const SHOWN: usize = 3;
+    let names: Vec<_> = causes.iter().take(SHOWN).map(Bytes::to_string).collect();
+    match causes.len() {
+        0 => String::new(),
+        1..=SHOWN => format!(", because of {}", names.join(", ")),
+        count => format!(", because of {} and {} more", names.join(", "), count - SHOWN),
+    }
+}
+
+/// One run in `--history`.
+#[derive(Default)]
+pub struct RunSummary {
+    /// Absent for a journal without a run id.
+    pub run: Option<Run>,
+    pub time: Time,
+    pub hosts: Vec<String>,
+    pub rules: Vec<Bytes>,
+    pub counts: ChangeCounts,
+    pub undo: UndoProgress,
+}
+
+impl fmt::Display for RunSummary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.run {
+            Some(run) => write!(f, "{}  {}  {}", run.id, self.time, run.who)?,
+            None => write!(f, "(no run id)  {}", self.time)?,
+        }
+        write!(f, "  hosts: {}", self.hosts.join(" "))?;
+        if !self.rules.is_empty() {
+            let titles: Vec<_> = self.rules.iter().map(Bytes::to_string).collect();
+            write!(f, "  rules: {}", titles.join(", "))?;
+        }
+        let ChangeCounts { installed, updated, removed } = self.counts;
+        write!(f, "  {installed} installed, {updated} updated, {removed} removed")?;
+        f.write_str(match self.undo {
+            UndoProgress::NotBegun => "",
+            UndoProgress::Begun => "  partly undone",
+            UndoProgress::Finished => "  undone",
+        })
     }
 }
 
@@ -256,10 +317,17 @@ impl fmt::Display for Event<'_> {
                 change(f, deed, tense)?;
                 f.write_str(here(side))
             }
-            Self::Diff { text, .. } => f.write_str(text.trim_end_matches('\n')),
-            Self::Conflict { source, why, states, .. } => {
+            // It may come from a host, so its lines are escaped here, if they have not been.
+            Self::Diff { text, .. } => {
+                let lines = text.trim_end_matches('\n').split('\n');
+                let lines: Vec<_> =
+                    lines.map(|line| printable(line.as_bytes()).to_string()).collect();
+                f.write_str(&lines.join("\n"))
+            }
+            Self::Conflict { source, why, states, causes, .. } => {
                 let [mine, theirs] = states.map(describe);
-                write!(f, "{}: conflict: {why} (here: {mine}; there: {theirs})", shown(source))
+                write!(f, "{}: conflict: {why} (here: {mine}; there: {theirs})", shown(source))?;
+                f.write_str(&because_of(causes))
             }
             Self::Kept { side, path, at } => {
                 write!(
@@ -282,14 +350,19 @@ impl fmt::Display for Event<'_> {
                 to.iter().try_for_each(|name| write!(f, " {name}"))?;
                 f.write_str(" )")
             }
-            Self::Warning { path, message } => write!(f, "{}: Warning: {message}", shown(path)),
+            Self::Warning { path, message } => {
+                write!(f, "{}: Warning: {}", shown(path), printable(message.as_bytes()))
+            }
             Self::Error { path: Some(path), message, .. } => {
                 write!(f, "{}: {}", shown(path), printable(message.as_bytes()))
             }
             Self::Error { message, .. } | Self::Notice(message) | Self::Debug(message) => {
                 printable(message.as_bytes()).fmt(f)
             }
-            Self::Summary(_) => Ok(()),
+            Self::Undoing { run, mode: UndoMode::Revert } => write!(f, "undoing run {run}"),
+            Self::Undoing { run, .. } => write!(f, "need to undo run {run}"),
+            Self::Run(summary) => summary.fmt(f),
+            Self::Summary { .. } => Ok(()),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Events as JSON Lines. rdist(1) documents the fields; they may be added to but not changed.
 
-use super::{Count, Deed, Event, Fault, Side, Tense};
-use crate::job::Stream;
+use super::{Count, Deed, Event, Fault, RunSummary, Side, Tense};
+use crate::job::{Stream, UndoMode, UndoProgress};
 use crate::tree::{Mode, State, hex};
 use serde_json::{Map, Value, json};
 
@@ -72,12 +72,15 @@ fn record(event: &Event<'_>) -> Option<Record> {
             .bytes("source", source)
             .bytes("path", path),
         Event::Diff { path, text } => Record::new("diff").bytes("path", path).with("diff", text),
-        Event::Conflict { source, path, why, states: [here, there] } => Record::new("conflict")
-            .bytes("source", source)
-            .bytes("path", path)
-            .with("message", why)
-            .with("here", version(here))
-            .with("there", version(there)),
+        Event::Conflict { source, path, why, states: [here, there], causes } => {
+            Record::new("conflict")
+                .bytes("cause", causes.first().map_or(&[], |cause| cause))
+                .bytes("source", source)
+                .bytes("path", path)
+                .with("message", why)
+                .with("here", version(here))
+                .with("there", version(there))
+        }
         Event::Kept { side, path, at } => {
             Record::new("kept").with("side", side_name(side)).bytes("path", path).bytes("at", at)
         }
@@ -100,7 +103,22 @@ fn record(event: &Event<'_>) -> Option<Record> {
             .bytes("path", path.unwrap_or_default())
             .with("message", message)
             .with("fatal", fault == Fault::Host),
-        Event::Summary(tally) => Record::new("summary")
+        Event::Undoing { run, mode } => {
+            Record::new("undo").with("run", run.to_string()).with("done", mode == UndoMode::Revert)
+        }
+        Event::Run(RunSummary { run, time, hosts, rules, counts, undo }) => Record::new("run")
+            .with("run", run.as_ref().map(|run| run.id.to_string()))
+            .with("time", time.seconds)
+            .bytes("who", run.as_ref().map_or(&[], |run| &run.who))
+            .with("hosts", hosts.clone())
+            .with("rules", rules.iter().map(ToString::to_string).collect::<Vec<_>>())
+            .with("installed", counts.installed)
+            .with("updated", counts.updated)
+            .with("removed", counts.removed)
+            .with("undone", *undo == UndoProgress::Finished)
+            .with("partly_undone", *undo == UndoProgress::Begun),
+        Event::Summary { tally, run } => Record::new("summary")
+            .with("run", run.to_string())
             .with("status", tally.status())
             .with("installed", tally.get(Count::Installed))
             .with("updated", tally.get(Count::Updated))

@@ -2,7 +2,7 @@
 
 use super::progress::Progress;
 use super::{Class, Classes, Count, Event, Facility, Fault, LogSpec, Syslog, Tally, json};
-use crate::job::{Flag, Job, Notice};
+use crate::job::{Flag, Job, Notice, UndoMode};
 use crate::tree::{cause, lock, printable};
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
@@ -135,9 +135,9 @@ impl HostLog {
         let (log, class) = (&self.log, event.class());
         self.tally.note(event);
         let line = match event {
-            Event::Summary(_) => String::new(),
-            // Unprefixed, so that it can be read as a patch.
-            Event::Diff { .. } => format!("{event}\n"),
+            Event::Summary { .. } => String::new(),
+            // A diff has no prefix, so that it can be read as a patch. A run has several hosts.
+            Event::Diff { .. } | Event::Run(_) => format!("{event}\n"),
             _ => format!("{}: {event}\n", self.name),
         };
         let error = Classes::ERRORS.has(class);
@@ -147,6 +147,12 @@ impl HostLog {
                 json::line(&self.name, event).inspect(|line| log.print(&format!("{line}\n")));
             }
             Format::Quiet if event.is_routine() => {}
+            // It is for the person at the terminal: scripts know the lines of an undo.
+            _ if matches!(event, Event::Undoing { mode: UndoMode::Revert, .. }) => {
+                if log.progress.is_some() {
+                    let _ = log.exclusively(|| io::stderr().write_all(line.as_bytes()));
+                }
+            }
             _ if wanted && !error => log.print(&line),
             _ => {}
         }
@@ -230,7 +236,7 @@ impl RuleLog<'_> {
         self.before.1 = 0;
     }
 
-    pub fn has_failed(&self) -> bool {
+    fn has_failed(&self) -> bool {
         self.host.tally.errors() > self.before.1
     }
 

@@ -11,7 +11,7 @@ mod syslog;
 mod tally;
 
 pub use debug::route_debug_messages;
-pub use event::{Deed, Event, Fault, Side, Tense};
+pub use event::{Deed, Event, Fault, RunSummary, Side, Tense, because_of};
 pub use log::{Format, HostLog, Log, RuleLog};
 pub use mail::Letter;
 pub use spec::{Class, Classes, Facility, LogSpec};

@@ -2,8 +2,10 @@
 
 use crate::content::delta::{Recipe, Signature};
 use crate::disk::read::{Reader, Scanned};
-use crate::disk::{Cursor, Ground};
-use crate::tree::{Place, cause};
+use crate::disk::scan::{Litter, Scan};
+use crate::disk::{Cursor, Ground, Site};
+use crate::job::Pattern;
+use crate::tree::{Found, Place, RelPath, cause};
 use crate::wire::{Listed, Packer, Reply, Sender};
 use rayon::prelude::*;
 use std::io;
@@ -32,6 +34,19 @@ pub fn sign(ground: &Ground, file: &Listed) -> io::Result<Reply> {
 pub fn search(ground: &Ground, place: &Place, signature: &Signature) -> io::Result<Reply> {
     let old = Reader::open(&mut Cursor::default(), &*ground.site(place.root)?, &place.path);
     Ok(Reply::Runs(old.and_then(|old| old.search(signature)).unwrap_or_default()))
+}
+
+/// The paths beneath the root that match `pattern`, which is all that the root's `only` admits.
+pub fn matches(ground: &Ground, site: &Site, pattern: &Pattern) -> Vec<RelPath> {
+    let depth = pattern.components().len();
+    let scan = Scan::new(site, &ground.filter, Litter::Leave);
+    let listings = scan.collect(&RelPath::ROOT, |dir| dir.names().count() < depth);
+    let mut paths = Vec::new();
+    for listing in listings.iter().filter(|listing| listing.path.names().count() + 1 == depth) {
+        let found = listing.readable().iter().filter(|entry| entry.found != Found::Excepted);
+        paths.extend(found.map(|entry| listing.path.child(&entry.name)));
+    }
+    paths
 }
 
 pub fn fetch(

@@ -2,10 +2,17 @@
 
 use super::{HostRecord, Policy, answers, survey};
 use crate::content::key_of;
-use crate::disk::apply::Applier;
+use crate::disk::apply::{Applier, Tentative};
 use crate::disk::command::{Ending, Shell};
-use crate::disk::{Ground, Located, Owed, Runner, Site, Tell, accounts, machine, pulse, undo};
-use crate::job::{Filter, Flag, Hooks, Notice, Options, Root, Streams};
+use crate::disk::history::{self, Stored};
+use crate::disk::undo::Undone;
+use crate::disk::{
+    Foresight, Ground, Located, Owed, Runner, Site, Tell, accounts, locate, machine, pulse, undo,
+};
+use crate::job::{
+    Filter, Flag, Hooks, JournalId, Notice, Options, Root, RuleContext, Streams, UndoMode,
+    UndoProgress,
+};
 use crate::report::{Deed, Event};
 use crate::tree::{Bytes, Outcome, RelPath, cause, hex, printable};
 use crate::wire::{
@@ -61,7 +68,9 @@ impl Replies {
 /// The rule in hand.
 struct Open {
     /// Its name in the state directory.
-    name: String,
+    name: [u8; 16],
+    /// Absent if the client is release 7.0.
+    context: Option<RuleContext>,
     applier: Applier,
     /// Whether a root is there to be changed; a rule that only verifies runs no commands.
     changes: bool,
@@ -74,6 +83,9 @@ struct Session<'a> {
     receiver: Receiver,
     replies: Replies,
     rule: Option<Open>,
+    /// Read when first asked for, and again after anything that may have changed them.
+    journals: Option<Vec<Stored>>,
+    foresight: Foresight,
 }
 
 fn seconds(count: u32) -> Option<Duration> {
@@ -101,7 +113,9 @@ pub fn serve(port: Port, policy: &Policy) -> io::Result<()> {
     keep_alive(&sender, &receiver, &shell);
     let replies =
         Replies { sender, record: HostRecord::default(), notices: Vec::new(), broken: None };
-    let mut session = Session { policy, hello, shell, receiver, replies, rule: None };
+    let (rule, journals, foresight) = Default::default();
+    let mut session =
+        Session { policy, hello, shell, receiver, replies, rule, journals, foresight };
     let result = session.run();
     session.rule = None;
     result.inspect_err(|error| {
@@ -186,27 +200,61 @@ impl Session<'_> {
                 replies.send(&answers::search(ground, &place, &signature)?)?
             }
             Request::Fetch(files) => answers::fetch(ground, &files, &mut replies.sender)?,
-            Request::Apply(ops) => applier.apply(ops, data, replies)?,
-            Request::Prepare => applier.prepare(replies)?,
-            Request::Commit => applier.commit(replies)?,
-            Request::Undo => {
-                self.policy.may_write().map_err(Stop::Refused)?;
-                if !applier.runner.is_idle() {
-                    self.policy.may_run().map_err(Stop::Refused)?;
-                }
-                let undone = undo::undo(&open.name, ground, &mut applier.runner, replies);
-                open.changes = true;
-                replies
-                    .send(&Reply::Undone(undone.map_err(|error| Stop::Refused(cause(&error)))?))?;
+            Request::Apply(ops) => {
+                self.journals = None;
+                applier.apply(ops, data, replies)?
             }
+            Request::Context(context) => {
+                applier.runner.record_failures(context.clone());
+                open.context = Some(context);
+            }
+            Request::Locate(root) => {
+                replies.send(&Reply::Location(locate(&*ground.site(root)?)))?
+            }
+            Request::Match(root, pattern) => {
+                let site = Site::destination(
+                    &Root { only: vec![vec![pattern.clone()]], ..root },
+                    &ground.fence,
+                );
+                let paths = answers::matches(ground, &site.map_err(Stop::Refused)?, &pattern);
+                wire::in_batches(&mut replies.sender, paths, |path| path.len() + 4, Reply::Matches)?
+            }
+            Request::Prepare => applier.prepare(replies)?,
+            Request::CommitRevocably => _ = applier.commit_revocably(replies),
+            Request::Confirm => applier.confirm(replies),
+            Request::Commit if applier.commit_revocably(replies) == Tentative::Complete => {
+                applier.confirm(replies);
+                applier.run_specials(replies)?;
+            }
+            Request::Commit => {
+                applier.roll_back(replies);
+                return Err(Stop::Refused("put back, since the atomic rule failed here".into()));
+            }
+            Request::Journals => self.list_journals()?,
+            Request::Undo => {
+                let name = open.name;
+                let is_due = |stored: &&Stored| {
+                    stored.id.folder == name && stored.undo_progress() != UndoProgress::Finished
+                };
+                let last =
+                    self.journals()?.iter().filter(is_due).map(|stored| stored.id).next_back();
+                self.revert(last, UndoMode::Revert)?
+            }
+            Request::Revert(journal, mode) => self.revert(Some(journal), mode)?,
             Request::Finish => {
                 applier.sync(replies)?;
                 if open.changes {
+                    applier.run_specials(replies)?;
                     applier.runner.finish(replies)?;
+                } else if open.context.is_some() {
+                    applier.runner.warn_of_outstanding(replies);
                 }
                 self.rule = None;
             }
-            Request::Abort => self.rule = None,
+            Request::Abort => {
+                applier.roll_back(replies);
+                self.rule = None;
+            }
             Request::Sync => {
                 applier.sync(replies)?;
                 replies.send(&Reply::Synced)?;
@@ -225,9 +273,59 @@ impl Session<'_> {
                 self.run_for_output(&dir, &command).map_err(Stop::Refused)
             }
             Request::Sync => Ok(self.replies.send(&Reply::Synced)?),
+            Request::Journals => self.list_journals(),
             // The client sent these before it learnt that the rule was refused.
             _ => Ok(()),
         }
+    }
+
+    fn journals(&mut self) -> Result<&[Stored], Stop> {
+        let unreadable =
+            |error| Stop::Refused(format!("cannot read the journals: {}", cause(&error)));
+        Ok(match &mut self.journals {
+            Some(journals) => journals,
+            none => none.insert(history::all(&self.policy.fence).map_err(unreadable)?),
+        })
+    }
+
+    fn list_journals(&mut self) -> Result<(), Stop> {
+        self.journals()?;
+        let is_wanted = |stored: &&Stored| match &self.rule {
+            Some(Open { name, context: Some(context), applier, .. }) => {
+                stored.concerns(*name, &context.rule, &applier.ground)
+            }
+            _ => true,
+        };
+        let wanted = self.journals.iter().flatten().filter(is_wanted);
+        let summaries = wanted.map(|stored| stored.summary(&self.policy.fence));
+        let weight = |summary: &_| crate::content::codec::to_bytes(summary).len();
+        Ok(wire::in_batches(&mut self.replies.sender, summaries, weight, Reply::Journals)?)
+    }
+
+    /// Reverts a journal with the commands of the rule in hand, which that ends.
+    fn revert(&mut self, journal: Option<JournalId>, mode: UndoMode) -> Result<(), Stop> {
+        let Some(mut open) = self.rule.take() else { return Ok(()) };
+        let (ground, runner) = (&open.applier.ground.clone(), &mut open.applier.runner);
+        if mode == UndoMode::Revert {
+            self.policy.may_write().map_err(Stop::Refused)?;
+            if !runner.is_idle() {
+                self.policy.may_run().map_err(Stop::Refused)?;
+            }
+        }
+        self.journals()?;
+        let found = self.journals.iter().flatten().find(|stored| Some(stored.id) == journal);
+        let Some(stored) = found else {
+            return Ok(self.replies.send(&Reply::Undone(Undone::NoJournal))?);
+        };
+        let result = match mode {
+            UndoMode::Revert => undo::undo(stored, ground, runner, &mut self.replies).map(drop),
+            _ => self.foresight.preview(stored, mode, ground, runner, &mut self.replies),
+        };
+        if open.context.is_none() {
+            self.journals = None;
+        }
+        result.map_err(|error| Stop::Refused(cause(&error)))?;
+        Ok(self.replies.send(&Reply::Undone(Undone::LastRun))?)
     }
 
     fn begin(&mut self, rule: &Rule) -> Result<(), String> {
@@ -239,18 +337,22 @@ impl Session<'_> {
             Compression::Off
         });
         // Several hosts may share one home, and one host may be reached with several.
-        let name = hex(&key_of(&(rule.key, machine::host_name(), machine::home())));
-        self.log(&Event::Debug(&format!("rule {name} begins")));
+        let name = key_of(&(rule.key, machine::host_name(), machine::home()));
+        self.log(&Event::Debug(&format!("rule {} begins", hex(&name))));
         let ground = Ground::new(
             Filter::new(&rule.exceptions)?,
             self.policy.fence.clone(),
             self.hello.reserve,
             rule.timing,
         );
-        let owed =
-            if rule.hooks.is_empty() { Owed::default() } else { Owed::of_rule(name.clone()) };
+        let owed = if rule.hooks.is_empty() { Owed::default() } else { Owed::of_rule(hex(&name)) };
         let runner = Runner::new(Hooks::new(&rule.hooks), self.shell.clone(), owed);
-        self.rule = Some(Open { name, applier: Applier::new(ground, runner), changes: false });
+        self.rule = Some(Open {
+            name,
+            context: None,
+            applier: Applier::new(ground, runner),
+            changes: false,
+        });
         Ok(())
     }
 
@@ -278,12 +380,13 @@ impl Open {
             }
             if !std::mem::replace(&mut self.changes, true) {
                 crate::disk::relock_abandoned();
+                self.applier.runner.update_record();
             }
         }
         self.applier.ground.add_root(root)?;
         if root.options.has(Flag::Journal) && !root.options.has(Flag::Verify) {
             self.applier
-                .keep_journal(&self.name)
+                .keep_journal(self.name, self.context.as_ref())
                 .map_err(|error| format!("cannot keep a journal: {}", cause(&error)))?;
         }
         Ok(())

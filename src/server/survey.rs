@@ -1,8 +1,8 @@
 //! Scans a rule's roots, and lists the directories that differ from the client's outline.
 
 use crate::content::summary::{Facets, Summary, summarise};
-use crate::disk::scan::{Litter, Scan, Visitor};
-use crate::disk::{Cursor, Ground, Site, accounts};
+use crate::disk::scan::{Litter, Mounts, Scan, Visitor};
+use crate::disk::{Cursor, Ground, MOUNT_POINT, Site, accounts};
 use crate::job::Flag;
 use crate::tree::{Entry, Found, Listing, Place, RelPath, RootId, lock};
 use crate::wire::{DirKey, Finding, Outline, Packer, Receiver, Reply, Request, Sender};
@@ -42,12 +42,25 @@ struct Surveyor<'a> {
     outlines: OnceLock<Outlines>,
     /// Listings that were ready before the outlines came.
     early: Mutex<Vec<(RootId, Listing)>>,
+    /// Mount points beneath roots with `remove`. Only the outlines tell whether to enter them.
+    mounts: Mutex<Vec<(RootId, RelPath)>>,
     out: Mutex<io::Result<Packer<'a, Finding, Reply>>>,
 }
 
 /// Whether the client needs to know of directories that only the host has.
 fn wants_everything(site: &Site) -> bool {
     site.options().has(Flag::Remove) || site.options().has(Flag::TwoWay)
+}
+
+/// Whether the root is a directory that `force` would replace, which the client declares as a root
+/// of its own to learn what is in it. If it is a mount point, its outline is needed first.
+fn is_inspected(site: &Site) -> bool {
+    [Flag::Force, Flag::Verify].into_iter().all(|flag| site.options().has(flag))
+}
+
+/// Whether a one-way client deletes what the listings show and the source lacks.
+fn may_delete_from(site: &Site) -> bool {
+    site.options().has(Flag::Remove) && !site.options().has(Flag::TwoWay)
 }
 
 pub fn answer(
@@ -60,11 +73,12 @@ pub fn answer(
         .map(|root| Ok((RootId(root), ground.site(RootId(root))?)))
         .collect::<io::Result<Vec<_>>>()?;
     let out = Mutex::new(Ok(Packer::new(sender, Reply::Findings, None)));
-    let surveyor = Surveyor { ground, outlines: OnceLock::new(), early: Mutex::default(), out };
+    let (outlines, early, mounts) = Default::default();
+    let surveyor = Surveyor { ground, outlines, early, mounts, out };
     // A whole tree can be scanned while the client is still scanning its own. Otherwise the
     // outline must come first: it keeps the scan out of whatever else lies in the destination.
     let (whole, guided): (Vec<_>, Vec<_>) =
-        sites.into_iter().partition(|(_, site)| wants_everything(site));
+        sites.into_iter().partition(|(_, site)| wants_everything(site) && !is_inspected(site));
     std::thread::scope(|scope| {
         if !whole.is_empty() {
             scope.spawn(|| surveyor.scan(&whole));
@@ -74,6 +88,7 @@ pub fn answer(
         surveyor.outlines.get_or_init(|| outlines.unwrap_or_default());
         surveyor.scan(&guided);
     });
+    surveyor.visit_mounts()?;
     let early = std::mem::take(&mut *lock(&surveyor.early));
     early.into_par_iter().for_each(|(root, listing)| surveyor.offer(root, listing));
     surveyor.out.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner)?.flush()
@@ -98,13 +113,36 @@ impl Surveyor<'_> {
         }
     }
 
+    fn scan_of<'s>(&'s self, site: &'s Site) -> Scan<'s> {
+        let litter = if site.options().has(Flag::Verify) { Litter::Leave } else { Litter::Sweep };
+        let mounts = if may_delete_from(site) { Mounts::Stop } else { Mounts::Enter };
+        Scan::new(site, &self.ground.filter, litter).at_mounts(mounts)
+    }
+
+    fn source_has(&self, root: RootId, dir: &RelPath) -> bool {
+        let outline = self.outlines.get().and_then(|outlines| outlines.roots.get(&root));
+        outline.is_some_and(|(_, dirs)| dirs.contains_key(&DirKey::of(dir)))
+    }
+
+    /// Enters the mount points that the source has a directory for. The others are listed as
+    /// unreadable, so no client of any release removes anything in or above them.
+    fn visit_mounts(&self) -> io::Result<()> {
+        loop {
+            let Some((root, path)) = lock(&self.mounts).pop() else { return Ok(()) };
+            let site = &self.ground.site(root)?;
+            if self.source_has(root, &path) {
+                self.scan_of(site).walk(&path, &Beneath { surveyor: self, root, site });
+            } else {
+                self.offer(root, Listing { path, entries: Err(MOUNT_POINT.into()) });
+            }
+        }
+    }
+
     fn scan(&self, sites: &[(RootId, Arc<Site>)]) {
         let (mut cursor, mut swept) = (Cursor::default(), HashSet::new());
         for (root, site) in sites {
-            let litter =
-                if site.options().has(Flag::Verify) { Litter::Leave } else { Litter::Sweep };
-            let scan = Scan::new(site, &self.ground.filter, litter);
-            if litter == Litter::Sweep
+            let scan = self.scan_of(site);
+            if !site.options().has(Flag::Verify)
                 && swept.insert((site.root.base.clone(), site.root.rest.parent()))
             {
                 scan.sweep_beside(&mut cursor, &RelPath::ROOT);
@@ -114,7 +152,15 @@ impl Surveyor<'_> {
             let weight = top.as_ref().and_then(Found::state).map_or(600, |state| state.weight());
             self.send([(weight, Finding::Top(*root, top))]);
             let visitor = Beneath { surveyor: self, root: *root, site };
-            if is_dir && visitor.enter(&RelPath::ROOT) {
+            let is_foreign =
+                || self.outlines.get().is_some() && !self.source_has(*root, &RelPath::ROOT);
+            if is_dir
+                && may_delete_from(site)
+                && scan.is_mount_point(&RelPath::ROOT)
+                && is_foreign()
+            {
+                visitor.stopped_at_mount(RelPath::ROOT);
+            } else if is_dir && visitor.enter(&RelPath::ROOT) {
                 scan.walk(&RelPath::ROOT, &visitor);
             }
         }
@@ -178,6 +224,10 @@ impl Visitor for Beneath<'_, '_> {
             Some(_) => self.surveyor.offer(self.root, listing),
             None => lock(&self.surveyor.early).push((self.root, listing)),
         }
+    }
+
+    fn stopped_at_mount(&self, path: RelPath) {
+        lock(&self.surveyor.mounts).push((self.root, path));
     }
 }
 

@@ -5,7 +5,7 @@ use super::channel::{Channel, Runner};
 use super::route::{RemoteShell, Route, is_oneself};
 use crate::classic;
 use crate::disk::{machine, pulse};
-use crate::job::{Host, Reserve, Stream, Streams};
+use crate::job::{Host, Reserve, Retry, Run, RunId, Stream, Streams};
 use crate::report::{Count, Event, HostLog};
 use crate::server::{self, Policy};
 use crate::tree::{Bytes, cause, printable};
@@ -36,6 +36,8 @@ pub struct Dialer {
     pub logging: Vec<Bytes>,
     pub reserve: Reserve,
     pub streams: Streams,
+    pub run: Run,
+    pub retry: Retry,
 }
 
 pub enum Peer {
@@ -77,8 +79,12 @@ impl Dialer {
     pub const DEFAULT_TIMEOUT: u32 = 900;
 
     pub fn new(shell: RemoteShell, server: Option<Bytes>, timeout: u32) -> Self {
-        let (throttle, logging, reserve, streams) = Default::default();
+        let (throttle, logging, reserve, streams, retry) = Default::default();
+        let started = crate::disk::now();
+        let who = format!("{}@{}", machine::login(), machine::host_name()).into();
         Self {
+            run: Run { id: RunId::new(started, machine::random()), started, who },
+            retry,
             shell,
             server,
             bootstrap: Bootstrap::Allowed,
@@ -107,6 +113,10 @@ impl Dialer {
         }
     }
 
+    fn open(&self, port: Port, features: Features) -> io::Result<Link> {
+        Link::open(port, self.hello(features), self.run.clone(), self.retry)
+    }
+
     /// A server in this process, for the client's own side of a two-way rule.
     pub fn connect_here(&self) -> Result<Connection, String> {
         Self { logging: Vec::new(), ..self.clone() }.in_process().map_err(|error| cause(&error))
@@ -121,8 +131,7 @@ impl Dialer {
             let _ = server::serve(theirs, &Policy::default());
             output.cut();
         })?;
-        let link =
-            Link::open(Port::over(near, self.patience(), None)?, self.hello(Features::LOCAL))?;
+        let link = self.open(Port::over(near, self.patience(), None)?, Features::LOCAL)?;
         Ok(Connection { peer: Peer::Framed(Box::new(link)), carrier: Carrier::Thread(thread) })
     }
 
@@ -185,9 +194,7 @@ impl Dialer {
             route.run(&[server, b" -S"].concat().into()).map_err(Miss::Other)?;
         let mut chatter = Vec::new();
         let peer = handshake::offer(&mut port, &mut chatter).and_then(|protocol| match protocol {
-            Protocol::Framed => {
-                Link::open(port, self.hello(Features::ALL)).map(|link| self.keep_alive(link))
-            }
+            Protocol::Framed => self.open(port, Features::ALL).map(|link| self.keep_alive(link)),
             Protocol::Classic => classic::Client::open(port, &self.hello(Features::LOCAL))
                 .map(|client| Peer::Classic(Box::new(client))),
         });

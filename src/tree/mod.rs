@@ -3,6 +3,7 @@
 mod account;
 mod change;
 mod entry;
+mod location;
 mod path;
 mod text;
 
@@ -14,6 +15,7 @@ pub use entry::{
     AclEntry, Age, Attrs, Checksum, Digest, Entry, Found, Kind, Listing, Mode, Stamp, State, Time,
     Version, Xattr, XattrValue, Xattrs,
 };
+pub use location::{DirIdentity, Location};
 pub use path::{MAX_PATH, Name, RelPath, base_name, join, tidy};
 pub use text::{Bytes, cause, hex, printable, shell_quote, shown};
 

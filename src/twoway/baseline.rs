@@ -1,19 +1,21 @@
 //! A pair's files in the state directory: its baseline, its lock, and its list of changes under way.
 
+use super::catalog::{self, FOLDER, Whereabouts};
 use super::intent::Intent;
 use super::ledger::{Accord, Ledger, NodeId};
 use crate::content::key_of;
 use crate::disk::machine;
 use crate::disk::state::{self, Format, Lock, Reader, StateError};
 use crate::report::Side;
-use crate::tree::{Bytes, Name, State, Version, hex};
+use crate::tree::{Bytes, Digest, Location, Name, State, Time, Version, hex};
 use serde::{Deserialize, Serialize};
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
 const BASELINE: Format = Format { tag: *b"base", version: 1 };
 const INTENT: Format = Format { tag: *b"intn", version: 1 };
-const FOLDER: &str = "pairs";
+
 const OUTDATED: &str = "outdated";
 
 /// The first record of a baseline.
@@ -22,6 +24,14 @@ pub struct Heading {
     /// Each side, as `host:path`.
     pub sides: [Bytes; 2],
     pub has_xattrs: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Doubt {
+    #[error("is on another machine than it was")]
+    OtherMachine,
+    #[error("seems to have been reconciled since as {0}")]
+    LaterBaseline(Bytes),
 }
 
 /// One path. Rows come in the order of the tree, several to a record.
@@ -39,11 +49,52 @@ struct Row {
 pub struct Shelf {
     sides: [Bytes; 2],
     pub path: PathBuf,
+    /// Where the roots are in this run.
+    pub(super) locations: [Option<Location>; 2],
+    /// Older baselines of the same pair, which go when this one is saved.
+    stale: Vec<PathBuf>,
 }
 
 impl Shelf {
+    /// The baseline that goes by these names.
     pub fn new(sides: [Bytes; 2]) -> Self {
-        Self { path: machine::state_dir().join(FOLDER).join(hex(&key_of(&sides))), sides }
+        let mut paths = catalog::find(|known| known.spellings.contains(&sides));
+        paths.push(machine::state_dir().join(FOLDER).join(hex(&key_of(&sides))));
+        paths.sort_by_cached_key(|path| std::cmp::Reverse(catalog::written(path)));
+        Self { path: paths.swap_remove(0), sides, locations: [None, None], stale: Vec::new() }
+    }
+
+    /// Changes to the last baseline that was written for roots at these locations, if there is one.
+    pub(super) fn relocate(&mut self, locations: [Option<Location>; 2]) {
+        let mut paths = catalog::find(|known| known.is_at(&locations));
+        // One from release 7.0 has no location, and may be later than those that have.
+        if catalog::get(&self.path).locations.contains(&None) && self.path.exists() {
+            paths.push(self.path.clone());
+            paths.sort_by_cached_key(|path| std::cmp::Reverse(catalog::written(path)));
+        }
+        if !paths.is_empty() {
+            self.path = paths.remove(0);
+        }
+        (self.locations, self.stale) = (locations, paths);
+    }
+
+    /// Why the baseline may not be this pair's, or not its last, although its roots look the same.
+    pub(super) fn doubt(&self, ledger: &Ledger) -> Option<Doubt> {
+        let known = catalog::get(&self.path).locations;
+        if let (Some(known), Some(seen)) = (&known[Side::There], &self.locations[Side::There]) {
+            return (!known.is_on_same_machine(seen)).then_some(Doubt::OtherMachine);
+        }
+        // Without a location, the inodes of the roots are all there is to go by.
+        let root = |side| Some(ledger.base(NodeId::ROOT, side)?.state.stamp.identity());
+        let ours = (root(Side::Here)?, root(Side::There)?);
+        let is_later = |path: &PathBuf| catalog::written(path) > catalog::written(&self.path);
+        catalog::baselines().filter(is_later).find_map(|path| {
+            let mut reader = Reader::open(&path, BASELINE).ok()??;
+            let Heading { sides: [_, name], .. } = reader.next().ok()??;
+            let top = reader.next::<Vec<Row>>().ok()??.into_iter().next()?;
+            let theirs = (top.here.state.stamp.identity(), top.there.stamp.identity());
+            (theirs == ours).then_some(Doubt::LaterBaseline(name))
+        })
     }
 
     /// Nothing if another run has the pair.
@@ -96,14 +147,46 @@ impl Shelf {
     }
 
     pub(super) fn save(&self, ledger: &Ledger, has_xattrs: bool) -> io::Result<()> {
+        if ledger.accord(NodeId::ROOT).is_none() {
+            return remove(&self.path);
+        }
         if ledger.unsaved {
             write(&self.path, &Heading { sides: self.sides.clone(), has_xattrs }, ledger)?;
         }
-        match std::fs::remove_file(self.path.with_extension("intent")) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-            _ => Ok(()),
+        let mut known = catalog::get(&self.path);
+        let former = self.stale.iter().flat_map(|path| catalog::get(path).spellings);
+        for spelling in former.chain([self.sides.clone()]) {
+            if !known.spellings.contains(&spelling) {
+                known.spellings.push(spelling);
+            }
+        }
+        catalog::set(&self.path, Whereabouts { locations: self.locations.clone(), ..known })?;
+        self.stale.iter().try_for_each(|path| remove(path))?;
+        state::remove(&self.path.with_extension("intent"))
+    }
+}
+
+fn remove(baseline: &Path) -> io::Result<()> {
+    state::remove(baseline)?;
+    state::remove(&baseline.with_extension("intent"))?;
+    catalog::remove(baseline)
+}
+
+/// For each of these contents, the times that they had on the two sides of any pair.
+pub(super) fn times_of(digests: &HashSet<Digest>) -> HashMap<Digest, Vec<[Time; 2]>> {
+    let mut times = HashMap::<_, Vec<_>>::new();
+    for path in catalog::baselines() {
+        let Ok(Some(mut reader)) = Reader::open(&path, BASELINE) else { continue };
+        let _ = reader.next::<Heading>();
+        while let Ok(Some(rows)) = reader.next::<Vec<Row>>() {
+            for Row { here, there, .. } in
+                rows.into_iter().filter(|row| digests.contains(&row.here.digest))
+            {
+                times.entry(here.digest).or_default().push([here.state.mtime, there.mtime]);
+            }
         }
     }
+    times
 }
 
 fn heading(path: &Path) -> Option<Heading> {

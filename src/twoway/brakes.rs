@@ -1,5 +1,6 @@
 //! Plans that look more like an accident than like what somebody meant.
 
+use super::baseline::Doubt;
 use super::ledger::{Ledger, NodeId, Seen};
 use super::reconcile::{Act, Plan, Step};
 use crate::content::key_of;
@@ -14,13 +15,6 @@ pub enum Brakes {
     PackingRules {
         listed: Vec<Pattern>,
     },
-}
-
-pub(super) enum Warning {
-    /// Much would be deleted.
-    Extent(String),
-    /// A directory is another than it was, so what it lacks may never have been deleted by anybody.
-    Stranger(String),
 }
 
 impl Brakes {
@@ -39,20 +33,33 @@ impl Brakes {
         }
     }
 
+    /// Why the plan needs the user's consent, if it does. `doubt` is asked only if the plan would
+    /// displace something.
     pub(super) fn warning(
         &self,
         ledger: &Ledger,
         plan: &Plan,
         names: &[Bytes; 2],
-    ) -> Option<Warning> {
+        doubt: impl FnOnce() -> Option<Doubt>,
+    ) -> Option<String> {
         const FEWEST: usize = 4;
+        // In a directory that is another one, what looks like a rename is a coincidence.
+        let leaving = plan
+            .steps
+            .iter()
+            .filter(|step| matches!(step.act, Act::Remove | Act::Rename(_)))
+            .count();
+        let overwritten = plan.steps.iter().filter(|step| overwrites(ledger, step)).count();
+        if leaving + overwritten == 0 {
+            return None;
+        }
         let deletions = deletions(ledger, plan);
         let removed = || deletions.iter();
-        // In a directory that is another one, what looks like a rename is a coincidence.
-        let leaving =
-            plan.steps.iter().filter(|step| matches!(step.act, Act::Remove | Act::Rename(_)));
-        let leaving = Some(leaving.count()).filter(|count| *count > 0)?;
         let (deleted, known) = (removed().count(), ledger.known());
+        let loss = match leaving {
+            0 => format!("{overwritten} of {known} entries would be overwritten"),
+            _ => format!("{leaving} of {known} entries would be deleted"),
+        };
         let listed = PathSet::new(self.listed());
         let places = || ledger.nodes().flat_map(|node| Side::BOTH.map(|side| (node, side)));
         let name = |node, side: Side| Bytes::from(join(&names[side], &ledger.path(node)));
@@ -63,13 +70,16 @@ impl Brakes {
                 .filter(|(base, _)| base.state.kind.is_dir());
             versions.is_some_and(|(base, now)| {
                 !now.state.kind.is_dir() || base.state.stamp.inode != now.state.stamp.inode
-            }) && (node == NodeId::ROOT || listed.holds(&ledger.path(node)))
+            }) && (node == NodeId::ROOT || leaving > 0 && listed.holds(&ledger.path(node)))
         };
         if let Some((node, side)) = places().find(is_swapped) {
-            return Some(Warning::Stranger(format!(
-                "{} is not the directory that it was, and {leaving} of {known} entries would be deleted",
+            return Some(format!(
+                "{} is not the directory that it was, and {loss}",
                 name(node, side)
-            )));
+            ));
+        }
+        if let Some(doubt) = doubt() {
+            return Some(format!("{} {doubt}, and {loss}", names[Side::There]));
         }
         // A mount point that has lost all that it held is not mounted.
         let is_unmounted = |&(node, side): &(NodeId, Side)| {
@@ -86,34 +96,64 @@ impl Brakes {
                 && held.all(|child| ledger[*child].seen[side] == Seen::Absent)
         };
         if let Some((node, side)) = places().find(is_unmounted).filter(|_| deleted > 0) {
-            return Some(Warning::Stranger(format!(
-                "{} was a mount point and is empty, and {deleted} of {known} entries would be deleted",
-                name(node, side)
-            )));
+            let name = name(node, side);
+            return Some(format!(
+                "{name} was a mount point and is empty, and {deleted} of {known} entries would be deleted"
+            ));
         }
         let emptied: HashSet<_> = removed().filter_map(|step| ledger.parent(step.node)).collect();
         let dirs = removed().filter(|step| emptied.contains(&step.node)).count();
         match self {
             _ if deleted >= FEWEST && deleted * 4 >= known => {
-                Some(Warning::Extent(format!("{deleted} of {known} entries would be deleted")))
+                Some(format!("{deleted} of {known} entries would be deleted"))
             }
             Self::PackingRules { .. } if dirs > 0 => {
-                Some(Warning::Extent(format!("{dirs} non-empty directories would be deleted")))
+                Some(format!("{dirs} non-empty directories would be deleted"))
             }
             _ => None,
         }
     }
 }
 
+fn overwrites(ledger: &Ledger, step: &Step) -> bool {
+    matches!(step.act, Act::Put(_) | Act::Link(_))
+        && ledger.now(step.node, step.to).is_some_and(|old| !old.state.kind.is_dir())
+}
+
+/// Whether a step replaces a file by one that is older than the last that the sides agreed on, as
+/// when a backup has been restored over it.
+pub(super) fn goes_back_in_time(ledger: &Ledger, step: &Step) -> bool {
+    let from = step.to.other();
+    let versions = ledger.base(step.node, from).zip(ledger.now(step.node, from));
+    overwrites(ledger, step)
+        && versions.is_some_and(|(base, now)| {
+            !base.same_contents(now) && now.state.mtime < base.state.mtime
+        })
+}
+
 /// The removals, less those of what has only moved. A move onto another file, or one that comes with
-/// a new time or mode, crosses as a copy and a removal.
-fn deletions<'a>(ledger: &Ledger, plan: &'a Plan) -> Vec<&'a Step> {
+/// a new time or mode, crosses as a copy and a removal. So does a file that was edited after its
+/// directory was renamed.
+pub(super) fn deletions<'a>(ledger: &Ledger, plan: &'a Plan) -> Vec<&'a Step> {
     // Inode numbers are reused, so the contents must agree too, and be some.
     let print = |step: &Step, version: Option<&Version>| {
         let Version { state, digest } = version.filter(|it| it.state.kind.size() != Some(0))?;
         Some((step.to, state.stamp.identity(), key_of(&(&state.kind, digest))))
     };
     let mut removals: Vec<_> = plan.steps.iter().filter(|step| step.act == Act::Remove).collect();
+    let renamed = renamed_dirs(ledger, plan, &removals);
+    removals.retain(|step| {
+        let mut names = Vec::new();
+        for node in ledger.lineage(step.node) {
+            if let Some(new) = renamed.get(&(node, step.to)) {
+                let successor =
+                    names.iter().rev().try_fold(*new, |dir, name: &&[u8]| ledger.child(dir, name));
+                return successor.is_none_or(|node| ledger.now(node, step.to.other()).is_none());
+            }
+            names.push(ledger.name(node));
+        }
+        true
+    });
     let mut arrivals = HashMap::<_, usize>::new();
     let is_copy = |step: &&Step| matches!(step.act, Act::Put(_) | Act::Link(_));
     for step in plan.steps.iter().filter(is_copy).take_while(|_| !removals.is_empty()) {
@@ -126,4 +166,25 @@ fn deletions<'a>(ledger: &Ledger, plan: &'a Plan) -> Vec<&'a Step> {
         arrived.filter(|count| **count > 0).map(|count| *count -= 1).is_none()
     });
     removals
+}
+
+/// The new place of each directory that is to be removed from a side because the other has renamed it.
+fn renamed_dirs(
+    ledger: &Ledger,
+    plan: &Plan,
+    removals: &[&Step],
+) -> HashMap<(NodeId, Side), NodeId> {
+    let identity = |step: &Step, version: Option<&Version>| {
+        let dir = version.filter(|version| version.state.kind.is_dir())?;
+        Some((step.to, dir.state.stamp.identity()))
+    };
+    let old =
+        |step: &&Step| Some((identity(step, ledger.base(step.node, step.to.other()))?, step.node));
+    let gone: HashMap<_, _> = removals.iter().filter_map(old).collect();
+    let made = plan.steps.iter().filter(|step| !gone.is_empty() && matches!(step.act, Act::Put(_)));
+    let renamed = |step: &Step| {
+        let old = gone.get(&identity(step, ledger.now(step.node, step.to.other()))?)?;
+        Some(((*old, step.to), step.node))
+    };
+    made.filter_map(renamed).collect()
 }

@@ -1,6 +1,6 @@
 //! What a two-way run has to tell. rdist and filesync each put it into their own words.
 
-use super::ledger::{Ledger, NodeId};
+use super::ledger::{Ledger, NodeId, Seen};
 use super::reconcile::{Act, Dispute, Step};
 use crate::job::Notice;
 use crate::report::{Side, Tense};
@@ -37,6 +37,7 @@ pub enum Happening<'a> {
         path: RelPath,
         dispute: Dispute,
         states: [Option<&'a State>; 2],
+        causes: Vec<RelPath>,
     },
     Kept {
         side: Side,
@@ -53,6 +54,10 @@ pub enum Happening<'a> {
         path: RelPath,
         kind: &'a Kind,
     },
+    /// In a preview: a brake would stop the run, for this reason.
+    WouldStop(&'a str),
+    /// A path on the command line that neither side has.
+    Unknown(RelPath),
     /// Both sides have come to the same by themselves.
     Agreed(RelPath),
     Notice(&'a Notice),
@@ -78,6 +83,24 @@ impl<'a> Happening<'a> {
             path: ledger.path(node),
             dispute,
             states: Side::BOTH.map(|side| ledger.now(node, side).map(|now| &now.state)),
+            causes: causes(ledger, node, dispute),
         }
     }
+}
+
+/// What it is in a directory that one side has deleted or replaced, that keeps the other's there.
+fn causes(ledger: &Ledger, dir: NodeId, dispute: Dispute) -> Vec<RelPath> {
+    let side = match Side::BOTH.map(|side| ledger.is_dir(dir, side)) {
+        [true, false] if ledger.was_dir(dir) => Side::Here,
+        [false, true] if ledger.was_dir(dir) => Side::There,
+        _ => return Vec::new(),
+    };
+    let is_cause = |node: &NodeId| match (ledger.base(*node, side), ledger.now(*node, side)) {
+        _ if dispute == Dispute::Pinned => ledger[*node].seen[side] == Seen::Hidden,
+        (Some(base), Some(now)) => !base.same_contents(now) || base.state.attrs != now.state.attrs,
+        (_, now) => now.is_some(),
+    };
+    let mut causes: Vec<_> = ledger.subtree(dir).skip(1).filter(is_cause).collect();
+    causes.sort_by_key(|node| ledger.is_dir(*node, side));
+    causes.into_iter().map(|node| ledger.path(node)).collect()
 }

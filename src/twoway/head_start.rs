@@ -18,6 +18,8 @@ pub(super) type Groundwork = (Ledger, Vec<Intent>, Obstacles);
 
 /// For the first pair of a rule. Trouble is not reported here: the run proper meets it again.
 pub struct HeadStart<'scope> {
+    /// The baseline that the names of the roots lead to. Where they are may lead to another.
+    pub(super) baseline: std::path::PathBuf,
     pub(super) lock: Lock,
     pub(super) work: ScopedJoinHandle<'scope, Option<Groundwork>>,
 }
@@ -31,18 +33,18 @@ impl<'scope> HeadStart<'scope> {
         dialer: &'scope Dialer,
         log: &'scope HostLog,
     ) -> Option<Self> {
-        if job.hosts().len() > 1 || job.only_verifies() {
+        if job.hosts().len() > 1 || job.only_verifies() || !job.wild_sources.is_empty() {
             return None;
         }
-        let [here, there] = roots(job, host).ok()?;
+        let [here, there] = roots(&job.targets, host).ok()?;
         let shelf = shelf(host, here.first()?, there.first()?);
-        let lock = shelf.lock().ok()??;
+        let (baseline, lock) = (shelf.path.clone(), shelf.lock().ok()??);
         let runtime = tokio::runtime::Handle::current();
         let work = scope.spawn(move || {
             let _entered = runtime.enter();
             survey_here(job, &here[..1], &shelf, dialer, log)
         });
-        Some(Self { lock, work })
+        Some(Self { baseline, lock, work })
     }
 }
 

@@ -5,6 +5,8 @@ mod ask;
 mod baseline;
 mod brakes;
 mod carry;
+mod catalog;
+mod edit_times;
 mod execute;
 mod happening;
 mod head_start;
@@ -17,12 +19,15 @@ mod pair;
 mod reconcile;
 mod rule;
 mod survey;
+mod wildcards;
 
 pub use ask::Terminal;
 pub use baseline::Shelf;
 pub use brakes::Brakes;
 pub use happening::{Acted, Happening};
 pub use head_start::HeadStart;
-pub use pair::{Audience, Consent, Halt, Manner, OnFailure, Pair, Reconciled, Start, Times};
+pub use pair::{
+    Absence, Audience, Consent, Halt, Manner, OnFailure, Pair, Reconciled, Start, Times,
+};
 pub use reconcile::{Dispute, Policy, Unify};
-pub use rule::{RuleRun, Shared, begin, side_name};
+pub use rule::{RuleRun, Shared, Turns, begin, side_name};

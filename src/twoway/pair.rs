@@ -1,7 +1,8 @@
 //! One run on one pair of roots: lock, survey, reconcile, brake, carry out, record.
 
 use super::baseline::Shelf;
-use super::brakes::{Brakes, Warning};
+use super::brakes::{self, Brakes};
+use super::edit_times;
 use super::execute::{execute, put_in_order};
 use super::happening::Happening;
 use super::head_start::HeadStart;
@@ -10,11 +11,12 @@ use super::ledger::{Ledger, NodeId, Seen};
 use super::listed;
 use super::reconcile::{Act, Plan, Policy, reconcile};
 use super::survey::{self, Obstacle, Obstacles};
+use crate::content::diff::{LARGEST, unified};
 use crate::disk::state::{Lock, StateError};
-use crate::job::Flag;
-use crate::push::{Preview, unified};
+use crate::job::{Flag, Pattern, Prefer};
+use crate::push::Preview;
 use crate::report::{Side, Tally, Tense};
-use crate::tree::{Bytes, Displaced, Place, RelPath, RootId, cause, join, lock};
+use crate::tree::{Bytes, Displaced, Location, Place, RelPath, RootId, cause, join, lock};
 use crate::wire::{Link, Listed, Stop};
 
 use std::sync::{Mutex, OnceLock};
@@ -44,6 +46,16 @@ pub enum Times {
 pub enum OnFailure {
     GoOn,
     Halt,
+}
+
+/// What it means that a root which the baseline knows is missing on one side.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Absence {
+    /// It is more likely unmounted than meant to take the other side with it.
+    Accident,
+    /// It is one of a wildcard's matches, and the side still has others. With a warning, it is one
+    /// of so many that the user has to agree.
+    Deletion(Option<String>),
 }
 
 /// Why a pair was left as it was, or broken off.
@@ -77,6 +89,10 @@ pub trait Audience {
     fn tell(&mut self, happening: Happening<'_>);
     /// Whether to go on in spite of `warning`.
     fn confirm(&mut self, warning: &str) -> bool;
+    /// Whether an earlier host of this run has brought the client's file at `path`.
+    fn has_just_arrived(&self, _: &RelPath) -> bool {
+        false
+    }
     /// A last word on the plan, which may be changed or made anew.
     fn review(&mut self, _: &mut Review<'_, '_>) -> Result<(), Stop> {
         Ok(())
@@ -91,6 +107,9 @@ pub struct Pair<'a> {
     pub policy: Policy,
     pub consent: Consent,
     pub brakes: Brakes,
+    pub absence: Absence,
+    /// The paths that the command line picks.
+    pub picked: &'a [Pattern],
     pub times: Times,
     pub on_failure: OnFailure,
     pub preview: Preview,
@@ -122,23 +141,42 @@ impl Pair<'_> {
         self.policy.options.has(Flag::Verify)
     }
 
+    fn unusable(&self, error: &std::io::Error) -> Halt {
+        Halt::State(format!(
+            "cannot use the baseline {}: {}",
+            self.shelf.path.display(),
+            cause(error)
+        ))
+    }
+
+    /// Asks where the roots are, as far as that is not known.
+    fn locate(&self, ends: &mut Ends<'_>) -> Result<[Option<Location>; 2], Stop> {
+        let mut locations = self.shelf.locations.clone();
+        for (location, link) in locations.iter_mut().zip(ends) {
+            if let (None, Some(link)) = (&location, link) {
+                *location = link.locate(self.root)?;
+            }
+        }
+        Ok(locations)
+    }
+
     pub fn run(
-        &self,
+        mut self,
         mut ends: Ends<'_>,
         audience: &mut dyn Audience,
         start: Start<'_, '_>,
     ) -> Result<Reconciled, Halt> {
-        let unusable = |error| {
-            Halt::State(format!(
-                "cannot use the baseline {}: {}",
-                self.shelf.path.display(),
-                cause(&error)
-            ))
+        self.shelf.relocate(self.locate(&mut ends)?);
+        let start = match start {
+            Start::Ahead(ahead) if ahead.baseline != self.shelf.path => Start::Together,
+            start => start,
         };
         let mut lock = match start {
             Start::Ahead(_) => None,
             _ if self.only_verifies() => None,
-            _ => Some(self.shelf.lock().map_err(unusable)?.ok_or(Halt::Locked)?),
+            _ => Some(
+                self.shelf.lock().map_err(|error| self.unusable(&error))?.ok_or(Halt::Locked)?,
+            ),
         };
         let (mut ledger, intents) = self.survey(&mut ends, audience, start, &mut lock)?;
         intents.iter().for_each(|intent| intent.take_into_account(&mut ledger));
@@ -149,25 +187,10 @@ impl Pair<'_> {
             ledger.forget(NodeId::ROOT);
         }
         listed::hide_dead_ends(self.brakes.listed(), &mut ledger);
-        let mut plan = reconcile(&ledger, &self.policy);
-        audience.review(&mut Review {
-            pair: self,
-            ledger: &ledger,
-            plan: &mut plan,
-            ends: &mut ends,
-        })?;
-        match self.brakes.warning(&ledger, &plan, &self.names) {
-            None => {}
-            Some(Warning::Extent(warning)) => self.brake(Some(warning), audience)?,
-            Some(Warning::Stranger(warning)) => {
-                self.brake(Some(warning), audience)?;
-                plan.steps
-                    .iter_mut()
-                    .filter(|step| !matches!(step.act, Act::Adjust(_)))
-                    .for_each(|step| step.displaced = Displaced::Keep);
-            }
+        let mut plan = self.decide(&ledger, &mut ends, audience)?;
+        for path in listed::unknown(self.picked, &ledger) {
+            audience.tell(Happening::Unknown(path));
         }
-        put_in_order(&ledger, &mut plan.steps);
         let is_news =
             |node: &&NodeId| Side::BOTH.iter().all(|side| ledger.contents_changed(**node, *side));
         plan.agreed
@@ -186,13 +209,25 @@ impl Pair<'_> {
         remade
             .into_iter()
             .try_for_each(|side| self.shelf.outdate_others(side))
-            .map_err(unusable)?;
+            .map_err(|error| self.unusable(&error))?;
         let mut risks = plan.steps.iter().filter_map(|step| Intent::of(&ledger, step)).peekable();
         if risks.peek().is_some() {
-            self.shelf.announce(intents.into_iter().chain(risks)).map_err(unusable)?;
+            self.shelf
+                .announce(intents.into_iter().chain(risks))
+                .map_err(|error| self.unusable(&error))?;
         }
         let changed_here = plan.steps.iter().any(|step| step.to == Side::Here);
-        execute(self, &mut ledger, plan, ends, audience)?;
+        execute(
+            &self,
+            &mut ledger,
+            plan,
+            ends.each_mut().map(|link| link.as_deref_mut()),
+            audience,
+        )?;
+        // A root that has just been made has a location only now. The baseline matters more.
+        if let Ok(locations) = self.locate(&mut ends) {
+            self.shelf.locations = locations;
+        }
         let saved = self.shelf.save(&ledger, self.policy.options.has(Flag::Xattrs));
         let saved = saved.and_then(|()| if is_outdated { self.shelf.renew() } else { Ok(()) });
         saved.map_err(|error| {
@@ -203,6 +238,41 @@ impl Pair<'_> {
             ))
         })?;
         Ok(Reconciled { paths, changed_here, unknown })
+    }
+
+    /// Makes the plan, lets the front end review it, and puts it to the brakes.
+    fn decide(
+        &mut self,
+        ledger: &Ledger,
+        ends: &mut Ends<'_>,
+        audience: &mut dyn Audience,
+    ) -> Result<Plan, Halt> {
+        if matches!(self.policy.options.prefer, Some(Prefer::Newer | Prefer::Older)) {
+            let mut contested = edit_times::contested(ledger);
+            if self.times == Times::Now {
+                self.policy.edit_times = edit_times::traced(ledger, &contested);
+            }
+            contested.retain(|node| audience.has_just_arrived(&ledger.path(*node)));
+            self.policy.precedent.extend(contested);
+        }
+        let mut plan = reconcile(ledger, &self.policy);
+        audience.review(&mut Review { pair: self, ledger, plan: &mut plan, ends })?;
+        let deletes_root =
+            plan.steps.iter().any(|step| step.node == NodeId::ROOT && step.act == Act::Remove);
+        let warning = match &self.absence {
+            Absence::Deletion(Some(warning)) if deletes_root => Some(warning.clone()),
+            _ => self.brakes.warning(ledger, &plan, &self.names, || self.shelf.doubt(ledger)),
+        };
+        // The baseline of a match outlives a deletion on both sides, and may then be wrong.
+        let keeps_all = warning.is_some() || deletes_root;
+        self.brake(warning, audience)?;
+        for step in plan.steps.iter_mut().filter(|step| !matches!(step.act, Act::Adjust(_))) {
+            if keeps_all || brakes::goes_back_in_time(ledger, step) {
+                step.displaced = Displaced::Keep;
+            }
+        }
+        put_in_order(ledger, &mut plan.steps);
+        Ok(plan)
     }
 
     fn load(&self) -> Result<(Ledger, Vec<Intent>), Halt> {
@@ -256,7 +326,7 @@ impl Pair<'_> {
                     before_here();
                     return (intents, [look(here, Side::Here), theirs]);
                 }
-                Start::Ahead(HeadStart { lock, work }) => {
+                Start::Ahead(HeadStart { lock, work, .. }) => {
                     *held = Some(lock);
                     joined(work)
                 }
@@ -290,15 +360,16 @@ impl Pair<'_> {
     }
 
     fn brake(&self, warning: Option<String>, audience: &mut dyn Audience) -> Result<(), Halt> {
-        match warning.filter(|warning| {
-            self.consent == Consent::Ask && !self.only_verifies() && !audience.confirm(warning)
-        }) {
-            Some(warning) => Err(Halt::Brake(format!(
-                "stopped before any change: {warning}; {} goes on",
-                self.brakes.release()
-            ))),
-            None => Ok(()),
+        let Some(warning) = warning.filter(|_| self.consent == Consent::Ask) else { return Ok(()) };
+        if self.only_verifies() {
+            audience.tell(Happening::WouldStop(&warning));
+        } else if !audience.confirm(&warning) {
+            let release = self.brakes.release();
+            return Err(Halt::Brake(format!(
+                "stopped before any change: {warning}; {release} goes on"
+            )));
         }
+        Ok(())
     }
 
     /// A root that is gone is more likely unmounted than meant to take the other side with it.
@@ -325,6 +396,9 @@ impl Pair<'_> {
         match (&Side::BOTH.into_iter().filter(is_missing).collect::<Vec<_>>()[..], &self.brakes) {
             ([], _) => Ok(None),
             ([side, ..], Brakes::PackingRules { .. }) | ([side, _], _) => Err(Halt::Missing(*side)),
+            ([_], _) if self.absence != Absence::Accident && ledger.accord(root).is_some() => {
+                Ok(None)
+            }
             ([side, ..], _) => {
                 let warning = format!(
                     "{} is missing, and would be made anew from the other side",
@@ -361,6 +435,10 @@ impl Pair<'_> {
 }
 
 impl Review<'_, '_> {
+    /// How many entries the plan would delete. What has only moved does not count.
+    pub(super) fn deletions(&self) -> usize {
+        brakes::deletions(self.ledger, self.plan).len()
+    }
     /// How the file on side `to` differs from the other side's; nothing if it does not.
     pub(super) fn diff(&mut self, node: NodeId, to: Side) -> Result<Option<String>, Stop> {
         let path = self.ledger.path(node);
@@ -371,11 +449,9 @@ impl Review<'_, '_> {
                 .now(node, side)
                 .and_then(|now| Some((now.state.kind.size()?, now.state.clone())));
             let (Some((size, state)), Some(link)) = (file, &mut self.ends[side]) else { continue };
-            sides[side] = (
-                join(&self.pair.names[side], &path),
-                Err(crate::disk::read::too_large(crate::push::LARGEST_DIFF)),
-            );
-            if size <= crate::push::LARGEST_DIFF {
+            sides[side] =
+                (join(&self.pair.names[side], &path), Err(crate::disk::read::too_large(LARGEST)));
+            if size <= LARGEST {
                 let place = Place { root: self.pair.root, path: path.clone() };
                 link.contents(vec![Listed { place, state }], |_, contents| {
                     sides[side].1 = contents

@@ -4,8 +4,8 @@
 use super::ledger::{Accord, Ledger, NodeId, Seen};
 use crate::job::{Flag, Options, Prefer};
 use crate::report::Side;
-use crate::tree::{Attrs, Displaced, Meta, Powers, Role, Version};
-use std::collections::HashMap;
+use crate::tree::{Attrs, Displaced, Meta, Powers, Role, Time, Version};
+use std::collections::{HashMap, HashSet};
 
 /// Which differences in attributes are conflicts although neither side has changed them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +25,17 @@ pub struct Policy {
     pub frozen: Option<Side>,
     /// Who wins these conflicts, whatever `prefer` says.
     pub choices: HashMap<NodeId, Side>,
+    /// When these versions were edited, where their own times may say when they were copied.
+    pub edit_times: HashMap<(NodeId, Side), Time>,
+    /// Files that an earlier host of the rule has just brought. They win where the times are equal.
+    pub precedent: HashSet<NodeId>,
+}
+
+impl Policy {
+    pub fn new(options: Options, unify: Unify, powers: [Powers; 2], frozen: Option<Side>) -> Self {
+        let (choices, edit_times, precedent) = Default::default();
+        Self { options, unify, powers, frozen, choices, edit_times, precedent }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -386,10 +397,14 @@ impl Walk<'_> {
 
     /// Who wins a conflict here, if anybody. A deletion has no time, and loses to any version.
     fn winner(&self, node: NodeId) -> Option<Side> {
-        let by_time = |wanted| match Side::BOTH
-            .map(|side| self.ledger.now(node, side).map(|now| now.state.mtime))
-        {
-            [Some(here), Some(there)] if here == there => None,
+        let time = |side| {
+            let own = self.ledger.now(node, side)?.state.mtime;
+            Some(self.policy.edit_times.get(&(node, side)).copied().unwrap_or(own))
+        };
+        let by_time = |wanted| match Side::BOTH.map(time) {
+            [Some(here), Some(there)] if here == there => {
+                self.policy.precedent.contains(&node).then_some(Side::Here)
+            }
             [Some(here), Some(there)] => {
                 Some(if here.cmp(&there) == wanted { Side::Here } else { Side::There })
             }

@@ -6,24 +6,55 @@ use super::brakes::Brakes;
 use super::happening::{Acted, Happening};
 use super::head_start::HeadStart;
 use super::interactive::Dialogue;
-use super::pair::{Audience, Halt, Manner, OnFailure, Pair, Review, Start, Times};
-use super::reconcile::{Act, Policy, Unify};
+use super::pair::{
+    Absence, Audience, Consent, Halt, Manner, OnFailure, Pair, Review, Start, Times,
+};
+use super::reconcile::{Policy, Unify};
+use super::wildcards;
 use crate::disk::{Timing, machine};
-use crate::job::{Flag, Host, Job, NfsCheck, Root};
+use crate::job::{Flag, Host, Job, NfsCheck, Prefer, PreviewOrigin, Root, Target};
 use crate::push::{Preview, Push};
 use crate::report::{Deed, Event, RuleLog, Side, Tense};
 use crate::transport::Dialer;
 use crate::tree::{Bytes, RelPath, RootId, cause, lock, tidy};
-use crate::wire::{Link, Reply, Request, Stop, out_of_turn};
+use crate::wire::{Features, Link, Reply, Request, Stop, declare_roots, out_of_turn};
 use std::collections::HashSet;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-/// What the hosts of one rule share: they take turns with the client's files, and count the turns
-/// that changed them.
+/// What the hosts of one rule share.
 #[derive(Default)]
-pub struct Shared(Mutex<u64>);
+pub struct Shared {
+    /// How many pairs have changed the client's files.
+    changes: AtomicU64,
+    /// The client's files that hosts have brought, if conflicts are settled by time.
+    arrived: Mutex<HashSet<Bytes>>,
+}
+
+/// The hosts of a rule take turns with the client's files, always in the same order.
+pub trait Turns {
+    /// Returns when the hosts before this one have had their turn in this round.
+    fn await_turn(&mut self);
+    /// Ends this host's turn, and returns when all have had theirs.
+    fn end_round(&mut self);
+}
+
+/// The servers of a rule's two sides.
+struct Servers<'a> {
+    links: [&'a mut Link; 2],
+    /// How many roots each has been told of.
+    declared: u32,
+}
+
+/// A pair that its servers know of.
+struct Declared {
+    id: RootId,
+    roots: [Root; 2],
+    absence: Absence,
+}
 
 pub struct RuleRun<'a> {
+    pub dialer: &'a Dialer,
     pub job: &'a Job,
     pub host: &'a Host,
     pub log: &'a RuleLog<'a>,
@@ -46,7 +77,7 @@ pub fn side_name(host: Option<&Host>, root: &Root) -> Bytes {
 }
 
 pub(super) fn begin_here(link: &mut Link, job: &Job, roots: &[Root]) -> Result<(), Stop> {
-    begin(link, &Job { hooks: Vec::new(), ..job.clone() }, roots)
+    begin(link, &Job { exceptions: job.exceptions.clone(), ..Job::default() }, roots)
 }
 
 pub(super) fn shelf(host: &Host, local: &Root, remote: &Root) -> Shelf {
@@ -54,9 +85,9 @@ pub(super) fn shelf(host: &Host, local: &Root, remote: &Root) -> Shelf {
 }
 
 /// The roots of each side.
-pub(super) fn roots(job: &Job, host: &Host) -> Result<[Vec<Root>; 2], Stop> {
+pub(super) fn roots(targets: &[Target], host: &Host) -> Result<[Vec<Root>; 2], Stop> {
     let mut roots = [Vec::new(), Vec::new()];
-    for root in job.targets.iter().map(|target| &target.root) {
+    for root in targets.iter().map(|target| &target.root) {
         let options = root.options.durable();
         let path = machine::absolute(&root.source).map_err(|error| Stop::Refused(cause(&error)))?;
         let local = options.without(Flag::ChkNfs).without(Flag::ChkReadOnly);
@@ -76,97 +107,191 @@ pub(super) fn roots(job: &Job, host: &Host) -> Result<[Vec<Root>; 2], Stop> {
 }
 
 impl RuleRun<'_> {
-    /// `gather` waits until the other hosts have had their first turn.
-    pub fn run(
+    /// Starts the rule on the host and on a server for the client's side.
+    fn with_servers<T>(
         &self,
-        dialer: &Dialer,
-        link: &mut Link,
-        mut may_remove: Option<&mut usize>,
-        mut head_start: Option<HeadStart<'_>>,
-        gather: impl FnOnce(),
-    ) -> Result<(), Stop> {
-        let mut own = dialer.connect_here().map_err(Stop::Refused)?;
+        there: &mut Link,
+        work: impl FnOnce(&mut Servers<'_>) -> Result<T, Stop>,
+    ) -> Result<T, Stop> {
+        let mut own = self.dialer.connect_here().map_err(Stop::Refused)?;
         let result = own.link().ok_or_else(|| out_of_turn().into()).and_then(|here| {
-            let roots = roots(self.job, self.host)?;
+            let roots = roots(&self.job.targets, self.host)?;
             begin_here(here, self.job, &roots[Side::Here])?;
-            begin(link, self.job, &roots[Side::There])?;
-            let mut reported = HashSet::new();
-            let mut turn = |here: &mut Link, link: &mut Link| {
-                let (may_remove, head_start) = (may_remove.as_deref_mut(), head_start.take());
-                self.turn([here, link], &roots, may_remove, head_start, &mut reported)
-            };
-            let seen = turn(here, link)?;
-            gather();
-            // Other hosts have brought something since.
-            if seen.is_some_and(|seen| seen != *lock(&self.shared.0)) {
-                turn(here, link)?;
-            }
-            self.finish(link)
+            begin(there, self.job, &roots[Side::There])?;
+            work(&mut Servers { links: [here, there], declared: self.job.targets.len() as u32 })
         });
         own.close(None, self.log.host);
         result
     }
 
-    /// Reconciles every pair. Returns the count of changes to the client's files that it has seen,
-    /// unless a pair was stopped.
+    pub fn run(
+        &self,
+        link: &mut Link,
+        mut may_remove: Option<&mut usize>,
+        head_start: Option<HeadStart<'_>>,
+        mut turns: Option<Box<dyn Turns + '_>>,
+    ) -> Result<(), Stop> {
+        if let Some(wild) =
+            self.job.wild_sources.first().filter(|_| !link.features.has(Features::RUNS))
+        {
+            self.log.emit(&Event::Warning {
+                path: &[&wild.dir[0][..], &wild.pattern.plain()].concat(),
+                message: "matched only here, since the host's rdistd is of release 7.0",
+            });
+        }
+        self.with_servers(link, |servers| {
+            let mut reported = HashSet::new();
+            let went_well = self.turn(
+                servers,
+                may_remove.as_deref_mut(),
+                head_start,
+                &mut turns,
+                &mut reported,
+            )?;
+            let seen = self.shared.changes.load(SeqCst);
+            if let Some(turns) = &mut turns {
+                turns.end_round();
+            }
+            // Other hosts have brought something since.
+            if went_well && seen != self.shared.changes.load(SeqCst) {
+                self.turn(servers, may_remove, None, &mut turns, &mut reported)?;
+            }
+            drop(turns);
+            self.finish(servers.links[Side::There])
+        })
+    }
+
+    /// How many entries the rule would delete, as things stand. Nothing is changed or reported.
+    pub fn count_removals(&self, link: &mut Link) -> Result<usize, Stop> {
+        let mut job = self.job.clone();
+        if job.targets.iter().all(|target| target.preview == PreviewOrigin::Rule) {
+            return Ok(0);
+        }
+        let options = job.targets.iter_mut().map(|target| &mut target.root.options);
+        for options in options.chain(job.wild_sources.iter_mut().map(|wild| &mut wild.options)) {
+            *options = options.with(Flag::Verify);
+        }
+        let manner = Manner { consent: Consent::Given, interactive: false };
+        let run = RuleRun { job: &job, manner, preview: Preview::Lines, ..*self };
+        run.with_servers(link, |servers| {
+            let mut counter = Counter(0);
+            for declared in run.declare(servers)? {
+                let pair = run.pair(&declared, servers);
+                let ends = servers.links.each_mut().map(|link| Some(&mut **link));
+                if let Err(Halt::Stop(stop)) = pair.run(ends, &mut counter, Start::Together) {
+                    return Err(stop);
+                }
+            }
+            Ok(counter.0)
+        })
+    }
+
+    /// The rule's pairs. Those of its wildcards are found anew for each turn.
+    fn declare(&self, servers: &mut Servers<'_>) -> Result<Vec<Declared>, Stop> {
+        let expands = !self.job.wild_sources.is_empty()
+            && servers.links[Side::There].features.has(Features::RUNS);
+        let (mut first, mut pairs) = (0, Vec::new());
+        if expands {
+            let has_baseline = |target: &Target| {
+                let roots = roots(std::slice::from_ref(target), self.host);
+                roots.is_ok_and(|[here, there]| shelf(self.host, &here[0], &there[0]).path.exists())
+            };
+            pairs = wildcards::expand(
+                self.job,
+                servers.links.each_mut().map(|link| &mut **link),
+                has_baseline,
+            )?;
+        } else {
+            pairs.extend(self.job.targets.iter().map(|target| (target.clone(), Absence::Accident)));
+        }
+        let (targets, absences): (Vec<_>, Vec<_>) = pairs.into_iter().unzip();
+        let roots = roots(&targets, self.host)?;
+        if expands {
+            for (link, roots) in servers.links.iter_mut().zip(&roots) {
+                link.exchange(|sender| declare_roots(sender, roots), |_, _| Ok(()))?;
+            }
+            first = servers.declared;
+            servers.declared += targets.len() as u32;
+        }
+        let [here, there] = roots;
+        let all = (first..).map(RootId).zip(here.into_iter().zip(there)).zip(absences);
+        Ok(all
+            .map(|((id, roots), absence)| Declared { id, roots: roots.into(), absence })
+            .collect())
+    }
+
+    fn pair<'p>(
+        &'p self,
+        Declared { id, roots: [local, remote], absence }: &'p Declared,
+        servers: &Servers<'_>,
+    ) -> Pair<'p> {
+        let name = servers.links[Side::There].named(remote).name(&RelPath::ROOT);
+        let powers = servers.links.each_ref().map(|link| link.greeting.powers.clone());
+        Pair {
+            root: *id,
+            names: [remote.source.clone(), format!("{}:{name}", self.host).into()],
+            shelf: shelf(self.host, local, remote),
+            policy: Policy::new(remote.options, Unify::AtFirst, powers, None),
+            consent: self.manner.consent,
+            brakes: Brakes::Distfile,
+            absence: absence.clone(),
+            picked: remote.only.first().map_or(&[], Vec::as_slice),
+            times: Times::Kept,
+            on_failure: OnFailure::GoOn,
+            preview: self.preview,
+            tally: Some(&self.log.host.tally),
+        }
+    }
+
+    /// Reconciles every pair. Returns whether none was stopped.
     fn turn(
         &self,
-        [here, there]: [&mut Link; 2],
-        roots: &[Vec<Root>; 2],
+        servers: &mut Servers<'_>,
         mut may_remove: Option<&mut usize>,
         mut head_start: Option<HeadStart<'_>>,
+        turns: &mut Option<Box<dyn Turns + '_>>,
         reported: &mut HashSet<String>,
-    ) -> Result<Option<u64>, Stop> {
-        let (mut first_seen, mut own, mut stopped) = (None, 0, false);
-        for (root, (local, remote)) in (0..).map(RootId).zip(roots[0].iter().zip(&roots[1])) {
-            let named = there.named(remote);
-            let powers = [here.greeting.powers.clone(), there.greeting.powers.clone()];
-            let pair = Pair {
-                root,
-                names: [
-                    named.source.clone(),
-                    format!("{}:{}", self.host, named.name(&RelPath::ROOT)).into(),
-                ],
-                shelf: shelf(self.host, local, remote),
-                policy: Policy {
-                    options: remote.options,
-                    unify: Unify::AtFirst,
-                    powers,
-                    frozen: None,
-                    choices: Default::default(),
-                },
-                consent: self.manner.consent,
-                brakes: Brakes::Distfile,
-                times: Times::Kept,
-                on_failure: OnFailure::GoOn,
-                preview: self.preview,
-                tally: Some(&self.log.host.tally),
-            };
+    ) -> Result<bool, Stop> {
+        let mut await_turn = || {
+            if let Some(turns) = turns {
+                turns.await_turn();
+            }
+        };
+        // The hosts before this one may bring new matches.
+        if !self.job.wild_sources.is_empty() {
+            await_turn();
+        }
+        let (mut went_well, several) =
+            (true, self.job.hosts().len() > 1 && !self.job.only_verifies());
+        for (at, declared) in self.declare(servers)?.iter().enumerate() {
+            let named = servers.links[Side::There].named(&declared.roots[Side::There]);
             let mut audience =
                 Words { run: self, root: &named, may_remove: may_remove.as_deref_mut(), reported };
-            let mut held = None;
-            let mut take_turn = || held = Some(lock(&self.shared.0));
-            let several = self.job.hosts().len() > 1 && !self.job.only_verifies();
             let start = match head_start.take() {
                 Some(head_start) => Start::Ahead(head_start),
-                None if several => Start::HostFirst(&mut take_turn),
+                None if several && at == 0 => Start::HostFirst(&mut await_turn),
                 None => Start::Together,
             };
-            let result = pair.run([Some(&mut *here), Some(&mut *there)], &mut audience, start);
-            if let Some(count) = &mut held {
-                first_seen.get_or_insert(**count);
-                let changed = u64::from(result.as_ref().map_or(true, |done| done.changed_here));
-                (**count, own) = (**count + changed, own + changed);
+            let pair = self.pair(declared, servers);
+            let result = pair.run(
+                servers.links.each_mut().map(|link| Some(&mut **link)),
+                &mut audience,
+                start,
+            );
+            if result.as_ref().map_or(true, |done| done.changed_here) {
+                self.shared.changes.fetch_add(1, SeqCst);
             }
             match result {
                 Ok(_) => {}
                 Err(Halt::Stop(stop)) => return Err(stop),
                 Err(halt) => {
-                    (stopped, ()) = (true, self.log.error(&named.source, &halt.to_string()))
+                    went_well = false;
+                    self.log.error(&named.source, &halt.to_string());
+                    await_turn();
                 }
             }
         }
-        Ok(first_seen.filter(|_| !stopped).map(|seen| seen + own))
+        Ok(went_well)
     }
 
     fn finish(&self, link: &mut Link) -> Result<(), Stop> {
@@ -183,6 +308,22 @@ impl RuleRun<'_> {
                 _ => Err(out_of_turn()),
             },
         )
+    }
+}
+
+/// Counts the deletions of the pairs that it is shown.
+struct Counter(usize);
+
+impl Audience for Counter {
+    fn tell(&mut self, _: Happening<'_>) {}
+
+    fn confirm(&mut self, _: &str) -> bool {
+        true
+    }
+
+    fn review(&mut self, review: &mut Review<'_, '_>) -> Result<(), Stop> {
+        self.0 += review.deletions();
+        Ok(())
     }
 }
 
@@ -226,8 +367,16 @@ fn events(root: &Root, happening: Happening<'_>, emit: &mut dyn FnMut(&Event<'_>
         Happening::Diff { path, text } => {
             emit(&Event::Diff { path: &root.name(&path), text: &text })
         }
-        Happening::Conflict { path, dispute, states } => {
+        Happening::WouldStop(warning) => {
+            let message = &format!("a real run would be stopped before any change: {warning}");
+            emit(&Event::Warning { path: &root.source, message })
+        }
+        Happening::Unknown(path) => {
+            emit(&Event::Warning { path: &root.source_name(&path), message: Push::UNKNOWN_PATH })
+        }
+        Happening::Conflict { path, dispute, states, causes } => {
             emit(&Event::Conflict {
+                causes: &causes.iter().map(|path| root.source_name(path)).collect::<Vec<_>>(),
                 source: &root.source_name(&path),
                 path: &root.name(&path),
                 why: dispute.words(),
@@ -255,8 +404,17 @@ impl Audience for Words<'_> {
     fn tell(&mut self, happening: Happening<'_>) {
         let repeats = matches!(
             happening,
-            Happening::Conflict { .. } | Happening::Failed { .. } | Happening::Unsupported { .. }
+            Happening::Conflict { .. }
+                | Happening::Failed { .. }
+                | Happening::Unsupported { .. }
+                | Happening::Unknown(_)
         );
+        if let Happening::Acted { to: Side::Here, path, tense: Tense::Done, .. } = &happening
+            && matches!(self.root.options.prefer, Some(Prefer::Newer | Prefer::Older))
+            && self.run.job.hosts().len() > 1
+        {
+            lock(&self.run.shared.arrived).insert(self.root.source_name(path));
+        }
         match happening {
             Happening::Notice(notice) => self.run.log.pass_on(notice),
             other => events(self.root, other, &mut |event| {
@@ -275,11 +433,17 @@ impl Audience for Words<'_> {
         Terminal::open().and_then(ask).is_some_and(|answer| answer == "y" || answer == "yes")
     }
 
+    fn has_just_arrived(&self, path: &RelPath) -> bool {
+        lock(&self.run.shared.arrived).contains(&self.root.source_name(path))
+    }
+
     fn review(&mut self, review: &mut Review<'_, '_>) -> Result<(), Stop> {
-        if self.run.job.only_verifies() {
+        let job = self.run.job;
+        if job.targets.iter().all(|target| target.preview == PreviewOrigin::Rule) {
             return Ok(());
         }
-        if let Some(terminal) = self.run.manner.interactive.then(Terminal::open).flatten() {
+        let asks = self.run.manner.interactive && !job.only_verifies();
+        if let Some(terminal) = asks.then(Terminal::open).flatten() {
             let words = |happening: Happening<'_>| {
                 let mut lines = Vec::new();
                 events(self.root, happening, &mut |event| {
@@ -293,11 +457,9 @@ impl Audience for Words<'_> {
                 .log
                 .exclusively(|| Dialogue { terminal, words: &words }.review(review))?;
         }
-        let count = review.plan.steps.iter().filter(|step| step.act == Act::Remove).count();
-        if let Some(allowance) = &mut self.may_remove {
-            **allowance =
-                allowance.checked_sub(count).ok_or_else(|| Push::too_many_removals(count))?;
+        match &mut self.may_remove {
+            Some(allowance) => Push::spend(allowance, review.deletions(), job, self.run.log),
+            None => Ok(()),
         }
-        Ok(())
     }
 }

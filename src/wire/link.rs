@@ -6,7 +6,7 @@ use super::{
     Data, Features, Greeting, Hello, Output, Port, Receiver, Reply, Request, Rule, Sender, VERSIONS,
 };
 use crate::disk::Timing;
-use crate::job::{Flag, Job, Root};
+use crate::job::{Flag, Job, Retry, Root, RuleContext, Run};
 use crate::tree::{Bytes, printable};
 use std::io;
 
@@ -37,13 +37,15 @@ pub struct Link {
     pub greeting: Greeting,
     pub features: Features,
     pub sender: Sender,
+    run: Run,
+    retry: Retry,
     receiver: Receiver,
     control: Output,
 }
 
 impl Link {
     /// Agrees on a version and features, after the opening lines.
-    pub fn open(mut port: Port, mut hello: Hello) -> io::Result<Self> {
+    pub fn open(mut port: Port, mut hello: Hello, run: Run, retry: Retry) -> io::Result<Self> {
         // A server may not read for long, as while a command runs. Its silence is what counts.
         port.output.silence = None;
         let control = port.output.clone();
@@ -58,7 +60,7 @@ impl Link {
         }
         hello.features = hello.features.shared_with(greeting.features);
         sender.send(&hello)?;
-        Ok(Self { features: hello.features, greeting, sender, receiver, control })
+        Ok(Self { features: hello.features, greeting, sender, run, retry, receiver, control })
     }
 
     /// One round trip, however much goes each way: `send` streams requests on a thread of its own
@@ -108,6 +110,11 @@ impl Link {
         timing: Timing,
     ) -> impl FnOnce(&mut Sender) -> io::Result<()> + Send + use<'a> {
         let wanted = self.features.has(Features::ZSTD) && !job.any(Flag::NoCompress);
+        let context = self.features.has(Features::RUNS).then(|| RuleContext {
+            run: self.run.clone(),
+            rule: job.identity(),
+            retry: self.retry,
+        });
         move |sender| {
             let compression = if wanted { Compression::Adaptive } else { Compression::Off };
             sender.set_compression(compression);
@@ -120,8 +127,10 @@ impl Link {
                 timing,
                 compression,
             }))?;
-            let weight = |root: &Root| 600 + root.base.len() + root.rest.len() + root.source.len();
-            in_batches(sender, roots.iter().cloned(), weight, Request::Roots)
+            if let Some(context) = context {
+                sender.send(&Request::Context(context))?;
+            }
+            declare_roots(sender, roots)
         }
     }
 
@@ -140,6 +149,12 @@ impl Link {
     pub fn close(self) {
         self.control.finish();
     }
+}
+
+/// Adds roots to the rule in hand. They are numbered after those that it has.
+pub fn declare_roots(sender: &mut Sender, roots: &[Root]) -> io::Result<()> {
+    let weight = |root: &Root| 600 + root.base.len() + root.rest.len() + root.source.len();
+    in_batches(sender, roots.iter().cloned(), weight, Request::Roots)
 }
 
 fn finishes_soon<T>(thread: &std::thread::ScopedJoinHandle<'_, T>) -> bool {

@@ -5,9 +5,13 @@ use crate::content::delta::{Recipe, Run, Signature};
 use crate::content::summary::{Facets, Summary};
 use crate::disk::Timing;
 use crate::disk::undo::Undone;
-use crate::job::{Exceptions, Hook, Notice, Options, Reserve, Root, RuleKey, Streams};
+use crate::job::{
+    Exceptions, Hook, JournalId, JournalSummary, Notice, Options, Pattern, Reserve, Root,
+    RuleContext, RuleKey, Streams, UndoMode,
+};
 use crate::tree::{
-    Account, Bytes, Digest, Entry, Found, Op, Piece, Place, Powers, RelPath, Role, RootId, State,
+    Account, Bytes, Digest, Entry, Found, Location, Op, Piece, Place, Powers, RelPath, Role,
+    RootId, State,
 };
 use serde::{Deserialize, Serialize};
 use std::ops::{Range, RangeInclusive};
@@ -22,9 +26,12 @@ pub struct Features(u64);
 impl Features {
     pub const ZSTD: Self = Self(1);
     pub const DELTA: Self = Self(2);
-    pub const ALL: Self = Self(3);
-    /// Within one machine, both cost more than they save.
-    pub const LOCAL: Self = Self(0);
+    /// Runs have ids, and atomic commits can be taken back: the requests from `Context` to `Match`,
+    /// their replies, and the notices from `WouldRestore` to `Warning`.
+    pub const RUNS: Self = Self(4);
+    pub const ALL: Self = Self(7);
+    /// Within one machine, compression and deltas cost more than they save.
+    pub const LOCAL: Self = Self(Self::ALL.0 & !(Self::ZSTD.0 | Self::DELTA.0));
 
     pub fn shared_with(self, other: Self) -> Self {
         Self(self.0 & other.0)
@@ -142,12 +149,13 @@ pub enum Request {
     Apply(Vec<Op>),
     /// For an atomic rule: vet, journal and flush all that is staged.
     Prepare,
-    /// For an atomic rule: make all that is prepared visible.
+    /// For an atomic rule: `CommitRevocably` and `Confirm` in one.
     Commit,
+    /// Reverts the rule's last journal, whichever run wrote it.
     Undo,
     /// Ends the rule with its `cmdspecial` commands, and any that are owed.
     Finish,
-    /// Ends the rule without them.
+    /// Ends the rule without them, and takes back a commit that is not confirmed.
     Abort,
     /// Runs a command in a directory, for its output. It needs no rule.
     Run {
@@ -156,6 +164,20 @@ pub enum Request {
     },
     /// Asks for `Synced` once all before it is answered.
     Sync,
+    /// Follows `Begin`, before any root.
+    Context(RuleContext),
+    /// For an atomic rule: make what is prepared visible, up to the first failure. It is taken back
+    /// unless `Confirm` follows.
+    CommitRevocably,
+    Confirm,
+    /// Lists the journals that concern the rule's roots or, without a rule, all of them.
+    Journals,
+    /// Reverts one journal, and runs the rule's commands for it.
+    Revert(JournalId, UndoMode),
+    /// Asks which directory holds a root, and on which machine.
+    Locate(RootId),
+    /// Asks for the paths beneath a root that match a pattern.
+    Match(Root, Pattern),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -184,6 +206,9 @@ pub enum Reply {
     Pieces(Vec<Piece>),
     Notices(Vec<Notice>),
     Undone(Undone),
+    Journals(Vec<JournalSummary>),
+    Location(Option<Location>),
+    Matches(Vec<RelPath>),
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ mod queries;
 mod survey;
 
 pub use frame::{Data, Receiver, Sender, split};
-pub use link::{Link, Stop, out_of_turn};
+pub use link::{Link, Stop, declare_roots, out_of_turn};
 pub use message::*;
 pub use pace::{Throttle, ping_interval};
 pub use packer::{Packer, in_batches};

@@ -1,11 +1,11 @@
 //! The exchanges that only ask, which both engines use.
 
-use super::{Link, Listed, Reply, Request, Sender, Stop, in_batches, out_of_turn};
+use super::{Features, Link, Listed, Reply, Request, Sender, Stop, in_batches, out_of_turn};
 use crate::content::delta::{Recipe, Signature};
-use crate::job::{MAX_NAMES, Notice, Stream};
-use crate::tree::{Bytes, Digest, Piece, Place, lock};
+use crate::job::{MAX_NAMES, Notice, PathSet, Pattern, Root, Stream};
+use crate::tree::{Bytes, Digest, Location, Piece, Place, RelPath, RootId, lock};
 use std::borrow::Borrow;
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Mutex;
 
 impl Link {
@@ -24,6 +24,40 @@ impl Link {
             _ => Err(out_of_turn()),
         })?;
         if all.len() == count { Ok(all) } else { Err(out_of_turn().into()) }
+    }
+
+    /// What a root is, if the server can tell.
+    pub fn locate(&mut self, root: RootId) -> Result<Option<Location>, Stop> {
+        let mut found = None;
+        if self.features.has(Features::RUNS) {
+            self.exchange(
+                |sender| sender.send(&Request::Locate(root)),
+                |reply, _| {
+                    let Reply::Location(location) = reply else { return Err(out_of_turn()) };
+                    found = location;
+                    Ok(())
+                },
+            )?;
+        }
+        Ok(found)
+    }
+
+    /// The paths beneath `dir` that match. The server must have the feature `RUNS`.
+    pub fn matches(&mut self, dir: Root, pattern: &Pattern) -> Result<BTreeSet<RelPath>, Stop> {
+        let (wanted, mut all) = (PathSet::new(std::slice::from_ref(pattern)), BTreeSet::new());
+        self.exchange(
+            |sender| sender.send(&Request::Match(dir, pattern.clone())),
+            |reply, _| match reply {
+                Reply::Matches(paths)
+                    if all.len() < MAX_NAMES && paths.iter().all(|path| wanted.holds(path)) =>
+                {
+                    all.extend(paths);
+                    Ok(())
+                }
+                _ => Err(out_of_turn()),
+            },
+        )?;
+        Ok(all)
     }
 
     /// The signatures of these files, as far as they can be read.

@@ -2,14 +2,15 @@
 
 use super::words::Words;
 use super::{Arguments, Status};
-use crate::job::{self, Exceptions, Flag, Job, Options, Pattern, Root};
+use crate::job::{Exceptions, Flag, Job, Options, Pattern, Root};
 use crate::packing::{Base, Location, Pick};
 use crate::push::{Preview, needs_our_server};
 use crate::report::{Classes, Facility, Format, HostLog, Log, LogSpec, Side};
 use crate::transport::{Connection, Dialer};
 use crate::tree::{Bytes, Powers, RelPath, RootId, printable};
 use crate::twoway::{
-    self, Brakes, Consent, Halt, OnFailure, Pair, Policy, Reconciled, Shelf, Start, Times, Unify,
+    self, Absence, Brakes, Consent, Halt, OnFailure, Pair, Policy, Reconciled, Shelf, Start, Times,
+    Unify,
 };
 use crate::wire::{Link, Stop};
 
@@ -212,17 +213,8 @@ impl Run<'_> {
         // A side that lies within the other is no part of it.
         let inner = |side: Side| base.sides[side].beneath(&base.sides[side.other()]);
         paths.extend(Side::BOTH.into_iter().filter_map(inner).map(|path| Pattern::exact(&path)));
-        let (label, key, targets, hooks, notify) = Default::default();
         let exceptions = Exceptions { paths, names, ..Exceptions::default() };
-        let job = Job {
-            label,
-            key,
-            audience: job::Audience::Hosts(Vec::new()),
-            targets,
-            exceptions,
-            hooks,
-            notify,
-        };
+        let job = Job { exceptions, ..Job::default() };
         let options = self.options(&shelf);
         let only: Vec<_> = [listed.clone()]
             .into_iter()
@@ -244,13 +236,9 @@ impl Run<'_> {
             root: RootId(0),
             names: base.sides.each_ref().map(Location::name),
             shelf,
-            policy: Policy {
-                options,
-                unify,
-                powers,
-                frozen: arguments.one_way,
-                choices: Default::default(),
-            },
+            policy: Policy::new(options, unify, powers, arguments.one_way),
+            absence: Absence::Accident,
+            picked: &[],
             consent: if arguments.yes { Consent::Given } else { Consent::Ask },
             brakes: Brakes::PackingRules {
                 listed: if self.within.is_empty() { listed } else { self.within.clone() },

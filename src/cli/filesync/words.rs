@@ -3,7 +3,7 @@
 use super::{Arguments, Status};
 use crate::cli::print;
 use crate::packing::Base;
-use crate::report::{Side, Tense};
+use crate::report::{Side, Tense, because_of};
 use crate::tree::{Kind, RelPath, State, join, shell_quote, shown};
 use crate::twoway::{Acted, Audience, Dispute, Happening, Terminal};
 use std::io::Write;
@@ -157,7 +157,7 @@ impl Audience for Words<'_> {
                 });
                 self.acted(to, &path, &acted, [old, new]);
             }
-            Happening::Conflict { path, dispute, .. } => {
+            Happening::Conflict { path, dispute, causes, .. } => {
                 match dispute {
                     Dispute::Versions => self.comment(&path, "has two different versions"),
                     Dispute::DeletedAndChanged => {
@@ -166,7 +166,8 @@ impl Audience for Words<'_> {
                     other => self.comment(&path, &format!("is left: {}", other.words())),
                 }
                 self.status.add(Status::CONFLICTS);
-                self.unresolved.push((path, dispute.words().into()));
+                let causes: Vec<_> = causes.iter().map(|path| path[..].into()).collect();
+                self.unresolved.push((path, format!("{}{}", dispute.words(), because_of(&causes))));
             }
             Happening::Failed { side, path, why } => {
                 let refused = ["Permission denied", "Operation not permitted", "Read-only"]
@@ -192,7 +193,11 @@ impl Audience for Words<'_> {
             Happening::Notice(notice) => crate::report::Event::of_notice(notice)
                 .iter()
                 .for_each(|event| super::complain("filesync", &event.to_string())),
-            Happening::Diff { .. } => {}
+            Happening::WouldStop(warning) => super::complain(
+                "filesync",
+                &format!("WARNING: a real run would ask first: {warning}"),
+            ),
+            Happening::Diff { .. } | Happening::Unknown(_) => {}
         }
     }
 

@@ -2,7 +2,9 @@
 
 use crate::classic::Client;
 use crate::content::key_of;
-use crate::disk::{Effect, LONGEST_FILES, Owed, READ_FILES, Subject, files_list, machine};
+use crate::disk::{
+    Effect, Failures, LONGEST_FILES, Owed, READ_FILES, Subject, files_list, machine,
+};
 use crate::job::{HookKind, Hooks};
 use crate::push::Push;
 use crate::report::{Event, Fault, RuleLog};
@@ -13,17 +15,24 @@ pub struct Commands<'a> {
     log: &'a RuleLog<'a>,
     hooks: Hooks,
     owed: Owed,
+    failures: Failures,
     changed: Vec<Subject>,
 }
 
 impl<'a> Commands<'a> {
-    pub fn new(Push { job, host, log, .. }: Push<'a>) -> Self {
+    pub fn new(push @ Push { job, host, log, .. }: Push<'a>) -> Self {
         let owed = if job.hooks.is_empty() {
             Owed::default()
         } else {
             Owed::of_rule(hex(&key_of(&(job.key, host.to_string()))))
         };
-        Self { log, hooks: Hooks::new(&job.hooks), owed, changed: Vec::new() }
+        let hooks = Hooks::new(&job.hooks);
+        Self { log, failures: push.failures(&hooks), hooks, owed, changed: Vec::new() }
+    }
+
+    pub fn warn_of_outstanding(&mut self) {
+        self.owed.warn(&self.hooks, &mut self.log);
+        self.failures.warn(&mut self.log);
     }
 
     /// To be called before changes are made.
@@ -41,41 +50,57 @@ impl<'a> Commands<'a> {
         if self.hooks.is_empty() {
             return Ok(());
         }
-        for hook in self
-            .hooks
-            .matching(HookKind::Special, &subject.source)
-            .filter(|_| subject.effect == Effect::File)
-        {
-            self.log.emit(&Event::Command { kind: hook.kind, command: &hook.command });
-            let ran = client.run(&hook.command, &subject.variables(), None, &mut |notice| {
-                self.log.pass_on(notice)
-            })?;
-            self.check(hook.kind, &hook.command, ran);
+        let (subjects, mut all_passed) = (std::slice::from_ref(&subject), true);
+        let specials = self.hooks.matching(HookKind::Special, &subject.source);
+        for hook in specials.filter(|_| subject.effect == Effect::File) {
+            let passed = self.run(client, hook.kind, &hook.command, subjects)?;
+            self.failures.note(hook.kind, &hook.command, subjects, passed);
+            all_passed &= passed;
         }
-        self.owed.served(&subject);
+        self.owed.served(&subject, all_passed);
         self.changed.push(subject);
         Ok(())
     }
 
-    fn check(&self, kind: HookKind, command: &[u8], ran: Result<(), String>) {
-        if let Err(how) = ran {
+    /// Runs a `special` for its file or a `cmdspecial` for its changes. Returns whether it passed.
+    fn run(
+        &self,
+        client: &mut Client,
+        kind: HookKind,
+        command: &[u8],
+        subjects: &[Subject],
+    ) -> io::Result<bool> {
+        self.log.emit(&Event::Command { kind, command });
+        let ran = match (kind, subjects) {
+            (HookKind::Special, [file]) => {
+                client
+                    .run(command, &file.variables(), None, &mut |notice| self.log.pass_on(notice))?
+            }
+            _ => self.cmdspecial(client, command, &Subject::files(subjects))?,
+        };
+        if let Err(how) = &ran {
             self.log.failure(
                 Fault::Command,
                 &format!("{} \"{}\" {how}", kind.keyword(), printable(command)),
             );
         }
+        Ok(ran.is_ok())
     }
 
     pub fn finish(&mut self, client: &mut Client) -> io::Result<()> {
-        let mut notices = Vec::new();
-        let (unserved, served) = self.owed.inherited(&mut notices);
-        notices.iter().for_each(|notice| self.log.pass_on(notice));
+        let (unserved, served) = self.owed.inherited(&mut self.log);
         self.changed.extend(served);
-        unserved.into_iter().try_for_each(|subject| self.landed(client, subject))?;
-        for (command, files) in Subject::closing_commands(&self.hooks, &self.changed) {
-            self.log.emit(&Event::Command { kind: HookKind::Cmdspecial, command });
-            self.check(HookKind::Cmdspecial, command, self.cmdspecial(client, command, &files)?);
+        for subject in unserved {
+            self.landed(client, subject)?;
         }
+        for (command, subjects) in Subject::closing_commands(&self.hooks, &self.changed) {
+            let passed = self.run(client, HookKind::Cmdspecial, command, &subjects)?;
+            self.failures.note(HookKind::Cmdspecial, command, &subjects, passed);
+        }
+        let (mut failures, mut log) = (std::mem::take(&mut self.failures), self.log);
+        failures.settle(&mut log, |failed, _| {
+            self.run(client, failed.kind, &failed.command, &failed.subjects)
+        })?;
         self.owed.settle();
         Ok(())
     }

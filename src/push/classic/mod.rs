@@ -6,9 +6,10 @@ mod survey;
 
 use super::outcomes::Narrator;
 use super::plan::{Plan, Scene, Step};
-use super::run::{Preview, Push, Session, Vote};
+use super::run::{Ballot, Preview, Push, Session};
 use crate::classic::{Client, Dialect};
 use crate::job::{Flag, Flush, HookKind, Job, Root};
+use crate::tree::{Listing, Place};
 use crate::wire::Stop;
 use commands::Commands;
 use std::ops::Range;
@@ -70,13 +71,23 @@ impl<'a> Session<'a> for ClassicPush<'a> {
             .filter(|step| !scene.options(plan.root_of(*step)).has(Flag::Verify));
         let (removals, others): (Vec<Step>, Vec<Step>) =
             real.partition(|step| matches!(step, Step::Remove(_)));
-        let mut narrator = Narrator::new(scene, plan, self.push.log);
+        let mut narrator = Narrator::new(scene, plan, self.push);
         self.remove(scene, plan, &removals, &mut narrator)?;
         Ok(self.put(scene, plan, &others, &mut narrator)?)
     }
 
-    fn finish(&mut self, _: &Scene<'_>, _: &Plan, _: Option<Vote<'_>>) -> Result<(), Stop> {
+    fn list_tree(&mut self, scene: &Scene<'_>, dir: &Place) -> Result<Vec<Listing>, Stop> {
+        Ok(self.list_all(scene, dir)?)
+    }
+
+    fn finish(
+        &mut self,
+        _: &Scene<'_>,
+        _: &Plan,
+        _: Option<Box<dyn Ballot + '_>>,
+    ) -> Result<(), Stop> {
         if self.push.job.only_verifies() {
+            self.commands.warn_of_outstanding();
             Ok(())
         } else {
             Ok(self.commands.finish(self.client)?)

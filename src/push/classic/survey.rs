@@ -8,12 +8,19 @@ use crate::push::compare::{Contents, Verdict, compare};
 use crate::push::plan::{Plan, Planner, Purpose, Scene};
 use crate::push::source::{Item, Sources};
 use crate::tree::{
-    Account, Bytes, Entry, Found, Kind, Listing, Name, Powers, RelPath, Role, RootId, State, Who,
-    join,
+    Account, Bytes, Entry, Found, Kind, Listing, Name, Place, Powers, RelPath, Role, RootId, State,
+    Who, join,
 };
 use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::ops::Range;
+
+/// Which of a directory's names are asked about.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Extent {
+    SourceNames,
+    Everything,
+}
 
 /// Fills in from the source what the protocol does not show, or shows wrongly.
 fn complete(mut host: State, source: Option<&State>, kind: Option<Kind>) -> State {
@@ -97,7 +104,12 @@ impl<'a> ClassicPush<'a> {
         let descend = found.is_some_and(|found| found.is_dir()) && !source.listings.is_empty();
         let mut dirs = if descend { vec![RelPath::ROOT] } else { Vec::new() };
         while let Some(path) = dirs.pop() {
-            let listing = self.list(scene, root, path, &scope)?;
+            let extent = if scene.options(root).has(Flag::Remove) {
+                Extent::Everything
+            } else {
+                Extent::SourceNames
+            };
+            let listing = self.list(scene, root, path, &scope, extent)?;
             let inner = listing
                 .readable()
                 .iter()
@@ -111,12 +123,28 @@ impl<'a> ClassicPush<'a> {
         Ok(())
     }
 
+    /// The listings of `top` and of all beneath it, with paths from there.
+    pub(super) fn list_all(&mut self, scene: &Scene<'_>, top: &Place) -> io::Result<Vec<Listing>> {
+        let filter = Filter::new(&self.push.job.exceptions).map_err(io::Error::other)?;
+        let scope = Scope::new(&filter, &self.roots[top.root.index()]);
+        let (mut dirs, mut listings) = (vec![RelPath::ROOT], Vec::new());
+        while let Some(path) = dirs.pop() {
+            let found =
+                self.list(scene, top.root, top.path.join(&path), &scope, Extent::Everything)?;
+            let inner = found.readable().iter().filter(|entry| entry.found.is_dir());
+            dirs.extend(inner.map(|entry| path.child(&entry.name)));
+            listings.push(Listing { path, ..found });
+        }
+        Ok(listings)
+    }
+
     fn list(
         &mut self,
         scene: &Scene<'_>,
         root: RootId,
         path: RelPath,
         scope: &Scope<'_>,
+        extent: Extent,
     ) -> io::Result<Listing> {
         let (source, dir) =
             (&scene.sources.all[root.index()], self.roots[root.index()].name(&path));
@@ -126,7 +154,7 @@ impl<'a> ClassicPush<'a> {
             .iter()
             .filter_map(|entry| Some((entry.name.clone(), Some(entry.found.state()?))))
             .collect();
-        if scene.options(root).has(Flag::Remove) {
+        if extent == Extent::Everything {
             match self.names_in(&dir)? {
                 Ok(theirs) => {
                     theirs.into_iter().for_each(|name| _ = names.entry(name).or_default())

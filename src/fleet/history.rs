@@ -1,0 +1,197 @@
+//! Asks hosts for their journals: for `--history`, and before an `--undo`.
+
+use super::lane::{Lane, Owner, framed, hang_up};
+use super::schedule::{self, Settings};
+use super::undo::Unselected;
+use crate::disk::Timing;
+use crate::job::{Flag, Job, JournalSummary, Root, RunId, UndoProgress};
+use crate::report::{Event, Fault, HostLog, Log, RunSummary};
+use crate::transport::Connection;
+use crate::tree::lock;
+use crate::wire::{Features, Link, Reply, Request, Sender, Stop, out_of_turn};
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, Mutex};
+
+/// A journal, with the place among its host's rules of the one that it belongs to.
+pub(super) type Match = (JournalSummary, usize);
+
+/// The journals that concern `job`, or all of them.
+fn journals(link: &mut Link, job: Option<&Job>) -> Result<Vec<JournalSummary>, Stop> {
+    /// Nothing else would stop a server that lists for ever.
+    const MOST: usize = 100_000;
+    let to_read = |root: &Root| Root { options: root.options.with(Flag::Verify), ..root.clone() };
+    let roots: Vec<_> =
+        job.iter().flat_map(|job| &job.targets).map(|target| to_read(&target.root)).collect();
+    let (opening, mut all) =
+        (job.map(|job| link.opening(job, &roots, Timing::AsReady)), Vec::new());
+    let ask = |sender: &mut Sender| {
+        opening.map_or(Ok(()), |opening| opening(sender))?;
+        sender.send(&Request::Journals)
+    };
+    link.exchange(ask, |reply, _| {
+        match reply {
+            Reply::Journals(more) if all.len() < MOST => all.extend(more),
+            // The lines of the host's own log.
+            Reply::Notices(_) => {}
+            _ => return Err(out_of_turn()),
+        }
+        Ok(())
+    })?;
+    Ok(all)
+}
+
+/// The journals of the lane's rules, newest first. Each goes to the rule that it is most like.
+pub(super) fn matches(
+    lane: &Lane,
+    link: &mut Link,
+    unselected: Option<&Unselected>,
+) -> Result<Vec<Match>, Stop> {
+    let mut found = HashMap::new();
+    for (task, job) in lane.tasks.iter().map(|task| &task.rule.job).enumerate() {
+        let ours = job.identity();
+        let likeness = |journal: &JournalSummary| match &journal.origin {
+            Some((_, theirs)) => [
+                theirs.key == ours.key,
+                ours.label.is_some() && theirs.label == ours.label,
+                theirs.resembles(&ours),
+            ],
+            None => [true; 3],
+        };
+        let mut journals = journals(link, Some(job))?;
+        // A label picks one rule's part of a run, and not what other rules did in its destination.
+        if let Some(unselected) = unselected {
+            journals.retain(|journal| {
+                journal
+                    .origin
+                    .as_ref()
+                    .is_none_or(|(_, rule)| rule.key == ours.key || !unselected.has(rule))
+            });
+            let run =
+                |journal: &JournalSummary| journal.origin.as_ref().map(|(run, _)| run.id.clone());
+            let all: Vec<_> =
+                journals.iter().map(|journal| (run(journal), likeness(journal))).collect();
+            journals.retain(|journal| {
+                !all.iter().any(|(id, other)| *id == run(journal) && *other > likeness(journal))
+            });
+        }
+        for journal in journals {
+            let likeness = likeness(&journal);
+            if found.get(&journal.id).is_none_or(|(best, _)| *best < likeness) {
+                found.insert(journal.id, (likeness, (journal, task)));
+            }
+        }
+    }
+    let mut found: Vec<Match> = found.into_values().map(|(_, found)| found).collect();
+    found.sort_by_key(|(journal, _)| std::cmp::Reverse((journal.opened, journal.id.number)));
+    Ok(found)
+}
+
+/// Logs in for the sake of the host's journals, which a classic server does not keep.
+pub(super) fn connect(lane: &Lane, settings: &Settings) -> Result<Connection, String> {
+    let Owner::Host(host) = &lane.owner else {
+        return Err("a time stamp file has no journal".into());
+    };
+    settings.dialer.connect(host, &|_| false, &lane.log).inspect_err(|why| lane.log.fatal(why))
+}
+
+pub(super) fn needs_run_ids(feature: &str, link: &Link) -> Stop {
+    let release = crate::tree::printable(link.greeting.release.as_bytes());
+    Stop::Refused(format!("{feature} needs a later rdistd than the host's, which is {release}"))
+}
+
+fn journals_of_host(
+    lane: &Lane,
+    settings: &Settings,
+    unselected: Option<&Unselected>,
+) -> Vec<JournalSummary> {
+    let Ok(mut connection) = connect(lane, settings) else { return Vec::new() };
+    let listed = framed(&mut connection, "--history").and_then(|link| match unselected {
+        _ if !link.features.has(Features::RUNS) => Err(needs_run_ids("--history", link)),
+        Some(_) => {
+            Ok(matches(lane, link, unselected)?.into_iter().map(|(journal, _)| journal).collect())
+        }
+        None => journals(link, None),
+    });
+    match listed {
+        Ok(journals) => {
+            connection.close(None, &lane.log);
+            journals
+        }
+        Err(stop) => {
+            let _ = hang_up(Ok(connection), stop, &lane.log)
+                .inspect_err(|why| lane.log.rules([]).failure(Fault::Host, why));
+            Vec::new()
+        }
+    }
+}
+
+/// Puts the journals of all hosts together, newest run first. One without an id stands alone.
+fn summarise(hosts: &[(String, Vec<JournalSummary>)]) -> Vec<RunSummary> {
+    let (mut runs, mut by_id) = (Vec::<RunSummary>::new(), HashMap::<RunId, usize>::new());
+    for (host, journals) in hosts {
+        for JournalSummary { origin, opened, counts, undo, .. } in journals {
+            let run = origin.as_ref().map(|(run, _)| run);
+            let at =
+                run.map_or(runs.len(), |run| *by_id.entry(run.id.clone()).or_insert(runs.len()));
+            if at == runs.len() {
+                let time = run.map_or(*opened, |run| run.started);
+                runs.push(RunSummary {
+                    run: run.cloned(),
+                    time,
+                    undo: *undo,
+                    ..RunSummary::default()
+                });
+            }
+            let summary = &mut runs[at];
+            if summary.hosts.last() != Some(host) {
+                summary.hosts.push(host.clone());
+            }
+            if let Some((_, rule)) =
+                origin.as_ref().filter(|(_, rule)| !summary.rules.contains(&rule.title))
+            {
+                summary.rules.push(rule.title.clone());
+            }
+            summary.counts.installed = summary.counts.installed.saturating_add(counts.installed);
+            summary.counts.updated = summary.counts.updated.saturating_add(counts.updated);
+            summary.counts.removed = summary.counts.removed.saturating_add(counts.removed);
+            if summary.undo != *undo {
+                summary.undo = UndoProgress::Begun;
+            }
+        }
+    }
+    runs.sort_by_key(|summary| std::cmp::Reverse(summary.time));
+    runs
+}
+
+/// Lists the journalled runs of the jobs' hosts: all of them, or with labels those of the jobs.
+pub fn history(
+    mut jobs: Vec<Job>,
+    unselected: Option<Unselected>,
+    settings: Settings,
+    log: &Arc<Log>,
+) -> io::Result<Vec<HostLog>> {
+    jobs.retain(|job| !job.hosts().is_empty());
+    let lanes = schedule::lanes(jobs, log);
+    let logs: Vec<_> = lanes.iter().map(|lane| lane.log.clone()).collect();
+    let shared = Arc::new((settings, unselected, Mutex::new(HashMap::new())));
+    let start =
+        |lane: Lane, slot, running: &mut tokio::task::JoinSet<()>, end: schedule::HostEnd| {
+            let shared = shared.clone();
+            running.spawn_blocking(move || {
+                let ((settings, unselected, found), _slot) = (&*shared, slot);
+                end.after(|| {
+                    let journals = journals_of_host(&lane, settings, unselected.as_ref());
+                    lock(found).insert(lane.log.name.clone(), journals);
+                });
+            });
+        };
+    schedule::block_on(schedule::conduct(vec![lanes], |lane| &lane.log, &shared.0, start))?;
+    let mut found = lock(&shared.2);
+    let hosts: Vec<_> = logs.iter().filter_map(|log| found.remove_entry(&log.name)).collect();
+    let own = log.unlisted(crate::disk::machine::host_name().into());
+    for summary in summarise(&hosts) {
+        own.emit(&Event::Run(&summary));
+    }
+    Ok(logs)
+}
