@@ -1,20 +1,25 @@
 //! What the targets in `.fuzz/` run. Each takes any bytes, and must return without a panic.
 
-use crate::disk::Fence;
+use crate::config::distfile::read_distfile;
+use crate::config::packing_rules::PackingRules;
+use crate::fs::Confinement;
 use crate::job::{Options, Text};
-use crate::server::{Commands, Policy};
-use crate::wire::{Features, Hello, Port, Reply, Survey};
-use crate::{classic, distfile, packing, server, wire};
+use crate::protocol::Port;
+use crate::protocol::classic::Dialect;
+use crate::protocol::framed::{Features, Hello, Reply, Survey, split};
+use crate::server::classic::serve_classic;
+use crate::server::{CommandPolicy, ServerPolicy, serve_framed};
+use crate::transport::classic::ClassicClient;
 use std::io::{self, Seek, Write};
 use std::sync::Arc;
 
 pub fn distfile(input: &[u8]) {
     let _ = Text::decode("input".into(), input)
-        .and_then(|text| distfile::read(&text, Default::default(), &[]));
+        .and_then(|text| read_distfile(&text, Default::default(), &[]));
 }
 
 pub fn packing_rules(input: &[u8]) {
-    let _ = Text::decode("input".into(), input).and_then(|text| packing::Rules::parse(&text));
+    let _ = Text::decode("input".into(), input).and_then(|text| PackingRules::parse(&text));
 }
 
 /// A peer that says `input`, and hangs up.
@@ -26,17 +31,21 @@ fn peer(input: &[u8]) -> io::Result<Port> {
 }
 
 /// Runs a server that has only an empty directory to write in.
-fn confined(serve: impl FnOnce(&Policy) -> io::Result<()>) -> io::Result<()> {
+fn confined(serve: impl FnOnce(&ServerPolicy) -> io::Result<()>) -> io::Result<()> {
     let dir = tempfile::tempdir()?;
-    let fence = Fence::around(dir.path())?;
-    serve(&Policy { fence, commands: Commands::Refused, ..Policy::default() })
+    let confinement = Confinement::around(dir.path())?;
+    serve(&ServerPolicy {
+        confinement,
+        commands: CommandPolicy::Refused,
+        ..ServerPolicy::default()
+    })
 }
 
 /// Gives the frames to a server, and to a client.
 pub fn framed(input: &[u8]) {
-    let _ = confined(|policy| server::serve(peer(input)?, policy));
+    let _ = confined(|policy| serve_framed(peer(input)?, policy));
     let _ = peer(input).and_then(|port| {
-        let ((_, mut receiver), mut survey) = (wire::split(port), Survey::new(0..2));
+        let ((_, mut receiver), mut survey) = (split(port), Survey::new(0..2));
         while let Some((reply, _)) = receiver.next()? {
             if let Reply::Findings(findings) = reply {
                 survey.take(findings, |_| Ok(()))?;
@@ -48,14 +57,21 @@ pub fn framed(input: &[u8]) {
 
 /// Gives the records to a server of each dialect, and to a client.
 pub fn protocol_6(input: &[u8]) {
-    for dialect in [classic::Dialect::Rdist6, classic::Dialect::OpenBsd] {
-        let _ = confined(|policy| classic::serve(peer(input)?, policy, dialect));
+    for dialect in [Dialect::Rdist6, Dialect::OpenBsd] {
+        let _ = confined(|policy| serve_classic(peer(input)?, policy, dialect));
     }
-    let (client, patience, logging, reserve, streams) = Default::default();
-    let hello =
-        Hello { version: 1, features: Features::ALL, client, patience, logging, reserve, streams };
+    let (client, idle_timeout, logging, reserve, streams) = Default::default();
+    let hello = Hello {
+        version: 1,
+        features: Features::ALL,
+        client,
+        idle_timeout,
+        logging,
+        reserve,
+        streams,
+    };
     let _: io::Result<()> = peer(input).and_then(|port| {
-        let mut client = classic::Client::open(port, &hello)?;
+        let mut client = ClassicClient::open(port, &hello)?;
         loop {
             client.probe(&["f".into()], &Options::default())?;
             client.clean(b"d", |_| true)?;

@@ -1,25 +1,25 @@
 //! Keeps files the same on many hosts. The library's surface is the four programs' entry points;
 //! docs/architecture.md describes what is behind them.
 
-mod cfm;
-mod classic;
+mod apply;
 mod cli;
+mod config;
 mod content;
-mod disk;
-mod distfile;
 mod fleet;
+mod fs;
 #[cfg(any(fuzzing, test))]
 #[doc(hidden)]
 pub mod fuzz;
+mod hooks;
 mod job;
-mod packing;
-mod push;
+mod model;
+mod protocol;
 mod report;
 mod server;
+mod state;
+mod sync;
+mod sys;
 mod transport;
-mod tree;
-mod twoway;
-mod wire;
 
 pub use cli::{cfmupdatenode, filesync, rdist, rdistd};
 

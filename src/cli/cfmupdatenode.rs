@@ -1,15 +1,15 @@
 //! `cfmupdatenode`.
 
-use super::{complain, parse, print};
-use crate::cfm::{Members, Nodes, Recipe, Repository, Scripts, updates};
-use crate::disk::state::{self, Lock};
-use crate::disk::{self, machine};
-use crate::distfile::{self, Variables};
-use crate::fleet::{self, Settings};
+use super::common::{complain, parse_arguments, print};
+use crate::config::cfm::{Claim, DistfileWriter, Members, Nodes, Repository, Scripts};
+use crate::config::distfile::{Variables, read_distfile};
+use crate::fleet::{Settings, run_jobs};
+use crate::fs::{machine, stat, state_dir};
 use crate::job::{Flag, OptionEdit, Streams, Text};
-use crate::report::{Class, Classes, Count, Facility, Format, HostLog, Log, LogSpec};
+use crate::model::{Bytes, RelPath, cause, tidy};
+use crate::report::{Class, Classes, Count, Facility, HostLog, Log, LogSpec, OutputFormat};
+use crate::state::{Lock, cfm_updates};
 use crate::transport::{Dialer, RemoteShell};
-use crate::tree::{Bytes, RelPath, cause, tidy};
 use clap::{ArgGroup, CommandFactory, Parser};
 use std::ffi::OsString;
 use std::fs::{File, OpenOptions};
@@ -20,7 +20,7 @@ use std::process::ExitCode;
 
 /// The exit statuses. The first four mean that nothing was sent; of the rest, the highest is given.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Status {
+enum CfmStatus {
     Done = 0,
     Usage = 1,
     NoDistfile = 2,
@@ -43,7 +43,7 @@ enum Status {
     override_usage = "cfmupdatenode [OPTIONS] (-a | -N GROUP,... | HOST,...)",
     after_help = "CFMROOT, CFM_NODES and CFM_PREFIX name the repository, the node groups, and where files land."
 )]
-struct Arguments {
+struct CfmArgs {
     /// Nodes to update, separated by spaces or commas
     #[arg(value_name = "HOST")]
     hosts: Vec<String>,
@@ -96,12 +96,15 @@ struct Arguments {
 
 /// The entry point of `cfmupdatenode`.
 pub fn cfmupdatenode() -> ExitCode {
-    let arguments =
-        match parse::<Arguments>(Arguments::command(), std::env::args_os(), Status::Usage as u8) {
-            Ok((arguments, _)) => arguments,
-            Err(status) => return status,
-        };
-    let mut run = Run { arguments, status: Status::Done, errors: Vec::new() };
+    let arguments = match parse_arguments::<CfmArgs>(
+        CfmArgs::command(),
+        std::env::args_os(),
+        CfmStatus::Usage as u8,
+    ) {
+        Ok((arguments, _)) => arguments,
+        Err(status) => return status,
+    };
+    let mut run = CfmRun { arguments, status: CfmStatus::Done, errors: Vec::new() };
     if let Err((status, why)) = run.run() {
         run.fail(status, &why);
         run.status = status;
@@ -109,66 +112,73 @@ pub fn cfmupdatenode() -> ExitCode {
     ExitCode::from(run.status as u8)
 }
 
-struct Run {
-    arguments: Arguments,
-    status: Status,
+struct CfmRun {
+    arguments: CfmArgs,
+    status: CfmStatus,
     /// What went wrong before the logs were open.
     errors: Vec<String>,
 }
 
-type Abort = (Status, String);
+type CfmAbort = (CfmStatus, String);
 
 fn words(lists: &[String]) -> impl Iterator<Item = &str> {
     lists.iter().flat_map(|list| list.split([',', ' '])).filter(|word| !word.is_empty())
 }
 
-impl Run {
-    fn fail(&mut self, status: Status, why: &str) {
+impl CfmRun {
+    fn fail(&mut self, status: CfmStatus, why: &str) {
         complain("cfmupdatenode", why);
         self.errors.push(why.into());
         self.status = self.status.max(status);
     }
 
-    fn run(&mut self) -> Result<(), Abort> {
-        let started = disk::now();
+    fn run(&mut self) -> Result<(), CfmAbort> {
+        let started = stat::now();
         if !self.arguments.all
             && words(&self.arguments.hosts).chain(words(&self.arguments.groups)).next().is_none()
         {
-            return Err((Status::Usage, "no nodes are named".into()));
+            return Err((CfmStatus::Usage, "no nodes are named".into()));
         }
         let nodes = Nodes::read(&machine::variable("CFM_NODES").unwrap_or("/etc/cfm/nodes".into()));
         let nodes = nodes.map_err(|why| {
-            (Status::NoNodes, format!("cannot read the node groups, which CFM_NODES names: {why}"))
+            (
+                CfmStatus::NoNodes,
+                format!("cannot read the node groups, which CFM_NODES names: {why}"),
+            )
         })?;
         let chosen = self.choose(&nodes);
         let root = machine::variable("CFMROOT").unwrap_or("/cfmroot".into());
         let root = std::path::absolute(root.as_path())
             .map_or(root.clone(), |root| tidy(&Bytes::from(root)).into());
-        let repository =
-            Repository::scan(&root, &nodes, &chosen).map_err(|why| (Status::BadRepository, why))?;
-        repository.errors.iter().for_each(|why| self.fail(Status::BadRepository, why));
+        let repository = Repository::scan(&root, &nodes, &chosen)
+            .map_err(|why| (CfmStatus::BadRepository, why))?;
+        repository.errors.iter().for_each(|why| self.fail(CfmStatus::BadRepository, why));
         let text = self.distfile(&repository, &nodes)?;
         if let Some(path) = &self.arguments.distfile {
             let path = if path.is_dir() { path.join("cfm_distfile") } else { path.clone() };
             return std::fs::write(&path, text).map_err(|error| {
-                (Status::NoDistfile, format!("cannot write {}: {}", path.display(), cause(&error)))
+                (
+                    CfmStatus::NoDistfile,
+                    format!("cannot write {}: {}", path.display(), cause(&error)),
+                )
             });
         }
         if self.arguments.short {
             return query_times(&repository, &nodes, &chosen)
-                .map_err(|why| (Status::FileFailed, why));
+                .map_err(|why| (CfmStatus::FileFailed, why));
         }
         let _lock = (!self.arguments.query).then(lock).transpose()?;
         let hosts = self.distribute(Text { name: "(generated distfile)".into(), bytes: text })?;
         let whole = !self.arguments.query && self.arguments.file.is_none();
-        let failed =
-            |name: &String| hosts.iter().any(|host| host.name == *name && host.tally.errors() > 0);
+        let failed = |name: &String| {
+            hosts.iter().any(|host| host.name == *name && host.counters.errors() > 0)
+        };
         let updated = chosen
             .iter()
             .filter(|node| !repository.withholds_from(**node))
             .map(|node| nodes.all[*node].to_string())
             .filter(|name| !failed(name));
-        if whole && let Err(error) = updates::add(updated, started) {
+        if whole && let Err(error) = cfm_updates::add(updated, started) {
             complain(
                 "cfmupdatenode",
                 &format!("warning: cannot note the update for -q -s: {}", cause(&error)),
@@ -198,14 +208,14 @@ impl Run {
         });
         for members in groups.chain(hosts).collect::<Vec<_>>() {
             members.map_or_else(
-                |why| self.fail(Status::UnknownName, &why),
+                |why| self.fail(CfmStatus::UnknownName, &why),
                 |members| chosen.extend(members),
             );
         }
         chosen
     }
 
-    fn distfile(&self, repository: &Repository, nodes: &Nodes) -> Result<Vec<u8>, Abort> {
+    fn distfile(&self, repository: &Repository, nodes: &Nodes) -> Result<Vec<u8>, CfmAbort> {
         let arguments = &self.arguments;
         let options = [
             (arguments.backup, Flag::SaveTargets),
@@ -214,10 +224,10 @@ impl Run {
         ];
         let only = arguments.file.clone().map(Bytes::from).map(|name| {
             find(repository, &name).ok_or_else(|| {
-                (Status::Usage, format!("-f {name}: not a file in {}", repository.root))
+                (CfmStatus::Usage, format!("-f {name}: not a file in {}", repository.root))
             })
         });
-        let recipe = Recipe {
+        let writer = DistfileWriter {
             repository,
             nodes,
             prefix: &machine::variable("CFM_PREFIX").unwrap_or("/".into()),
@@ -229,21 +239,21 @@ impl Run {
             scripts: if arguments.query { Scripts::Omit } else { Scripts::Run },
             only: only.transpose()?,
         };
-        Ok(recipe.distfile())
+        Ok(writer.distfile())
     }
 
-    fn distribute(&mut self, text: Text) -> Result<Vec<HostLog>, Abort> {
+    fn distribute(&mut self, text: Text) -> Result<Vec<HostLog>, CfmAbort> {
         let arguments = &self.arguments;
         let edits: Vec<_> =
             arguments.query.then_some(OptionEdit::On(Flag::Verify)).into_iter().collect();
-        let jobs = distfile::read(&text, Variables::default(), &edits)
-            .map_err(|why| (Status::BadRepository, why))?;
+        let jobs = read_distfile(&text, Variables::default(), &edits)
+            .map_err(|why| (CfmStatus::BadRepository, why))?;
         let shell = RemoteShell::choose(
             arguments.shell.clone().map(Bytes::from),
             &["DSH_REMOTE_CMD", "RDIST_RSH", "RSH"],
         );
         let dialer = Dialer::new(
-            shell.map_err(|why| (Status::Usage, why))?,
+            shell.map_err(|why| (CfmStatus::Usage, why))?,
             arguments.server.clone().map(Bytes::from),
             arguments.timeout,
         );
@@ -257,16 +267,19 @@ impl Run {
             Facility::Stdout,
             if arguments.verbose { Classes::ALL } else { brief.and(Classes::of(Class::Warning)) },
         );
-        let log =
-            Log::start(spec, if arguments.query { Vec::new() } else { self.logs() }, Format::Plain);
-        let hosts = fleet::run(jobs, settings, &log).map_err(|error| cause(&error));
-        let hosts = log.close().and(hosts).map_err(|why| (Status::FileFailed, why))?;
+        let log = Log::start(
+            spec,
+            if arguments.query { Vec::new() } else { self.logs() },
+            OutputFormat::Plain,
+        );
+        let hosts = run_jobs(jobs, settings, &log).map_err(|error| cause(&error));
+        let hosts = log.close().and(hosts).map_err(|why| (CfmStatus::FileFailed, why))?;
         for (count, status) in [
-            (Count::FileErrors, Status::FileFailed),
-            (Count::CommandErrors, Status::ScriptFailed),
-            (Count::HostErrors, Status::NodeFailed),
+            (Count::FileErrors, CfmStatus::FileFailed),
+            (Count::CommandErrors, CfmStatus::ScriptFailed),
+            (Count::HostErrors, CfmStatus::NodeFailed),
         ] {
-            if hosts.iter().any(|host| host.tally.get(count) > 0) {
+            if hosts.iter().any(|host| host.counters.get(count) > 0) {
                 self.status = self.status.max(status);
             }
         }
@@ -277,9 +290,10 @@ impl Run {
         let open = |name: &str| {
             let within =
                 |dir: &Path| OpenOptions::new().append(true).create(true).open(dir.join(name));
-            let opened = within(Path::new("/var/log/csm")).or_else(|_| within(&state::dir("")?));
+            let opened =
+                within(Path::new("/var/log/csm")).or_else(|_| within(&state_dir::folder("")?));
             let dated =
-                opened.and_then(|mut file| writeln!(file, "# {}", disk::now()).map(|()| file));
+                opened.and_then(|mut file| writeln!(file, "# {}", stat::now()).map(|()| file));
             dated
                 .inspect_err(|error| {
                     complain(
@@ -299,11 +313,11 @@ impl Run {
     }
 }
 
-fn lock() -> Result<Lock, Abort> {
-    let taken = state::dir("").and_then(|dir| Lock::try_take(&dir.join("cfm-lock")));
+fn lock() -> Result<Lock, CfmAbort> {
+    let taken = state_dir::folder("").and_then(|dir| Lock::try_take(&dir.join("cfm-lock")));
     let taken = taken
-        .map_err(|error| (Status::Locked, format!("cannot take the lock: {}", cause(&error))))?;
-    taken.ok_or((Status::Locked, "another cfmupdatenode is running".into()))
+        .map_err(|error| (CfmStatus::Locked, format!("cannot take the lock: {}", cause(&error))))?;
+    taken.ok_or((CfmStatus::Locked, "another cfmupdatenode is running".into()))
 }
 
 /// The path on the nodes for `-f`, which names a file in the repository or where it lands.
@@ -311,13 +325,13 @@ fn find(repository: &Repository, name: &[u8]) -> Option<RelPath> {
     let name = RelPath::lenient(name).ok()?;
     let within = name.beneath(&RelPath::lenient(&repository.root).ok()?).unwrap_or(name);
     let is_it = |(path, claims): &(&RelPath, &Vec<_>)| {
-        **path == within || claims.iter().any(|claim: &crate::cfm::Claim| claim.source == within)
+        **path == within || claims.iter().any(|claim: &Claim| claim.source == within)
     };
     repository.paths.iter().find(is_it).map(|(path, _)| path.clone())
 }
 
 fn query_times(repository: &Repository, nodes: &Nodes, chosen: &Members) -> Result<(), String> {
-    let updates = updates::load()?;
+    let updates = cfm_updates::load()?;
     for node in chosen {
         let name = nodes.all[*node].to_string();
         let is_current = updates.get(&name).is_some_and(|updated| {

@@ -1,50 +1,12 @@
 //! The programs: flags to jobs and settings, outcome to exit status.
 
 mod cfmupdatenode;
+mod common;
 mod filesync;
 mod rdist;
 mod rdistd;
 
-pub use self::{cfmupdatenode::cfmupdatenode, filesync::filesync, rdist::rdist, rdistd::rdistd};
-
-use clap::{ArgMatches, Command, FromArgMatches};
-use std::ffi::OsString;
-use std::io::Write;
-use std::process::ExitCode;
-
-/// Writes a message for the user, whether or not anybody is there to read it.
-fn complain(program: &str, message: &str) {
-    let _ = writeln!(std::io::stderr(), "{program}: {message}");
-}
-
-fn print(text: &[u8]) {
-    let _ = std::io::stdout().write_all(text);
-}
-
-/// Reads a program's arguments. The error is the status to leave with: `usage` after a mistake,
-/// and success after help or completions.
-fn parse<T: FromArgMatches>(
-    command: Command,
-    arguments: impl IntoIterator<Item = OsString>,
-    usage: u8,
-) -> Result<(T, ArgMatches), ExitCode> {
-    let completions = clap::Arg::new("completions")
-        .long("completions")
-        .value_name("SHELL")
-        .value_parser(clap::value_parser!(clap_complete::Shell))
-        .exclusive(true)
-        .help("Print the completions for a shell");
-    let mut command = command.arg(completions).args_override_self(true);
-    let leave = |error: clap::Error| {
-        let _ = error.print();
-        ExitCode::from(if error.use_stderr() { usage } else { 0 })
-    };
-    let matches = command.try_get_matches_from_mut(arguments).map_err(leave)?;
-    if let Some(shell) = matches.get_one::<clap_complete::Shell>("completions") {
-        let (name, mut script) = (command.get_name().to_owned(), Vec::new());
-        clap_complete::generate(*shell, &mut command, name, &mut script);
-        print(&script);
-        return Err(ExitCode::SUCCESS);
-    }
-    Ok((T::from_arg_matches(&matches).map_err(leave)?, matches))
-}
+pub use cfmupdatenode::cfmupdatenode;
+pub use filesync::filesync;
+pub use rdist::rdist;
+pub use rdistd::rdistd;

@@ -1,22 +1,26 @@
 //! `rdist`.
 
-use super::{complain, parse, print};
-use crate::content::compress::Rate;
-use crate::disk::run_record::Recorder;
-use crate::disk::{machine, read};
-use crate::distfile::{self, Variables};
-use crate::fleet::{self, Settings, Unselected, Waves};
+use super::common::{complain, parse_arguments, print};
+use crate::config::distfile::{
+    Variables, from_arguments, idle_commands, only_hosts, only_names, read_distfile,
+};
+use crate::content::Rate;
+use crate::fleet::{Settings, Unselected, Waves, list_history, run_jobs, undo_run};
+use crate::fs::{machine, read};
 use crate::job::{
-    Audience, Flag, Job, OptionEdit, Options, Reserve, Retry, RunId, SHORT_OPTIONS, UndoMode,
+    Flag, Job, OptionEdit, Options, Recipients, Reserve, Retry, RunId, SHORT_OPTIONS, Target,
+    UndoMode,
 };
-use crate::push::Preview;
+use crate::model::{Bytes, cause};
+use crate::protocol::Throttle;
 use crate::report::{
-    Class, Classes, Count, Event, Facility, Format, HostLog, Log, LogSpec, route_debug_messages,
+    Class, Classes, Count, Event, Facility, HostLog, Log, LogSpec, OutputFormat,
+    route_debug_messages,
 };
+use crate::state::Recorder;
+use crate::sync::push::Preview;
+use crate::sync::twoway::{Consent, Prompting, Terminal};
 use crate::transport::{Bootstrap, Dialer, RemoteShell};
-use crate::tree::{Bytes, cause};
-use crate::twoway::{Consent, Manner, Terminal};
-use crate::wire::Throttle;
 use clap::{Arg, ArgAction, ArgMatches, CommandFactory, Parser};
 use std::ffi::OsString;
 use std::num::NonZeroUsize;
@@ -33,7 +37,7 @@ use std::sync::Arc;
     override_usage = "rdist [OPTIONS] [-f DISTFILE] [NAME]...\n       rdist [OPTIONS] -c NAME... [LOGIN@]HOST[:DEST]",
     after_help = "See rdist(1) for the -o options, and distfile(5) for the language."
 )]
-struct Arguments {
+struct RdistArgs {
     /// Labels or files to update; with -c, the sources and then the host
     #[arg(value_name = "NAME")]
     names: Vec<OsString>,
@@ -159,11 +163,14 @@ pub fn rdist() -> ExitCode {
             .help(format!("-o{}", flag.name()))
             .help_heading("Short for options")
     };
-    let (arguments, matches) =
-        match parse::<Arguments>(Arguments::command().args(SHORT_OPTIONS.map(letter)), words, 1) {
-            Ok(parsed) => parsed,
-            Err(status) => return status,
-        };
+    let (arguments, matches) = match parse_arguments::<RdistArgs>(
+        RdistArgs::command().args(SHORT_OPTIONS.map(letter)),
+        words,
+        1,
+    ) {
+        Ok(parsed) => parsed,
+        Err(status) => return status,
+    };
     ExitCode::from(arguments.run(&matches).unwrap_or_else(|why| {
         complain("rdist", &why);
         1
@@ -187,7 +194,7 @@ fn old_server() -> ExitCode {
     ExitCode::FAILURE
 }
 
-impl Arguments {
+impl RdistArgs {
     fn run(&self, matches: &ArgMatches) -> Result<u8, String> {
         let mut edits = self.edits(matches)?;
         let (spec, settings) = (self.log_spec()?, self.settings()?);
@@ -209,19 +216,19 @@ impl Arguments {
             return Ok(0);
         }
         let format = match () {
-            () if self.json => Format::Json,
-            () if Options::default().edited(&edits).has(Flag::Quiet) => Format::Quiet,
-            () if self.history => Format::Plain,
-            () => Format::Text,
+            () if self.json => OutputFormat::Json,
+            () if Options::default().edited(&edits).has(Flag::Quiet) => OutputFormat::Quiet,
+            () if self.history => OutputFormat::Plain,
+            () => OutputFormat::Text,
         };
         let log = start_log(spec, format)?;
         let checks_a_host = jobs
             .iter()
-            .any(|job| !job.hosts().is_empty() || matches!(job.audience, Audience::Stamp(_)));
+            .any(|job| !job.hosts().is_empty() || matches!(job.recipients, Recipients::Stamp(_)));
         let hosts = match self.undo.clone() {
-            Some(run) => fleet::undo(jobs, unselected, (run, undo_mode), settings, &log),
-            None if self.history => fleet::history(jobs, unselected, settings, &log),
-            None => fleet::run(jobs, settings, &log),
+            Some(run) => undo_run(jobs, unselected, (run, undo_mode), settings, &log),
+            None if self.history => list_history(jobs, unselected, settings, &log),
+            None => run_jobs(jobs, settings, &log),
         };
         log.close()?;
         match &self.undo {
@@ -252,7 +259,7 @@ impl Arguments {
         let mut unselected = None;
         let (variables, names) = (Variables::given(&bytes(&self.definitions))?, bytes(&self.names));
         let mut jobs = if self.command_line {
-            vec![distfile::from_arguments(&names, variables, edits)?]
+            vec![from_arguments(&names, variables, edits)?]
         } else {
             let usual = || {
                 ["distfile", "Distfile"]
@@ -263,7 +270,7 @@ impl Arguments {
             let name = self.distfile.clone().map(Bytes::from).or_else(usual);
             let name =
                 name.ok_or("no distfile or Distfile here; name one with -f, or see rdist --help")?;
-            let mut jobs = distfile::read(&read::text(&name)?, variables, edits)?;
+            let mut jobs = read_distfile(&read::text(&name)?, variables, edits)?;
             let label = |name: &&Bytes| jobs.iter().any(|job| job.label.as_ref() == Some(name));
             if (self.undo.is_some() || self.history) && !names.is_empty() {
                 if let Some(name) = names.iter().find(|name| !label(name)) {
@@ -276,9 +283,8 @@ impl Arguments {
                     jobs.iter().filter(|job| !is_named(job)).map(Job::identity).collect(),
                 ));
             }
-            let idle: Vec<_> =
-                jobs.iter().map(|job| (job.key, distfile::idle_commands(job))).collect();
-            distfile::only_names(&mut jobs, &names)?;
+            let idle: Vec<_> = jobs.iter().map(|job| (job.key, idle_commands(job))).collect();
+            only_names(&mut jobs, &names)?;
             let is_selected =
                 |key| self.undo.is_none() && !self.history && jobs.iter().any(|job| job.key == key);
             for (_, warnings) in
@@ -290,7 +296,7 @@ impl Arguments {
             }
             jobs
         };
-        for word in distfile::only_hosts(&mut jobs, &self.hosts) {
+        for word in only_hosts(&mut jobs, &self.hosts) {
             complain("rdist", &format!("warning: no rule has the host {}", Bytes::from(&word[..])));
         }
         let two_way = jobs.iter().any(|job| job.any(Flag::TwoWay));
@@ -351,7 +357,7 @@ impl Arguments {
             waves: self.waves.clone(),
             max_failures: self.max_failures,
             max_delete: self.max_delete,
-            manner: Manner {
+            prompting: Prompting {
                 consent: if self.yes { Consent::Given } else { Consent::Ask },
                 interactive: self.interactive,
             },
@@ -359,9 +365,9 @@ impl Arguments {
     }
 
     fn status(&self, hosts: &[HostLog]) -> u8 {
-        let any = |count| hosts.iter().any(|host| host.tally.get(count) > 0);
+        let any = |count| hosts.iter().any(|host| host.counters.get(count) > 0);
         match () {
-            () if hosts.iter().any(|host| host.tally.errors() > 0) => 1,
+            () if hosts.iter().any(|host| host.counters.errors() > 0) => 1,
             () if any(Count::Conflicts) || self.check && any(Count::Drift) => 2,
             () => 0,
         }
@@ -369,7 +375,7 @@ impl Arguments {
 }
 
 /// Log files start empty, as in rdist 6.
-fn start_log(spec: LogSpec, format: Format) -> Result<Arc<Log>, String> {
+fn start_log(spec: LogSpec, format: OutputFormat) -> Result<Arc<Log>, String> {
     let open = |(name, classes): &(Bytes, Classes)| {
         let opened = std::fs::File::create(name.as_path())
             .and_then(|_| std::fs::OpenOptions::new().append(true).open(name.as_path()));
@@ -396,7 +402,7 @@ fn describe(jobs: &[Job]) -> String {
         sections[at].push_str(text);
     };
     for job in jobs {
-        let line = |target: &crate::job::Target| {
+        let line = |target: &Target| {
             let options = if target.destination.is_some() {
                 target.root.options
             } else {
@@ -413,14 +419,14 @@ fn describe(jobs: &[Job]) -> String {
                 target.destination.as_ref().unwrap_or(&target.written)
             )
         };
-        match &job.audience {
-            Audience::Hosts(hosts) => {
+        match &job.recipients {
+            Recipients::Hosts(hosts) => {
                 let lines: String = job.targets.iter().map(line).collect();
                 hosts.iter().for_each(|host| {
                     add(host.to_string(), &format!("updating host {host}\n{lines}"))
                 });
             }
-            Audience::Stamp(stamp) => {
+            Recipients::Stamp(stamp) => {
                 job.targets.iter().for_each(|target| {
                     add(format!(" {stamp}"), &format!("comparing dates: {}\n", target.root.source))
                 });

@@ -1,13 +1,15 @@
 //! `rdistd`.
 
-use super::{complain, parse, print};
-use crate::classic::{self, Dialect};
-use crate::disk::{Fence, machine, pulse};
-use crate::server::{self, Commands, Policy, Writes};
+use super::common::{complain, parse_arguments, print};
+use crate::fs::{Confinement, machine};
+use crate::model::cause;
+use crate::protocol::classic::Dialect;
+use crate::protocol::{Port, Protocol, handshake};
+use crate::report::route_debug_messages;
+use crate::server::classic::serve_classic;
+use crate::server::{CommandPolicy, ServerPolicy, WritePolicy, serve_framed};
+use crate::sys::pulse;
 use crate::transport::Dialer;
-use crate::tree::cause;
-use crate::wire::Port;
-use crate::wire::handshake::{self, Protocol};
 use clap::{CommandFactory, Parser};
 use std::io;
 use std::path::PathBuf;
@@ -17,7 +19,7 @@ use std::time::Duration;
 /// The server that rdist starts on each host.
 #[derive(Parser)]
 #[command(name = "rdistd", version, override_usage = "rdistd -S [OPTIONS]")]
-struct Arguments {
+struct RdistdArgs {
     /// Serve a client on standard input and output
     #[arg(short = 'S', required_unless_present_any = ["digest", "completions"])]
     serve: bool,
@@ -46,10 +48,11 @@ struct Arguments {
 
 /// The entry point of `rdistd`.
 pub fn rdistd() -> ExitCode {
-    let arguments = match parse::<Arguments>(Arguments::command(), std::env::args_os(), 1) {
-        Ok((arguments, _)) => arguments,
-        Err(status) => return status,
-    };
+    let arguments =
+        match parse_arguments::<RdistdArgs>(RdistdArgs::command(), std::env::args_os(), 1) {
+            Ok((arguments, _)) => arguments,
+            Err(status) => return status,
+        };
     match if arguments.digest { print_digest() } else { arguments.serve() } {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -64,35 +67,39 @@ fn print_digest() -> io::Result<()> {
     Ok(())
 }
 
-impl Arguments {
-    fn policy(&self) -> io::Result<Policy> {
-        let fence = |dir: &PathBuf| {
-            Fence::around(dir).map_err(|error| {
+impl RdistdArgs {
+    fn policy(&self) -> io::Result<ServerPolicy> {
+        let confinement = |dir: &PathBuf| {
+            Confinement::around(dir).map_err(|error| {
                 io::Error::other(format!("--root {}: {}", dir.display(), cause(&error)))
             })
         };
-        Ok(Policy {
-            fence: self.root.as_ref().map(fence).transpose()?.unwrap_or_default(),
-            commands: if self.no_commands { Commands::Refused } else { Commands::Allowed },
-            writes: if self.read_only { Writes::Refused } else { Writes::Allowed },
-            patience: (self.timeout > 0).then(|| Duration::from_secs(self.timeout.into())),
+        Ok(ServerPolicy {
+            confinement: self.root.as_ref().map(confinement).transpose()?.unwrap_or_default(),
+            commands: if self.no_commands {
+                CommandPolicy::Refused
+            } else {
+                CommandPolicy::Allowed
+            },
+            writes: if self.read_only { WritePolicy::Refused } else { WritePolicy::Allowed },
+            idle_timeout: (self.timeout > 0).then(|| Duration::from_secs(self.timeout.into())),
         })
     }
 
     fn serve(&self) -> io::Result<()> {
         let policy = self.policy()?;
         if self.debug {
-            crate::report::route_debug_messages(|line| complain("rdistd", line));
+            route_debug_messages(|line| complain("rdistd", line));
         }
         pulse::catch_signals();
         machine::allow_many_files();
         machine::start_workers();
-        let mut port = Port::standard(policy.patience)?;
+        let mut port = Port::standard(policy.idle_timeout)?;
         let protocol = handshake::accept(&mut port)?;
         tracing::debug!(?protocol, ?policy, "serving");
         match protocol {
-            Protocol::Framed => server::serve(port, &policy),
-            Protocol::Classic => classic::serve(
+            Protocol::Framed => serve_framed(port, &policy),
+            Protocol::Classic => serve_classic(
                 port,
                 &policy,
                 if self.openbsd { Dialect::OpenBsd } else { Dialect::Rdist6 },

@@ -53,13 +53,13 @@ impl Drop for Roomy {
     }
 }
 
-struct Stream {
+struct ZstdStream {
     encoder: Encoder<'static>,
     level: i32,
     _room: Option<Roomy>,
 }
 
-impl Stream {
+impl ZstdStream {
     fn new(level: i32) -> io::Result<Self> {
         let mut encoder = Encoder::new(level)?;
         let room = (level > 1).then(Roomy::take).flatten();
@@ -76,7 +76,7 @@ impl Stream {
 
 #[derive(Default)]
 pub struct Compressor {
-    stream: Option<Stream>,
+    stream: Option<ZstdStream>,
     /// After a frame that did not shrink, this many go plain before the next try.
     resting: u32,
     last_rest: u32,
@@ -96,7 +96,7 @@ impl Compressor {
         self.stream.take_if(|stream| stream.level != level);
         let (stream, coding) = match &mut self.stream {
             Some(stream) => (stream, Coding::Continued),
-            empty => (empty.insert(Stream::new(level)?), Coding::Fresh),
+            empty => (empty.insert(ZstdStream::new(level)?), Coding::Fresh),
         };
         let start = out.len();
         out.reserve(zstd::zstd_safe::compress_bound(size) + 64);

@@ -6,8 +6,8 @@
 //! search rolls over one block's length, which finds the next block wherever it has moved to, and
 //! it leaps ever further through a stretch in which nothing is found.
 
-use super::Checker;
-use crate::tree::{Bytes, Checksum};
+use super::hash::Checksummer;
+use crate::model::{Bytes, Checksum};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::io;
@@ -22,7 +22,7 @@ const LARGEST: u64 = MAX_BLOCKS * *BLOCK_SIZES.end();
 const ANCHOR: usize = 256;
 const MULTIPLIER: u32 = 0x9e37_79b1;
 /// Four bytes of anchor, six of hash.
-type Key = [u8; 10];
+type BlockKey = [u8; 10];
 const READ: usize = 256 << 10;
 
 /// Reads exactly the bytes at an offset of a file.
@@ -41,7 +41,7 @@ pub struct Signature {
 
 /// Bytes of the new file that the old one has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Run {
+pub struct SharedRange {
     pub new: u64,
     pub old: u64,
     pub length: u64,
@@ -50,7 +50,7 @@ pub struct Run {
 /// How to send a file to one host: the runs that it has, in order, and what they must add up to.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Recipe {
-    pub runs: Vec<Run>,
+    pub runs: Vec<SharedRange>,
     pub checksum: Checksum,
 }
 
@@ -79,18 +79,18 @@ fn hash(seed: u64, block: &[u8]) -> [u8; 6] {
 pub fn sign(file: &impl ReadAt, size: u64, seed: u64) -> io::Result<Signature> {
     let block = block_size(size);
     let mut buffer = vec![0; READ.next_multiple_of(block)];
-    let (mut keys, mut checker) = (Vec::new(), Checker::new(size));
+    let (mut keys, mut checksummer) = (Vec::new(), Checksummer::new(size));
     for offset in (0..size).step_by(buffer.len()) {
         let length = (size - offset).min(buffer.len() as u64) as usize;
         let bytes = &mut buffer[..length];
         file.read_at(offset, bytes)?;
-        checker.add(bytes);
+        checksummer.add(bytes);
         for bytes in bytes.chunks_exact(block) {
             keys.extend(anchor(bytes).to_le_bytes());
             keys.extend(hash(seed, bytes));
         }
     }
-    Ok(Signature { size, checksum: checker.finish(), seed, keys: keys.into() })
+    Ok(Signature { size, checksum: checksummer.finish(), seed, keys: keys.into() })
 }
 
 /// The part of the old file that the search is in.
@@ -117,7 +117,7 @@ impl<F: ReadAt> Window<'_, F> {
 struct Index<'a> {
     seed: u64,
     block: usize,
-    keys: &'a [Key],
+    keys: &'a [BlockKey],
     /// The first block with each hash.
     by_hash: HashMap<&'a [u8], usize>,
     /// One bit for each value of an anchor's top bits, to pass over most offsets quickly.
@@ -131,7 +131,7 @@ impl<'a> Index<'a> {
     fn new(signature: &'a Signature) -> Self {
         let block = block_size(signature.size);
         let (keys, _) = signature.keys.as_chunks();
-        let keys: &[Key] =
+        let keys: &[BlockKey] =
             &keys[..keys.len().min((signature.size / block as u64).min(MAX_BLOCKS) as usize)];
         let anchors = keys.iter().map(|&[a, b, c, d, ..]| u32::from_le_bytes([a, b, c, d]));
         let mut sieve = vec![0; 1 << (Self::SIEVE_BITS - 6)];
@@ -184,7 +184,11 @@ impl<'a> Index<'a> {
 }
 
 /// Finds the blocks of `signature` in an old file of `size` bytes.
-pub fn search(file: &impl ReadAt, size: u64, signature: &Signature) -> io::Result<Vec<Run>> {
+pub fn search(
+    file: &impl ReadAt,
+    size: u64,
+    signature: &Signature,
+) -> io::Result<Vec<SharedRange>> {
     const LONGEST_LEAP: u64 = 32;
     let index = Index::new(signature);
     let block = index.block as u64;
@@ -210,7 +214,7 @@ pub fn search(file: &impl ReadAt, size: u64, signature: &Signature) -> io::Resul
             offset += block * (misses / 4).clamp(1, LONGEST_LEAP);
         }
     }
-    let mut runs: Vec<Run> = Vec::new();
+    let mut runs: Vec<SharedRange> = Vec::new();
     for (number, key) in index.keys.iter().enumerate() {
         let Some(old) = index.by_hash.get(&key[4..]).and_then(|first| found[*first]) else {
             continue;
@@ -220,7 +224,7 @@ pub fn search(file: &impl ReadAt, size: u64, signature: &Signature) -> io::Resul
             Some(run) if run.new + run.length == new && run.old + run.length == old => {
                 run.length += block
             }
-            _ => runs.push(Run { new, old, length: block }),
+            _ => runs.push(SharedRange { new, old, length: block }),
         }
     }
     Ok(runs)
@@ -229,7 +233,9 @@ pub fn search(file: &impl ReadAt, size: u64, signature: &Signature) -> io::Resul
 impl Recipe {
     /// Whether the runs are in order and lie within a file of `size` bytes.
     pub fn fits(&self, size: u64) -> bool {
-        let next = |end: u64, run: &Run| run.new.checked_add(run.length).filter(|_| run.new >= end);
+        let next = |end: u64, run: &SharedRange| {
+            run.new.checked_add(run.length).filter(|_| run.new >= end)
+        };
         self.runs.iter().try_fold(0, next).is_some_and(|end| end <= size)
     }
 }

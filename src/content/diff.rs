@@ -1,6 +1,6 @@
 //! Unified diffs of text files.
 
-use crate::tree::{printable, shown};
+use crate::model::{printable, shown};
 use similar::TextDiff;
 use std::time::Duration;
 

@@ -1,7 +1,7 @@
 //! Checksums of contents in transit, and keys for state files.
 
 use super::codec;
-use crate::tree::Checksum;
+use crate::model::Checksum;
 use serde::Serialize;
 use twox_hash::XxHash3_128;
 
@@ -10,44 +10,44 @@ pub fn checksum(bytes: &[u8]) -> Checksum {
 }
 
 /// The checksum of contents of a known size that come in pieces.
-pub struct Checker {
+pub struct Checksummer {
     size: u64,
-    progress: Progress,
+    progress: CheckerState,
 }
 
-enum Progress {
+enum CheckerState {
     Empty,
     /// Most files come in one piece, which spares setting up a stream.
     Whole(Checksum),
     Stream(Box<XxHash3_128>),
 }
 
-impl Checker {
+impl Checksummer {
     pub fn new(size: u64) -> Self {
-        Self { size, progress: Progress::Empty }
+        Self { size, progress: CheckerState::Empty }
     }
 
     /// The caller sees to it that no more than the size is added.
     pub fn add(&mut self, bytes: &[u8]) {
         match &mut self.progress {
-            Progress::Empty if bytes.len() as u64 == self.size => {
-                self.progress = Progress::Whole(checksum(bytes));
+            CheckerState::Empty if bytes.len() as u64 == self.size => {
+                self.progress = CheckerState::Whole(checksum(bytes));
             }
-            Progress::Empty => {
+            CheckerState::Empty => {
                 let mut stream = Box::new(XxHash3_128::new());
                 stream.write(bytes);
-                self.progress = Progress::Stream(stream);
+                self.progress = CheckerState::Stream(stream);
             }
-            Progress::Whole(_) => {}
-            Progress::Stream(stream) => stream.write(bytes),
+            CheckerState::Whole(_) => {}
+            CheckerState::Stream(stream) => stream.write(bytes),
         }
     }
 
     pub fn finish(&self) -> Checksum {
         match &self.progress {
-            Progress::Empty => checksum(b""),
-            Progress::Whole(sum) => *sum,
-            Progress::Stream(stream) => Checksum(stream.finish_128().to_le_bytes()),
+            CheckerState::Empty => checksum(b""),
+            CheckerState::Whole(sum) => *sum,
+            CheckerState::Stream(stream) => Checksum(stream.finish_128().to_le_bytes()),
         }
     }
 }

@@ -1,10 +1,16 @@
 //! Digests, deltas, compression and the binary encoding.
 
 pub mod codec;
-pub mod compress;
+mod compress;
 pub mod delta;
 pub mod diff;
 mod hash;
-pub mod summary;
+mod pieces;
+mod summary;
 
-pub use hash::{Checker, checksum, key_of};
+pub use compress::{Coding, Compressor, Decompressor, Rate};
+pub use delta::{ReadAt, Recipe, SMALLEST, SharedRange, Signature};
+pub use diff::{LARGEST, unified};
+pub use hash::{Checksummer, checksum, key_of};
+pub use pieces::PieceSink;
+pub use summary::{Summariser, Summary, SummaryFields, summarise};

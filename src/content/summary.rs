@@ -2,7 +2,7 @@
 //! unequal summaries only cost a listing.
 
 use super::codec;
-use crate::tree::{Age, Entry, Found, Kind, State, Who};
+use crate::model::{Age, Entry, Found, Kind, State, Who};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -10,9 +10,9 @@ pub struct Summary(pub [u8; 8]);
 
 /// Which facts about an entry go into a summary, besides its name, type, size and time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Facets(u8);
+pub struct SummaryFields(u8);
 
-impl Facets {
+impl SummaryFields {
     pub const NONE: Self = Self(0);
     pub const MODE: Self = Self(1);
     pub const USER: Self = Self(2);
@@ -30,13 +30,13 @@ impl Facets {
 }
 
 pub struct Summariser {
-    facets: Facets,
+    fields: SummaryFields,
     bytes: Vec<u8>,
 }
 
 impl Summariser {
-    pub fn new(facets: Facets) -> Self {
-        Self { facets, bytes: Vec::with_capacity(4096) }
+    pub fn new(fields: SummaryFields) -> Self {
+        Self { fields, bytes: Vec::with_capacity(4096) }
     }
 
     fn text(&mut self, text: &[u8]) {
@@ -64,7 +64,7 @@ impl Summariser {
             Kind::BlockDevice(major, minor) => self.number(b'b', device(*major, *minor)),
             Kind::Socket => self.number(b's', 0),
         }
-        let history = self.facets.has(Facets::HISTORY);
+        let history = self.fields.has(SummaryFields::HISTORY);
         if !history || !state.kind.is_dir() {
             self.bytes.extend({ state.mtime.seconds }.to_le_bytes());
             self.bytes.extend({ state.mtime.nanos }.to_le_bytes());
@@ -75,13 +75,14 @@ impl Summariser {
         if history && !state.kind.is_dir() {
             self.number(u8::from(state.stamp.age == Age::Young), state.stamp.ctime as u64);
         }
-        if self.facets.has(Facets::MODE) {
+        if self.fields.has(SummaryFields::MODE) {
             self.bytes.extend((state.attrs.mode.bits() as u16).to_le_bytes());
         }
-        for (facet, owner) in [(Facets::USER, state.attrs.user), (Facets::GROUP, state.attrs.group)]
+        for (facet, owner) in
+            [(SummaryFields::USER, state.attrs.user), (SummaryFields::GROUP, state.attrs.group)]
         {
             match owner.who() {
-                _ if !self.facets.has(facet) => {}
+                _ if !self.fields.has(facet) => {}
                 Who::Id(id) => self.number(b'#', id.into()),
                 Who::Name(name) => {
                     self.bytes.push(b'@');
@@ -103,13 +104,13 @@ impl Summariser {
 }
 
 /// The summary of a directory; nothing if it has to be listed in any case.
-pub fn summarise(entries: &[Entry], facets: Facets) -> Option<Summary> {
-    let mut summariser = Summariser::new(facets);
+pub fn summarise(entries: &[Entry], fields: SummaryFields) -> Option<Summary> {
+    let mut summariser = Summariser::new(fields);
     for entry in entries {
         match &entry.found {
             Found::Present(state) => summariser.add(&entry.name, state),
             // A two-way client must know of these: they keep their directory from being deleted.
-            Found::Excepted if !facets.has(Facets::HISTORY) => {}
+            Found::Excepted if !fields.has(SummaryFields::HISTORY) => {}
             Found::Excepted | Found::Unreadable(_) => return None,
         }
     }

@@ -1,23 +1,23 @@
 //! Asks hosts for their journals: for `--history`, and before an `--undo`.
 
-use super::lane::{Lane, Owner, framed, hang_up};
+use super::host_run::{HostRun, RunTarget, framed, hang_up};
 use super::schedule::{self, Settings};
 use super::undo::Unselected;
-use crate::disk::Timing;
-use crate::job::{Flag, Job, JournalSummary, Root, RunId, UndoProgress};
+use crate::fs::machine;
+use crate::job::{Flag, Job, JournalSummary, Root, RunId, Timing, UndoProgress};
+use crate::model::{lock, printable};
+use crate::protocol::framed::{Features, Link, Reply, Request, RuleError, Sender, out_of_turn};
 use crate::report::{Event, Fault, HostLog, Log, RunSummary};
 use crate::transport::Connection;
-use crate::tree::lock;
-use crate::wire::{Features, Link, Reply, Request, Sender, Stop, out_of_turn};
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex};
 
 /// A journal, with the place among its host's rules of the one that it belongs to.
-pub(super) type Match = (JournalSummary, usize);
+pub(super) type MatchedJournal = (JournalSummary, usize);
 
 /// The journals that concern `job`, or all of them.
-fn journals(link: &mut Link, job: Option<&Job>) -> Result<Vec<JournalSummary>, Stop> {
+fn journals(link: &mut Link, job: Option<&Job>) -> Result<Vec<JournalSummary>, RuleError> {
     /// Nothing else would stop a server that lists for ever.
     const MOST: usize = 100_000;
     let to_read = |root: &Root| Root { options: root.options.with(Flag::Verify), ..root.clone() };
@@ -43,12 +43,12 @@ fn journals(link: &mut Link, job: Option<&Job>) -> Result<Vec<JournalSummary>, S
 
 /// The journals of the lane's rules, newest first. Each goes to the rule that it is most like.
 pub(super) fn matches(
-    lane: &Lane,
+    host_run: &HostRun,
     link: &mut Link,
     unselected: Option<&Unselected>,
-) -> Result<Vec<Match>, Stop> {
+) -> Result<Vec<MatchedJournal>, RuleError> {
     let mut found = HashMap::new();
-    for (task, job) in lane.tasks.iter().map(|task| &task.rule.job).enumerate() {
+    for (task, job) in host_run.tasks.iter().map(|task| &task.rule.job).enumerate() {
         let ours = job.identity();
         let likeness = |journal: &JournalSummary| match &journal.origin {
             Some((_, theirs)) => [
@@ -82,45 +82,51 @@ pub(super) fn matches(
             }
         }
     }
-    let mut found: Vec<Match> = found.into_values().map(|(_, found)| found).collect();
+    let mut found: Vec<MatchedJournal> = found.into_values().map(|(_, found)| found).collect();
     found.sort_by_key(|(journal, _)| std::cmp::Reverse((journal.opened, journal.id.number)));
     Ok(found)
 }
 
 /// Logs in for the sake of the host's journals, which a classic server does not keep.
-pub(super) fn connect(lane: &Lane, settings: &Settings) -> Result<Connection, String> {
-    let Owner::Host(host) = &lane.owner else {
+pub(super) fn connect(host_run: &HostRun, settings: &Settings) -> Result<Connection, String> {
+    let RunTarget::Host(host) = &host_run.target else {
         return Err("a time stamp file has no journal".into());
     };
-    settings.dialer.connect(host, &|_| false, &lane.log).inspect_err(|why| lane.log.fatal(why))
+    settings
+        .dialer
+        .connect(host, &|_| false, &host_run.log)
+        .inspect_err(|why| host_run.log.fatal(why))
 }
 
-pub(super) fn needs_run_ids(feature: &str, link: &Link) -> Stop {
-    let release = crate::tree::printable(link.greeting.release.as_bytes());
-    Stop::Refused(format!("{feature} needs a later rdistd than the host's, which is {release}"))
+pub(super) fn needs_run_ids(feature: &str, link: &Link) -> RuleError {
+    let release = printable(link.greeting.release.as_bytes());
+    RuleError::Refused(format!(
+        "{feature} needs a later rdistd than the host's, which is {release}"
+    ))
 }
 
 fn journals_of_host(
-    lane: &Lane,
+    host_run: &HostRun,
     settings: &Settings,
     unselected: Option<&Unselected>,
 ) -> Vec<JournalSummary> {
-    let Ok(mut connection) = connect(lane, settings) else { return Vec::new() };
+    let Ok(mut connection) = connect(host_run, settings) else { return Vec::new() };
     let listed = framed(&mut connection, "--history").and_then(|link| match unselected {
         _ if !link.features.has(Features::RUNS) => Err(needs_run_ids("--history", link)),
-        Some(_) => {
-            Ok(matches(lane, link, unselected)?.into_iter().map(|(journal, _)| journal).collect())
-        }
+        Some(_) => Ok(matches(host_run, link, unselected)?
+            .into_iter()
+            .map(|(journal, _)| journal)
+            .collect()),
         None => journals(link, None),
     });
     match listed {
         Ok(journals) => {
-            connection.close(None, &lane.log);
+            connection.close(None, &host_run.log);
             journals
         }
         Err(stop) => {
-            let _ = hang_up(Ok(connection), stop, &lane.log)
-                .inspect_err(|why| lane.log.rules([]).failure(Fault::Host, why));
+            let _ = hang_up(Ok(connection), stop, &host_run.log)
+                .inspect_err(|why| host_run.log.rules([]).failure(Fault::Host, why));
             Vec::new()
         }
     }
@@ -165,31 +171,38 @@ fn summarise(hosts: &[(String, Vec<JournalSummary>)]) -> Vec<RunSummary> {
 }
 
 /// Lists the journalled runs of the jobs' hosts: all of them, or with labels those of the jobs.
-pub fn history(
+pub fn list_history(
     mut jobs: Vec<Job>,
     unselected: Option<Unselected>,
     settings: Settings,
     log: &Arc<Log>,
 ) -> io::Result<Vec<HostLog>> {
     jobs.retain(|job| !job.hosts().is_empty());
-    let lanes = schedule::lanes(jobs, log);
-    let logs: Vec<_> = lanes.iter().map(|lane| lane.log.clone()).collect();
+    let host_runs = schedule::host_runs(jobs, log);
+    let logs: Vec<_> = host_runs.iter().map(|host_run| host_run.log.clone()).collect();
     let shared = Arc::new((settings, unselected, Mutex::new(HashMap::new())));
-    let start =
-        |lane: Lane, slot, running: &mut tokio::task::JoinSet<()>, end: schedule::HostEnd| {
-            let shared = shared.clone();
-            running.spawn_blocking(move || {
-                let ((settings, unselected, found), _slot) = (&*shared, slot);
-                end.after(|| {
-                    let journals = journals_of_host(&lane, settings, unselected.as_ref());
-                    lock(found).insert(lane.log.name.clone(), journals);
-                });
+    let start = |host_run: HostRun,
+                 slot,
+                 running: &mut tokio::task::JoinSet<()>,
+                 end: schedule::HostEnd| {
+        let shared = shared.clone();
+        running.spawn_blocking(move || {
+            let ((settings, unselected, found), _slot) = (&*shared, slot);
+            end.after(|| {
+                let journals = journals_of_host(&host_run, settings, unselected.as_ref());
+                lock(found).insert(host_run.log.name.clone(), journals);
             });
-        };
-    schedule::block_on(schedule::conduct(vec![lanes], |lane| &lane.log, &shared.0, start))?;
+        });
+    };
+    schedule::block_on(schedule::conduct(
+        vec![host_runs],
+        |host_run| &host_run.log,
+        &shared.0,
+        start,
+    ))?;
     let mut found = lock(&shared.2);
     let hosts: Vec<_> = logs.iter().filter_map(|log| found.remove_entry(&log.name)).collect();
-    let own = log.unlisted(crate::disk::machine::host_name().into());
+    let own = log.unlisted(machine::host_name().into());
     for summary in summarise(&hosts) {
         own.emit(&Event::Run(&summary));
     }

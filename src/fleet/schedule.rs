@@ -1,16 +1,17 @@
 //! Decides which lanes run when.
 
-use super::lane::{Lane, Owner, Rule, Task};
-use super::meeting::{Meeting, Ticket};
-use super::slot::{Slot, Slots};
+use super::barrier::{Barrier, BarrierTicket};
+use super::host_run::{HostRule, HostRun, RunTarget, ScheduledRule};
+use super::slot::{HostSlot, HostSlots};
 use super::waves::Waves;
-use crate::disk::run_record::Recorder;
-use crate::disk::{machine, pulse};
-use crate::job::{Audience, Flag, Job, Prefer, RunId};
-use crate::push::Preview;
+use crate::fs::machine;
+use crate::job::{Flag, Job, Prefer, Recipients, RunId};
 use crate::report::{Count, Event, HostLog, Log};
+use crate::state::Recorder;
+use crate::sync::push::Preview;
+use crate::sync::twoway::Prompting;
+use crate::sys::pulse;
 use crate::transport::Dialer;
-use crate::twoway::Manner;
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
@@ -27,12 +28,12 @@ pub struct Settings {
     pub waves: Option<Waves>,
     pub max_failures: Option<usize>,
     pub max_delete: Option<usize>,
-    pub manner: Manner,
+    pub prompting: Prompting,
 }
 
 impl Settings {
     pub fn new(dialer: Dialer, concurrency: usize) -> Self {
-        let (waves, max_failures, max_delete, manner) = Default::default();
+        let (waves, max_failures, max_delete, prompting) = Default::default();
         Self {
             recorder: Recorder::new(dialer.run.clone()),
             dialer,
@@ -41,7 +42,7 @@ impl Settings {
             waves,
             max_failures,
             max_delete,
-            manner,
+            prompting,
         }
     }
 }
@@ -81,58 +82,62 @@ pub fn in_runtime<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) 
 }
 
 /// Runs the jobs, and returns the log of each host and time stamp file with its tally.
-pub fn run(jobs: Vec<Job>, settings: Settings, log: &Arc<Log>) -> io::Result<Vec<HostLog>> {
-    let (lanes, settings) = (lanes(jobs, log), Arc::new(settings));
-    let logs = lanes.iter().map(|lane| lane.log.clone()).collect();
-    let mut waves = into_waves(lanes, settings.waves.as_ref());
+pub fn run_jobs(jobs: Vec<Job>, settings: Settings, log: &Arc<Log>) -> io::Result<Vec<HostLog>> {
+    let (host_runs, settings) = (host_runs(jobs, log), Arc::new(settings));
+    let logs = host_runs.iter().map(|host_run| host_run.log.clone()).collect();
+    let mut waves = into_waves(host_runs, settings.waves.as_ref());
     for wave in &mut waves {
         hand_out_tickets(wave);
     }
-    let start = |lane: Lane, mut slot, running: &mut JoinSet<()>, end: HostEnd| {
+    let start = |host_run: HostRun, mut slot, running: &mut JoinSet<()>, end: HostEnd| {
         let settings = settings.clone();
-        running.spawn_blocking(move || end.after(|| lane.run(&settings, &mut slot)));
+        running.spawn_blocking(move || end.after(|| host_run.run(&settings, &mut slot)));
     };
-    let ended = block_on(conduct(waves, |lane| &lane.log, &settings, start));
+    let ended = block_on(conduct(waves, |host_run| &host_run.log, &settings, start));
     settings.recorder.close();
     ended.map(|()| logs)
 }
 
 /// One lane for each host, in the order in which the distfile first names them.
-pub(super) fn lanes(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<Lane> {
-    let (mut lanes, mut by_name) = (Vec::<Lane>::new(), HashMap::new());
+pub(super) fn host_runs(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<HostRun> {
+    let (mut host_runs, mut by_name) = (Vec::<HostRun>::new(), HashMap::new());
     // If no rule asks for a journal, the command line of the run must have.
     let none_asks = !jobs.iter().any(|job| job.any(Flag::Journal));
     for (number, job) in jobs.into_iter().enumerate() {
-        let owners: Vec<_> = match &job.audience {
-            Audience::Hosts(hosts) => hosts.iter().cloned().map(Owner::Host).collect(),
-            Audience::Stamp(stamp) => vec![Owner::Stamp(stamp.clone())],
+        let owners: Vec<_> = match &job.recipients {
+            Recipients::Hosts(hosts) => hosts.iter().cloned().map(RunTarget::Host).collect(),
+            Recipients::Stamp(stamp) => vec![RunTarget::Stamp(stamp.clone())],
         };
-        let rule =
-            Arc::new(Rule { number, job, sources: Default::default(), shared: Default::default() });
-        for owner in owners {
-            let at = *by_name.entry((owner.name(), std::mem::discriminant(&owner))).or_insert_with(
-                || {
-                    lanes.push(Lane {
-                        log: log.host(owner.name()),
-                        owner: owner.clone(),
+        let rule = Arc::new(ScheduledRule {
+            number,
+            job,
+            sources: Default::default(),
+            shared: Default::default(),
+        });
+        for target in owners {
+            let at = *by_name
+                .entry((target.name(), std::mem::discriminant(&target)))
+                .or_insert_with(|| {
+                    host_runs.push(HostRun {
+                        log: log.host(target.name()),
+                        target: target.clone(),
                         tasks: Vec::new(),
                         expects_journal: none_asks,
                     });
-                    lanes.len() - 1
-                },
-            );
-            lanes[at].expects_journal |= rule.job.any(Flag::Journal);
-            lanes[at].tasks.push(Task { rule: rule.clone(), owner, ticket: None });
+                    host_runs.len() - 1
+                });
+            host_runs[at].expects_journal |= rule.job.any(Flag::Journal);
+            host_runs[at].tasks.push(HostRule { rule: rule.clone(), target, ticket: None });
         }
     }
-    lanes
+    host_runs
 }
 
 /// Time stamp files are no hosts: they count toward no wave, and go with the last.
-fn into_waves(lanes: Vec<Lane>, waves: Option<&Waves>) -> Vec<Vec<Lane>> {
-    let Some(waves) = waves else { return vec![lanes] };
+fn into_waves(host_runs: Vec<HostRun>, waves: Option<&Waves>) -> Vec<Vec<HostRun>> {
+    let Some(waves) = waves else { return vec![host_runs] };
     let (hosts, stamps): (Vec<_>, Vec<_>) =
-        lanes.into_iter().partition(|lane| matches!(lane.owner, Owner::Host(_)));
+        host_runs.into_iter().partition(|host_run| matches!(host_run.target, RunTarget::Host(_)));
     let mut waves = waves.split(hosts);
     let last = waves.pop().unwrap_or_default().into_iter().chain(stamps).collect();
     waves.into_iter().chain([last]).collect()
@@ -140,15 +145,15 @@ fn into_waves(lanes: Vec<Lane>, waves: Option<&Waves>) -> Vec<Vec<Lane>> {
 
 /// The hosts of a two-way rule take their turns in the rule's order. Whoever comes first wins a
 /// conflict among them, except where the host's side is preferred, so there the order is reversed.
-fn hand_out_tickets(wave: &mut [Lane]) {
-    let mut meetings: HashMap<usize, (Arc<Meeting>, HashMap<String, usize>)> = HashMap::new();
-    for Lane { tasks, log, .. } in wave {
+fn hand_out_tickets(wave: &mut [HostRun]) {
+    let mut barriers: HashMap<usize, (Arc<Barrier>, HashMap<String, usize>)> = HashMap::new();
+    for HostRun { tasks, log, .. } in wave {
         for task in tasks {
             let job = &task.rule.job;
             if !(job.any(Flag::Atomic) || job.any(Flag::TwoWay)) || job.only_verifies() {
                 continue;
             }
-            let (meeting, places) = meetings.entry(task.rule.number).or_insert_with(|| {
+            let (barrier, places) = barriers.entry(task.rule.number).or_insert_with(|| {
                 let mut names: Vec<_> = job.hosts().iter().map(ToString::to_string).collect();
                 if job.targets.iter().any(|target| target.root.options.prefer == Some(Prefer::Dst))
                 {
@@ -157,7 +162,7 @@ fn hand_out_tickets(wave: &mut [Lane]) {
                 (Arc::default(), names.into_iter().zip(0..).collect())
             });
             let place = places.get(&log.name).copied().unwrap_or_default();
-            task.ticket = Some(Ticket::new(meeting, log.name.clone(), place));
+            task.ticket = Some(BarrierTicket::new(barrier, log.name.clone(), place));
         }
     }
 }
@@ -176,19 +181,19 @@ impl HostEnd {
         if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
             self.log.fatal("internal error");
         }
-        self.failures.fetch_add(usize::from(self.log.tally.errors() > 0), Ordering::SeqCst);
+        self.failures.fetch_add(usize::from(self.log.counters.errors() > 0), Ordering::SeqCst);
         self.close();
     }
 
     fn skip(self, why: &str) {
-        self.log.tally.add(Count::Skipped, 1);
+        self.log.counters.add(Count::Skipped, 1);
         self.log.fatal(why);
         self.close();
     }
 
     fn close(self) {
-        self.log.tally.add(Count::Finished, 1);
-        self.log.emit(&Event::Summary { tally: &self.log.tally, run: &self.run });
+        self.log.counters.add(Count::Finished, 1);
+        self.log.emit(&Event::Summary { counters: &self.log.counters, run: &self.run });
     }
 }
 
@@ -197,9 +202,9 @@ pub(super) async fn conduct<H>(
     waves: Vec<Vec<H>>,
     log_of: fn(&H) -> &HostLog,
     settings: &Settings,
-    start: impl Fn(H, Slot, &mut JoinSet<()>, HostEnd),
+    start: impl Fn(H, HostSlot, &mut JoinSet<()>, HostEnd),
 ) {
-    let slots = Slots::new(settings.concurrency.unwrap_or(1));
+    let slots = HostSlots::new(settings.concurrency.unwrap_or(1));
     let failures = Arc::new(AtomicUsize::new(0));
     for wave in waves {
         let before = failures.load(Ordering::SeqCst);

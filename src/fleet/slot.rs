@@ -4,24 +4,24 @@ use std::sync::Arc;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 #[derive(Clone)]
-pub struct Slots(Arc<Semaphore>);
+pub struct HostSlots(Arc<Semaphore>);
 
-impl Slots {
+impl HostSlots {
     pub fn new(count: usize) -> Self {
         Self(Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS))))
     }
 
-    pub async fn take(&self) -> Slot {
-        Slot { all: self.clone(), permit: self.0.clone().acquire_owned().await.ok() }
+    pub async fn take(&self) -> HostSlot {
+        HostSlot { all: self.clone(), permit: self.0.clone().acquire_owned().await.ok() }
     }
 }
 
-pub struct Slot {
-    all: Slots,
+pub struct HostSlot {
+    all: HostSlots,
     permit: Option<OwnedSemaphorePermit>,
 }
 
-impl Slot {
+impl HostSlot {
     /// Lets another host have the place.
     pub fn release(&mut self) {
         self.permit = None;

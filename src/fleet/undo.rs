@@ -3,17 +3,18 @@
 //! Each host keeps its thread and its connection from the question to the revert.
 
 use super::history::{self, needs_run_ids};
-use super::lane::{Lane, Owner, context, framed, hang_up, notify_of_host};
+use super::host_run::{HostRun, RunTarget, framed, hang_up, notify_of_host, run_info};
 use super::schedule::{self, HostEnd, Settings};
-use super::slot::{Slot, Slots};
-use super::undo_choice::{HostTraces, NoChoice, Order, Reach, Trace, TraceState, choose};
-use crate::disk::run_record::{self, RecordedRun, Standing};
-use crate::disk::undo::Undone;
-use crate::disk::{Failures, Timing};
-use crate::job::{Hooks, Job, Notice, RuleIdentity, RunId, UndoMode, UndoProgress};
+use super::slot::{HostSlot, HostSlots};
+use super::undo_choice::{HostReach, HostTraces, NoChoice, Trace, TraceState, UndoOrder, choose};
+use crate::hooks::Failures;
+use crate::job::{
+    Hooks, Job, Notice, RuleIdentity, RunId, Timing, UndoMode, UndoProgress, UndoResult,
+};
+use crate::protocol::framed::{Features, Link, Reply, Request, RuleError, Sender, out_of_turn};
 use crate::report::{Event, Fault, HostLog, Log, RuleLog};
+use crate::state::{RecordedRun, RuleEffect, runs};
 use crate::transport::Connection;
-use crate::wire::{Features, Link, Reply, Request, Sender, Stop, out_of_turn};
 use std::io;
 use std::sync::Arc;
 use tokio::sync::oneshot;
@@ -30,7 +31,7 @@ impl Unselected {
     }
 }
 
-struct Undo {
+struct UndoRun {
     settings: Settings,
     unselected: Option<Unselected>,
     mode: UndoMode,
@@ -40,21 +41,21 @@ struct Undo {
 /// What a host's thread waits for once it has told of its journals.
 struct GoAhead {
     run: Option<RunId>,
-    orders: Vec<Order>,
-    slot: Slot,
+    orders: Vec<UndoOrder>,
+    slot: HostSlot,
     end: HostEnd,
 }
 
 /// A host that has been asked.
-struct Waiting {
+struct WaitingHost {
     log: HostLog,
-    orders: Vec<Order>,
+    orders: Vec<UndoOrder>,
     go_ahead: oneshot::Sender<GoAhead>,
     thread: JoinHandle<()>,
 }
 
 /// Reverts the named run, or else the last, as far as it concerns these jobs.
-pub fn undo(
+pub fn undo_run(
     mut jobs: Vec<Job>,
     unselected: Option<Unselected>,
     (named, mode): (Option<RunId>, UndoMode),
@@ -62,27 +63,28 @@ pub fn undo(
     log: &Arc<Log>,
 ) -> io::Result<Vec<HostLog>> {
     jobs.retain(Job::can_be_undone);
-    let lanes = schedule::lanes(jobs, log);
-    let logs = lanes.iter().map(|lane| lane.log.clone()).collect();
-    let undo = Arc::new(Undo { settings, unselected, mode, record: run_record::all() });
-    schedule::block_on(undo.conduct(lanes, named)).map(|()| logs)
+    let host_runs = schedule::host_runs(jobs, log);
+    let logs = host_runs.iter().map(|host_run| host_run.log.clone()).collect();
+    let undo = Arc::new(UndoRun { settings, unselected, mode, record: runs::all() });
+    schedule::block_on(undo.conduct(host_runs, named)).map(|()| logs)
 }
 
-impl Undo {
-    async fn conduct(self: Arc<Self>, lanes: Vec<Lane>, named: Option<RunId>) {
+impl UndoRun {
+    async fn conduct(self: Arc<Self>, host_runs: Vec<HostRun>, named: Option<RunId>) {
         let (slots, mut hosts, mut answers) =
-            (Slots::new(self.settings.concurrency.unwrap_or(1)), Vec::new(), Vec::new());
-        for lane in lanes {
+            (HostSlots::new(self.settings.concurrency.unwrap_or(1)), Vec::new(), Vec::new());
+        for host_run in host_runs {
             let ((tell, answer), (go_ahead, told)) = (oneshot::channel(), oneshot::channel());
-            let (undo, slot, log) = (self.clone(), slots.take().await, lane.log.clone());
-            let thread = tokio::task::spawn_blocking(move || undo.serve(&lane, slot, tell, told));
-            hosts.push(Waiting { log, orders: Vec::new(), go_ahead, thread });
+            let (undo, slot, log) = (self.clone(), slots.take().await, host_run.log.clone());
+            let thread =
+                tokio::task::spawn_blocking(move || undo.serve(&host_run, slot, tell, told));
+            hosts.push(WaitingHost { log, orders: Vec::new(), go_ahead, thread });
             answers.push(answer);
         }
         let mut traces = Vec::new();
         for answer in answers {
             traces.push(answer.await.unwrap_or(HostTraces {
-                reach: Reach::Silent,
+                reach: HostReach::Silent,
                 tasks: 0,
                 traces: Vec::new(),
             }));
@@ -98,7 +100,7 @@ impl Undo {
             }
             Err(refusal) => report_refusal(&refusal, &hosts, &traces),
         }
-        let start = |host: Waiting, slot, running: &mut JoinSet<()>, end| {
+        let start = |host: WaitingHost, slot, running: &mut JoinSet<()>, end| {
             let _ =
                 host.go_ahead.send(GoAhead { run: run.clone(), orders: host.orders, slot, end });
             running.spawn(async { _ = host.thread.await });
@@ -113,51 +115,56 @@ impl Undo {
     /// One host's thread.
     fn serve(
         &self,
-        lane: &Lane,
-        slot: Slot,
+        host_run: &HostRun,
+        slot: HostSlot,
         tell: oneshot::Sender<HostTraces>,
         told: oneshot::Receiver<GoAhead>,
     ) {
-        let frame = lane.log.rules(lane.tasks.iter().map(|task| &task.rule.job));
-        if let Owner::Host(host) = &lane.owner {
+        let frame = host_run.log.rules(host_run.tasks.iter().map(|task| &task.rule.job));
+        if let RunTarget::Host(host) = &host_run.target {
             frame.emit(&Event::Start { name: &host.name });
         }
-        let mut line = history::connect(lane, &self.settings);
-        let traces = match line.as_mut().map(|connection| self.ask(lane, connection)) {
+        let mut line = history::connect(host_run, &self.settings);
+        let traces = match line.as_mut().map(|connection| self.ask(host_run, connection)) {
             Ok(Ok(traces)) => traces,
             Ok(Err(stop)) => {
-                line = hang_up(line, stop, &lane.log).inspect_err(|why| lane.log.fatal(why));
-                self.recorded(lane, Reach::Silent)
+                line =
+                    hang_up(line, stop, &host_run.log).inspect_err(|why| host_run.log.fatal(why));
+                self.recorded(host_run, HostReach::Silent)
             }
-            Err(_) => self.recorded(lane, Reach::Silent),
+            Err(_) => self.recorded(host_run, HostReach::Silent),
         };
         drop(slot);
         let _ = tell.send(traces);
         let Ok(GoAhead { run, orders, slot: _slot, end }) = told.blocking_recv() else {
-            let _ = line.map(|connection| connection.close(None, &lane.log));
+            let _ = line.map(|connection| connection.close(None, &host_run.log));
             return;
         };
         end.after(|| {
-            if let Ok(connection) = self.carry_out(lane, line, run.as_ref(), &orders) {
-                connection.close(None, &lane.log);
+            if let Ok(connection) = self.carry_out(host_run, line, run.as_ref(), &orders) {
+                connection.close(None, &host_run.log);
             }
             if self.settings.concurrency.is_some() {
-                frame.emit(&Event::Finish { name: &lane.log.name });
+                frame.emit(&Event::Finish { name: &host_run.log.name });
             }
         });
     }
 
-    fn ask(&self, lane: &Lane, connection: &mut Connection) -> Result<HostTraces, Stop> {
+    fn ask(
+        &self,
+        host_run: &HostRun,
+        connection: &mut Connection,
+    ) -> Result<HostTraces, RuleError> {
         let link = match framed(connection, "--undo") {
             Ok(link) if link.features.has(Features::RUNS) => link,
-            Ok(_) => return Ok(self.recorded(lane, Reach::Released)),
+            Ok(_) => return Ok(self.recorded(host_run, HostReach::Released)),
             // A classic server has kept no journal that the choice would have to allow for.
             Err(refusal) => {
-                lane.log.rules([]).failure(Fault::File, &refusal.to_string());
-                return Ok(HostTraces { reach: Reach::Answers, tasks: 0, traces: Vec::new() });
+                host_run.log.rules([]).failure(Fault::File, &refusal.to_string());
+                return Ok(HostTraces { reach: HostReach::Answers, tasks: 0, traces: Vec::new() });
             }
         };
-        let trace = |(journal, task): history::Match| Trace {
+        let trace = |(journal, task): history::MatchedJournal| Trace {
             run: journal.origin.map(|(run, _)| run),
             opened: journal.opened,
             task,
@@ -168,35 +175,36 @@ impl Undo {
                 TraceState::Due
             },
         };
-        let traces = history::matches(lane, link, self.unselected.as_ref())?
+        let traces = history::matches(host_run, link, self.unselected.as_ref())?
             .into_iter()
             .map(trace)
             .collect();
-        Ok(HostTraces { reach: Reach::Answers, tasks: lane.tasks.len(), traces })
+        Ok(HostTraces { reach: HostReach::Answers, tasks: host_run.tasks.len(), traces })
     }
 
     /// What the client's own record has of the lane's rules.
-    fn recorded(&self, lane: &Lane, reach: Reach) -> HostTraces {
-        let ours: Vec<_> = lane.tasks.iter().map(|task| task.rule.job.identity()).collect();
+    fn recorded(&self, host_run: &HostRun, reach: HostReach) -> HostTraces {
+        let ours: Vec<_> = host_run.tasks.iter().map(|task| task.rule.job.identity()).collect();
         // A server without run ids finds a journal only by the rule's key.
         let task_of = |rule: &RuleIdentity| {
             let is_selected =
                 !self.unselected.as_ref().is_some_and(|unselected| unselected.has(rule));
             let edited = || {
-                ours.iter()
-                    .position(|ours| is_selected && reach == Reach::Silent && ours.resembles(rule))
+                ours.iter().position(|ours| {
+                    is_selected && reach == HostReach::Silent && ours.resembles(rule)
+                })
             };
             ours.iter().position(|ours| ours.key == rule.key).or_else(edited)
         };
         let mut traces = Vec::new();
-        for RecordedRun { run, rules, standings } in &self.record {
+        for RecordedRun { run, rules, effects } in &self.record {
             let first = traces.len();
             for (number, rule) in (0..).zip(rules) {
-                let state = match standings.get(&(lane.log.name.clone(), number)) {
-                    Some(Standing::Changed) => TraceState::Due,
-                    Some(Standing::Uncertain) => TraceState::Uncertain,
-                    Some(Standing::Undone) => TraceState::Undone,
-                    Some(Standing::Unchanged) | None => continue,
+                let state = match effects.get(&(host_run.log.name.clone(), number)) {
+                    Some(RuleEffect::Changed) => TraceState::Due,
+                    Some(RuleEffect::Uncertain) => TraceState::Uncertain,
+                    Some(RuleEffect::Undone) => TraceState::Undone,
+                    Some(RuleEffect::Unchanged) | None => continue,
                 };
                 let trace = |task| Trace {
                     run: Some(run.clone()),
@@ -214,60 +222,60 @@ impl Undo {
 
     fn carry_out(
         &self,
-        lane: &Lane,
+        host_run: &HostRun,
         mut line: Result<Connection, String>,
         run: Option<&RunId>,
-        orders: &[Order],
+        orders: &[UndoOrder],
     ) -> Result<Connection, String> {
-        let Owner::Host(host) = &lane.owner else { return line };
+        let RunTarget::Host(host) = &host_run.target else { return line };
         if let Some(run) = run.filter(|_| !orders.is_empty()) {
-            lane.log.emit(&Event::Undoing { run, mode: self.mode });
+            host_run.log.emit(&Event::Undoing { run, mode: self.mode });
         }
         let mut has_found = false;
         for order in orders {
             let Some(link) = line.as_mut().ok().and_then(Connection::link) else { break };
             let (task, request) = match *order {
-                Order::Revert { task, journal } => (task, Request::Revert(journal, self.mode)),
-                Order::RevertLast { task } if self.mode == UndoMode::Revert => {
+                UndoOrder::Revert { task, journal } => (task, Request::Revert(journal, self.mode)),
+                UndoOrder::RevertLast { task } if self.mode == UndoMode::Revert => {
                     (task, Request::Undo)
                 }
-                Order::RevertLast { .. } | Order::Unsure => {
-                    let feature = if *order == Order::Unsure {
+                UndoOrder::RevertLast { .. } | UndoOrder::Unsure => {
+                    let feature = if *order == UndoOrder::Unsure {
                         "telling this run from others"
                     } else {
                         "a preview of --undo"
                     };
-                    lane.log.rules([]).failure(
+                    host_run.log.rules([]).failure(
                         Fault::File,
                         &format!("left alone: {}", needs_run_ids(feature, link)),
                     );
                     return line;
                 }
             };
-            let job = &lane.tasks[task].rule.job;
-            let log = lane.log.rule(job);
+            let job = &host_run.tasks[task].rule.job;
+            let log = host_run.log.rule(job);
             match revert(link, job, &request, &log) {
                 Ok(reverted) => {
                     has_found |= reverted != Reverted::NoJournal;
                     if let Some(run) = run
                         .filter(|_| reverted != Reverted::Partly && self.mode == UndoMode::Revert)
                     {
-                        run_record::mark_undone(run, &lane.log.name, &job.identity());
+                        runs::mark_undone(run, &host_run.log.name, &job.identity());
                         let mut failures = Failures::on_client(
                             host,
-                            context(job, &self.settings),
+                            run_info(job, &self.settings),
                             &Hooks::new(&job.hooks),
                         );
-                        failures.forgive(run);
+                        failures.forget_run(run);
                         let _ = failures.save();
                     }
                 }
-                Err(Stop::Refused(why)) => {
+                Err(RuleError::Refused(why)) => {
                     has_found = true;
                     log.failure(Fault::File, &why);
                 }
                 Err(stop) => {
-                    line = hang_up(line, stop, &lane.log)
+                    line = hang_up(line, stop, &host_run.log)
                         .inspect_err(|why| log.failure(Fault::Host, why))
                 }
             }
@@ -275,21 +283,21 @@ impl Undo {
                 notify_of_host(job, &log, host);
             }
         }
-        if line.is_ok() && !orders.is_empty() && !has_found && lane.expects_journal {
+        if line.is_ok() && !orders.is_empty() && !has_found && host_run.expects_journal {
             let why =
                 "nothing to undo: the host has no journal of these rules; -ojournal keeps one";
-            lane.log.rules([]).failure(Fault::File, why);
+            host_run.log.rules([]).failure(Fault::File, why);
         }
         line
     }
 }
 
 /// It concerns the whole run, so one host tells it. With none to answer, all has been said.
-fn report_refusal(refusal: &NoChoice, hosts: &[Waiting], traces: &[HostTraces]) {
+fn report_refusal(refusal: &NoChoice, hosts: &[WaitingHost], traces: &[HostTraces]) {
     let answering = hosts
         .iter()
         .zip(traces)
-        .find(|(_, traces)| traces.reach != Reach::Silent && traces.tasks > 0);
+        .find(|(_, traces)| traces.reach != HostReach::Silent && traces.tasks > 0);
     if let Some((host, _)) = answering {
         host.log.rules([]).failure(Fault::File, &refusal.to_string());
     }
@@ -307,7 +315,7 @@ fn revert(
     job: &Job,
     request: &Request,
     log: &RuleLog<'_>,
-) -> Result<Reverted, Stop> {
+) -> Result<Reverted, RuleError> {
     let (opening, mut undone, mut has_left) =
         (link.opening(job, &[], Timing::AsReady), None, false);
     let send = |sender: &mut Sender| {
@@ -329,8 +337,8 @@ fn revert(
         Ok(())
     })?;
     Ok(match undone.ok_or_else(out_of_turn)? {
-        Undone::NoJournal => Reverted::NoJournal,
-        Undone::LastRun if has_left => Reverted::Partly,
-        Undone::LastRun => Reverted::Wholly,
+        UndoResult::NoJournal => Reverted::NoJournal,
+        UndoResult::LastRun if has_left => Reverted::Partly,
+        UndoResult::LastRun => Reverted::Wholly,
     })
 }

@@ -1,7 +1,7 @@
 //! Decides which run `--undo` means, and what that asks of each host. No I/O happens here.
 
 use crate::job::{JournalId, Run, RunId};
-use crate::tree::Time;
+use crate::model::Time;
 
 /// What a run has done with one selected rule on one host.
 #[derive(Clone, Debug)]
@@ -26,7 +26,7 @@ pub enum TraceState {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reach {
+pub enum HostReach {
     /// The traces are the host's own journals.
     Answers,
     /// Its server keeps no run ids, and can only revert a rule's last journal. The traces come from
@@ -38,7 +38,7 @@ pub enum Reach {
 
 #[derive(Clone, Debug)]
 pub struct HostTraces {
-    pub reach: Reach,
+    pub reach: HostReach,
     pub tasks: usize,
     /// Newest first.
     pub traces: Vec<Trace>,
@@ -46,7 +46,7 @@ pub struct HostTraces {
 
 /// What one host is to do.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Order {
+pub enum UndoOrder {
     Revert {
         task: usize,
         journal: JournalId,
@@ -60,11 +60,11 @@ pub enum Order {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Choice {
+pub struct UndoChoice {
     /// Absent if the journals have no run id.
     pub run: Option<RunId>,
     /// For each host, in the order in which they are to be carried out.
-    pub orders: Vec<Vec<Order>>,
+    pub orders: Vec<Vec<UndoOrder>>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -106,29 +106,29 @@ impl HostTraces {
         self.due().find(|trace| trace.task == task)
     }
 
-    fn orders_for(&self, run: &RunId, is_recorded: bool) -> Vec<Order> {
+    fn orders_for(&self, run: &RunId, is_recorded: bool) -> Vec<UndoOrder> {
         let order = |trace: &Trace| match trace.journal {
-            Some(journal) => Order::Revert { task: trace.task, journal },
+            Some(journal) => UndoOrder::Revert { task: trace.task, journal },
             None if trace.state == TraceState::Due
                 && self.last_of(trace.task).and_then(Trace::id) == Some(run) =>
             {
-                Order::RevertLast { task: trace.task }
+                UndoOrder::RevertLast { task: trace.task }
             }
-            None => Order::Unsure,
+            None => UndoOrder::Unsure,
         };
         match self.reach {
-            Reach::Silent => Vec::new(),
-            Reach::Released if !is_recorded => vec![Order::Unsure],
+            HostReach::Silent => Vec::new(),
+            HostReach::Released if !is_recorded => vec![UndoOrder::Unsure],
             _ => self.due().filter(|trace| trace.id() == Some(run)).map(order).collect(),
         }
     }
 
     /// As release 7.0 had it: each rule's last journal, unless that is known to have a run id.
-    fn orders_without_id(&self) -> Vec<Order> {
+    fn orders_without_id(&self) -> Vec<UndoOrder> {
         let order = |task| match (self.reach, self.last_of(task)) {
-            (Reach::Released, None) => Some(Order::RevertLast { task }),
+            (HostReach::Released, None) => Some(UndoOrder::RevertLast { task }),
             (_, Some(Trace { run: None, journal: Some(journal), .. })) => {
-                Some(Order::Revert { task, journal: *journal })
+                Some(UndoOrder::Revert { task, journal: *journal })
             }
             _ => None,
         };
@@ -156,9 +156,9 @@ pub fn choose(
     hosts: &[HostTraces],
     named: Option<&RunId>,
     is_recorded: impl Fn(&RunId) -> bool,
-) -> Result<Choice, NoChoice> {
+) -> Result<UndoChoice, NoChoice> {
     let any = |reach| hosts.iter().any(|host| host.reach == reach);
-    let of_run = |run: &RunId| Choice {
+    let of_run = |run: &RunId| UndoChoice {
         run: Some(run.clone()),
         orders: hosts.iter().map(|host| host.orders_for(run, is_recorded(run))).collect(),
     };
@@ -170,19 +170,19 @@ pub fn choose(
     let last = newest(hosts.iter());
     let Some((last, run)) = last.and_then(|last| Some((last, last.id()?))) else {
         return match last {
-            None if !any(Reach::Released) => Err(NoChoice::Nothing),
-            _ if any(Reach::Silent) => Err(NoChoice::Nameless),
-            _ => Ok(Choice {
+            None if !any(HostReach::Released) => Err(NoChoice::Nothing),
+            _ if any(HostReach::Silent) => Err(NoChoice::Nameless),
+            _ => Ok(UndoChoice {
                 run: None,
                 orders: hosts.iter().map(HostTraces::orders_without_id).collect(),
             }),
         };
     };
     let choice = of_run(run);
-    if !any(Reach::Silent) {
+    if !any(HostReach::Silent) {
         return Ok(choice);
     }
-    let answering = hosts.iter().filter(|host| host.reach != Reach::Silent);
+    let answering = hosts.iter().filter(|host| host.reach != HostReach::Silent);
     let reachable = newest(answering.clone()).and_then(Trace::id);
     // A later run of another client is undone here, but perhaps not on the silent host.
     let is_foreign =
@@ -206,10 +206,11 @@ mod tests {
     /// an id; `-` after one says that it is undone, and `?` that the client is not sure of it.
     fn host(text: &str) -> HostTraces {
         let (reach, runs) = text.split_once(':').unwrap();
-        let reach = [("up", Reach::Answers), ("old", Reach::Released), ("down", Reach::Silent)]
-            .into_iter()
-            .find_map(|(name, value)| (name == reach).then_some(value))
-            .unwrap();
+        let reach =
+            [("up", HostReach::Answers), ("old", HostReach::Released), ("down", HostReach::Silent)]
+                .into_iter()
+                .find_map(|(name, value)| (name == reach).then_some(value))
+                .unwrap();
         let trace = |word: &str| {
             let number = word[..1].parse::<u64>().ok();
             let started = Time { seconds: number.unwrap_or(0) as i64, nanos: 0 };
@@ -221,7 +222,7 @@ mod tests {
                 }),
                 opened: started,
                 task: 0,
-                journal: (reach == Reach::Answers)
+                journal: (reach == HostReach::Answers)
                     .then_some(JournalId { folder: [0; 16], number: number.unwrap_or(0) }),
                 state: match &word[1..] {
                     "-" => TraceState::Undone,
@@ -236,10 +237,10 @@ mod tests {
     fn outcome(hosts: &str, named: Option<&str>, recorded: &str) -> String {
         let hosts: Vec<_> = hosts.split(' ').map(host).collect();
         let named = named.map(|id| id.parse().unwrap());
-        let word = |orders: &Vec<Order>| match &orders[..] {
+        let word = |orders: &Vec<UndoOrder>| match &orders[..] {
             [] => "-".to_owned(),
-            [Order::Revert { journal, .. }] => journal.number.to_string(),
-            [Order::RevertLast { .. }] => "last".into(),
+            [UndoOrder::Revert { journal, .. }] => journal.number.to_string(),
+            [UndoOrder::RevertLast { .. }] => "last".into(),
             other => format!("{other:?}"),
         };
         match choose(&hosts, named.as_ref(), |run| recorded.contains(&run.to_string())) {

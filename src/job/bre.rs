@@ -142,9 +142,9 @@ mod tests {
             (b"\\<core\\>", b"a/core", b"a/score"),
             (b"^a.b$", b"a\nb", b"a\nb\n"),
         ];
-        for (pattern, hit, miss) in table {
+        for (pattern, hit, error) in table {
             let bre = Bre::new(pattern).unwrap();
-            assert_eq!((bre.finds(hit), bre.finds(miss)), (Some(true), Some(false)), "{bre:?}");
+            assert_eq!((bre.finds(hit), bre.finds(error)), (Some(true), Some(false)), "{bre:?}");
         }
     }
 

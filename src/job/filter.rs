@@ -1,7 +1,9 @@
 //! Which paths a rule leaves alone. Both ends apply the same filter to the source's names.
 
-use super::{Bre, PathSet, Pattern, Root};
-use crate::tree::{Bytes, Found, RelPath, join, tidy};
+use super::bre::Bre;
+use super::pattern::{PathSet, Pattern};
+use super::root::Root;
+use crate::model::{Bytes, Found, RelPath, join, tidy};
 use serde::{Deserialize, Serialize};
 
 /// A rule's exceptions, as they travel.

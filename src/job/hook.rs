@@ -1,8 +1,9 @@
 //! A rule's commands, and what a server tells of its work.
 
-use super::{PathSet, Pattern};
-use crate::tree::{Bytes, ChangeId, Outcome, tidy};
+use super::pattern::{PathSet, Pattern};
+use crate::model::{Bytes, ChangeId, Outcome, base_name, tidy};
 use serde::{Deserialize, Serialize};
+use std::collections::HashSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum HookKind {
@@ -114,4 +115,48 @@ pub enum Notice {
     /// A unified diff of what an undo would change.
     Diff(Bytes, String),
     Warning(Bytes, String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ChangeEffect {
+    /// A file was installed or updated: `special` runs, and `FILES` lists it.
+    File,
+    /// A removal, or a change to a directory.
+    Other,
+}
+
+/// One thing that changed, by the client's name and by the host's.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChangedPath {
+    pub source: Bytes,
+    pub path: Bytes,
+    pub effect: ChangeEffect,
+}
+
+impl ChangedPath {
+    pub fn variables(&self) -> [(&'static str, &[u8]); 3] {
+        [("FILE", &self.source), ("REMFILE", &self.path), ("BASEFILE", base_name(&self.path))]
+    }
+
+    /// Each `cmdspecial` that `changed` calls for, with the changes that it is for.
+    pub fn closing_commands<'a>(
+        hooks: &'a Hooks,
+        changed: &'a [Self],
+    ) -> impl Iterator<Item = (&'a Bytes, Vec<Self>)> {
+        hooks.of(HookKind::Cmdspecial).filter_map(|hook| {
+            let changed_paths =
+                changed.iter().filter(|changed_path| hook.is_for(&changed_path.source));
+            Some((&hook.command, changed_paths.cloned().collect::<Vec<_>>()))
+                .filter(|(_, all)| !all.is_empty())
+        })
+    }
+
+    /// The names that a `cmdspecial` gets for these changes.
+    pub fn files(changed_paths: &[Self]) -> Vec<&[u8]> {
+        let mut listed = HashSet::new();
+        let files = changed_paths.iter().filter(|changed_path| {
+            changed_path.effect == ChangeEffect::File && listed.insert(&changed_path.path)
+        });
+        files.map(|changed_path| &changed_path.path[..]).collect()
+    }
 }

@@ -1,6 +1,6 @@
 //! `[login@]host[+]`.
 
-use crate::tree::shown;
+use crate::model::shown;
 use std::fmt;
 
 #[derive(Clone, Debug)]

@@ -1,6 +1,6 @@
 //! The `-o` options.
 
-use crate::tree::{Account, Kind, Role, Who, shown};
+use crate::model::{Account, Kind, Role, Who, shown};
 use serde::{Deserialize, Serialize};
 
 macro_rules! flags {

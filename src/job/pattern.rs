@@ -1,6 +1,6 @@
 //! Wildcard patterns as in csh, and sets of paths given by them.
 
-use crate::tree::{Bytes, base_name, tidy};
+use crate::model::{Bytes, base_name, tidy};
 use globset::{GlobBuilder, GlobMatcher};
 use serde::{Deserialize, Serialize};
 use std::collections::HashSet;

@@ -1,7 +1,8 @@
 //! Where a source lands.
 
-use super::{Flag, Options, Origin, Pattern, PreviewOrigin, Target};
-use crate::tree::{Bytes, Name, RelPath, base_name, join};
+use super::options::Options;
+use super::pattern::Pattern;
+use crate::model::{Bytes, Name, RelPath, join};
 use serde::{Deserialize, Serialize};
 
 /// In a destination, the host's state directory.
@@ -52,53 +53,5 @@ impl Root {
     /// The client's name for `path`.
     pub fn source_name(&self, path: &RelPath) -> Bytes {
         join(&self.source, path).into()
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Landing {
-    /// The destination is the source under another name.
-    Renamed,
-    /// The source keeps its name, within the destination if there is one.
-    Named,
-}
-
-impl Target {
-    /// `source` is `written` with its `~` expanded.
-    pub fn new(
-        written: Bytes,
-        source: Bytes,
-        destination: Option<Bytes>,
-        landing: Landing,
-        options: Options,
-    ) -> Result<Self, String> {
-        let within = |base: &[u8], rest: &[u8]| match RelPath::lenient(rest) {
-            Ok(rest) => Ok(Root::within(base, rest, source.clone(), options)),
-            Err(_) => {
-                Err(format!("{written} would land outside the destination; name it without .."))
-            }
-        };
-        let (root, landing) = match &destination {
-            None => {
-                let end = written.iter().rposition(|&byte| byte != b'/').map_or(1, |last| last + 1);
-                // `link/` names the directory behind the link, on the host as here.
-                let name = if source.ends_with(b"/") { &written } else { &written[..end] };
-                (Root::at(name, source.clone(), options), Landing::Named)
-            }
-            Some(base) if options.has(Flag::Whole) => {
-                let home = if written.starts_with(b"~") {
-                    memchr::memchr(b'/', &written).unwrap_or(written.len())
-                } else {
-                    0
-                };
-                (within(base, &written[home..])?, Landing::Named)
-            }
-            Some(name) if landing == Landing::Renamed => {
-                (Root::at(name, source.clone(), options), landing)
-            }
-            Some(base) => (within(base, base_name(&source))?, landing),
-        };
-        let (origin, preview) = (Origin::Named, PreviewOrigin::CommandLine);
-        Ok(Self { written, destination, landing, origin, preview, root })
     }
 }

@@ -1,7 +1,6 @@
 //! Runs, and what a host knows a rule by from one run to the next.
 
-use super::RuleKey;
-use crate::tree::{Bytes, Time};
+use crate::model::{Bytes, Time};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -85,7 +84,7 @@ impl RuleIdentity {
 
 /// What a host is told of the run and the rule before anything else.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct RuleContext {
+pub struct RunInfo {
     pub run: Run,
     pub rule: RuleIdentity,
     pub retry: Retry,
@@ -133,3 +132,22 @@ pub enum UndoMode {
     Preview,
     PreviewWithDiffs,
 }
+
+/// When staged changes take effect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub enum Timing {
+    AsReady,
+    /// Not before the client says so.
+    Atomic,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum UndoResult {
+    NoJournal,
+    /// Whatever could not be reverted has been told.
+    LastRun,
+}
+
+/// Names a rule from run to run, for the journals and owed commands that a host keeps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct RuleKey(pub [u8; 16]);

@@ -1,20 +1,20 @@
 //! The text of a file that people edit, and messages that point into it.
 
-use crate::tree::{Bytes, printable};
+use crate::model::{Bytes, printable};
 
 /// The largest distfile or rules file.
 pub const MAX_TEXT: usize = 64 << 20;
 
 /// Something wrong in a text.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Mistake {
+pub struct SyntaxError {
     /// The offset in the text; absent for what came from the command line.
     pub at: Option<usize>,
     pub message: String,
     pub hint: Option<String>,
 }
 
-impl Mistake {
+impl SyntaxError {
     pub fn new(at: impl Into<Option<usize>>, message: impl Into<String>) -> Self {
         Self { at: at.into(), message: message.into(), hint: None }
     }
@@ -96,19 +96,20 @@ impl Text {
         let text = Self { name, bytes };
         match memchr::memchr(0, &text.bytes) {
             Some(at) => Err(text.explain(
-                &Mistake::new(at, "a NUL byte").hint("this does not look like a text file"),
+                &SyntaxError::new(at, "a NUL byte").hint("this does not look like a text file"),
             )),
             None => Ok(text),
         }
     }
 
     /// `FILE:LINE:COLUMN`, the message, the line with a caret under the place, and the hint.
-    pub fn explain(&self, mistake: &Mistake) -> String {
+    pub fn explain(&self, syntax_error: &SyntaxError) -> String {
         /// How much of a long line is shown on either side of the caret.
         const REACH: usize = 120;
-        let hint = mistake.hint.as_ref().map(|hint| format!("\nhint: {hint}")).unwrap_or_default();
-        let Some(at) = mistake.at.filter(|at| *at <= self.bytes.len()) else {
-            return format!("{}{hint}", mistake.message);
+        let hint =
+            syntax_error.hint.as_ref().map(|hint| format!("\nhint: {hint}")).unwrap_or_default();
+        let Some(at) = syntax_error.at.filter(|at| *at <= self.bytes.len()) else {
+            return format!("{}{hint}", syntax_error.message);
         };
         let (before, after) = self.bytes.split_at(at);
         let line = memchr::memchr_iter(b'\n', before).count() + 1;
@@ -117,7 +118,7 @@ impl Text {
         let column = String::from_utf8_lossy(before).chars().count() + 1;
         let before = printable(&before[before.len().saturating_sub(REACH)..]).to_string();
         let indent: String = before.chars().map(|c| if c == '\t' { c } else { ' ' }).collect();
-        let (name, message, after) = (&self.name, &mistake.message, printable(after));
+        let (name, message, after) = (&self.name, &syntax_error.message, printable(after));
         format!("{name}:{line}:{column}: {message}\n{before}{after}\n{indent}^{hint}")
     }
 }
@@ -152,7 +153,7 @@ mod tests {
     fn a_mistake_has_its_place_caret_and_hint() {
         let text = Text::decode("D".into(), "one\n\té two\n".as_bytes()).unwrap();
         assert_eq!(
-            text.explain(&Mistake::new(8, "bad").hint("mend it")),
+            text.explain(&SyntaxError::new(8, "bad").hint("mend it")),
             "D:2:4: bad\n\té two\n\t  ^\nhint: mend it"
         );
     }

@@ -6,9 +6,9 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 struct Forward<F>(F);
 
-struct Line(String);
+struct DebugLine(String);
 
-impl Visit for Line {
+impl Visit for DebugLine {
     fn record_debug(&mut self, field: &Field, value: &dyn Debug) {
         let _ = match field.name() {
             "message" => write!(self.0, "{value:?}"),
@@ -19,7 +19,7 @@ impl Visit for Line {
 
 impl<S: tracing::Subscriber, F: Fn(&str) + 'static> Layer<S> for Forward<F> {
     fn on_event(&self, event: &tracing::Event<'_>, _: Context<'_, S>) {
-        let mut line = Line(String::new());
+        let mut line = DebugLine(String::new());
         event.record(&mut line);
         (self.0)(&line.0);
     }

@@ -1,50 +1,20 @@
 //! What can be reported, and its line of text. Scripts parse these lines: the wording is fixed.
 
-use super::{Class, Tally};
+use super::counters::Counters;
+use super::spec::Class;
 use crate::job::{ChangeCounts, HookKind, Notice, Run, RunId, Stream, UndoMode, UndoProgress};
-use crate::tree::{Account, Attrs, Bytes, Mode, State, Time, printable, shown};
+use crate::model::{Account, Attrs, Bytes, Mode, Side, State, Time, printable, shown};
 use std::fmt;
 
 /// Whether a change was made, or only found wanting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Tense {
+pub enum Completion {
     Done,
     Needed,
 }
 
-/// The client's machine or the host.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
-pub enum Side {
-    Here,
-    There,
-}
-
-impl Side {
-    pub const BOTH: [Self; 2] = [Self::Here, Self::There];
-
-    pub fn other(self) -> Self {
-        match self {
-            Self::Here => Self::There,
-            Self::There => Self::Here,
-        }
-    }
-}
-
-impl<T> std::ops::Index<Side> for [T; 2] {
-    type Output = T;
-    fn index(&self, side: Side) -> &T {
-        &self[side as usize]
-    }
-}
-
-impl<T> std::ops::IndexMut<Side> for [T; 2] {
-    fn index_mut(&mut self, side: Side) -> &mut T {
-        &mut self[side as usize]
-    }
-}
-
 #[derive(Clone, Copy, Debug)]
-pub enum Deed<'a> {
+pub enum ChangeKind<'a> {
     Install,
     Update,
     /// An update that rdist 6 leaves to the server to find, and so words differently.
@@ -67,16 +37,17 @@ pub enum Deed<'a> {
     Restore,
 }
 
-impl<'a> Deed<'a> {
+impl<'a> ChangeKind<'a> {
     /// What it takes to get from one set of attributes to another.
     pub fn between(from: &Attrs, to: &Attrs) -> impl Iterator<Item = Self> + use<'a> {
         let owners = [from, to].map(|attrs| [attrs.user, attrs.group]);
-        let deeds = [
-            (from.mode != to.mode).then_some(Deed::Chmod { from: from.mode, to: to.mode }),
-            (owners[0] != owners[1]).then_some(Deed::Chown { from: owners[0], to: owners[1] }),
-            (from.xattrs != to.xattrs).then_some(Deed::Replace),
+        let change_kinds = [
+            (from.mode != to.mode).then_some(ChangeKind::Chmod { from: from.mode, to: to.mode }),
+            (owners[0] != owners[1])
+                .then_some(ChangeKind::Chown { from: owners[0], to: owners[1] }),
+            (from.xattrs != to.xattrs).then_some(ChangeKind::Replace),
         ];
-        deeds.into_iter().flatten()
+        change_kinds.into_iter().flatten()
     }
 }
 
@@ -98,8 +69,8 @@ pub enum Event<'a> {
     },
     /// `source` is the client's name for the file and `path` the host's.
     Change {
-        deed: Deed<'a>,
-        tense: Tense,
+        change_kind: ChangeKind<'a>,
+        completion: Completion,
         side: Side,
         source: &'a [u8],
         path: &'a [u8],
@@ -155,26 +126,30 @@ pub enum Event<'a> {
     },
     Run(&'a RunSummary),
     Summary {
-        tally: &'a Tally,
+        counters: &'a Counters,
         run: &'a RunId,
     },
 }
 
 impl<'a> Event<'a> {
     /// A change on a host that needs no name from the client.
-    pub fn on_host(deed: Deed<'a>, tense: Tense, path: &'a [u8]) -> Self {
-        Self::Change { deed, tense, side: Side::There, source: b"", path }
+    pub fn on_host(change_kind: ChangeKind<'a>, completion: Completion, path: &'a [u8]) -> Self {
+        Self::Change { change_kind, completion, side: Side::There, source: b"", path }
     }
 
     /// The event in what a server told, if it needs nothing from the client to be one.
     pub fn of_notice(notice: &'a Notice) -> Option<Self> {
         Some(match notice {
             Notice::Outcome(..) | Notice::Print(_) | Notice::Mail(_) => return None,
-            Notice::Made(path) => Self::on_host(Deed::Mkdir, Tense::Done, path),
-            Notice::Restored(path) => Self::on_host(Deed::Restore, Tense::Done, path),
-            Notice::Withdrawn(path) => Self::on_host(Deed::Remove, Tense::Done, path),
-            Notice::WouldRestore(path) => Self::on_host(Deed::Restore, Tense::Needed, path),
-            Notice::WouldWithdraw(path) => Self::on_host(Deed::Remove, Tense::Needed, path),
+            Notice::Made(path) => Self::on_host(ChangeKind::Mkdir, Completion::Done, path),
+            Notice::Restored(path) => Self::on_host(ChangeKind::Restore, Completion::Done, path),
+            Notice::Withdrawn(path) => Self::on_host(ChangeKind::Remove, Completion::Done, path),
+            Notice::WouldRestore(path) => {
+                Self::on_host(ChangeKind::Restore, Completion::Needed, path)
+            }
+            Notice::WouldWithdraw(path) => {
+                Self::on_host(ChangeKind::Remove, Completion::Needed, path)
+            }
             Notice::Diff(path, text) => Self::Diff { path, text },
             Notice::Warning(path, message) => Self::Warning { path, message },
             Notice::Remark(text) => Self::Notice(text),
@@ -194,13 +169,13 @@ impl<'a> Event<'a> {
     }
 
     pub fn class(&self) -> Class {
-        use Deed::*;
+        use ChangeKind::*;
         match self {
             Self::Start { .. } | Self::Finish { .. } | Self::Summary { .. } => Class::Verbose,
             Self::Undoing { .. } | Self::Run(_) => Class::Info,
-            Self::Change { deed: Mkdir | Chmod { .. } | Chown { .. }, .. } => Class::Notice,
-            Self::Change { tense: Tense::Needed, .. } => Class::Info,
-            Self::Change { deed: Remove, .. } | Self::Kept { .. } | Self::Notice(_) => {
+            Self::Change { change_kind: Mkdir | Chmod { .. } | Chown { .. }, .. } => Class::Notice,
+            Self::Change { completion: Completion::Needed, .. } => Class::Info,
+            Self::Change { change_kind: Remove, .. } | Self::Kept { .. } | Self::Notice(_) => {
                 Class::Notice
             }
             Self::Change { .. }
@@ -221,15 +196,23 @@ impl<'a> Event<'a> {
             Self::Start { .. }
                 | Self::Finish { .. }
                 | Self::Notify { .. }
-                | Self::Change { deed: Deed::Install | Deed::Update, tense: Tense::Done, .. }
+                | Self::Change {
+                    change_kind: ChangeKind::Install | ChangeKind::Update,
+                    completion: Completion::Done,
+                    ..
+                }
         )
     }
 }
 
-fn change(f: &mut fmt::Formatter<'_>, deed: Deed<'_>, tense: Tense) -> fmt::Result {
-    use {Deed::*, Tense::*};
-    let need = if tense == Needed { "need to " } else { "" };
-    match (deed, tense) {
+fn change(
+    f: &mut fmt::Formatter<'_>,
+    change_kind: ChangeKind<'_>,
+    completion: Completion,
+) -> fmt::Result {
+    use {ChangeKind::*, Completion::*};
+    let need = if completion == Needed { "need to " } else { "" };
+    match (change_kind, completion) {
         (Install, Done) => f.write_str("installing"),
         (Install, Needed) => f.write_str("need to install"),
         (Update, Done) => f.write_str("updating"),
@@ -306,15 +289,18 @@ impl fmt::Display for Event<'_> {
         match *self {
             Self::Start { name } => write!(f, "updating host {name}"),
             Self::Finish { name } => write!(f, "updating of {name} finished"),
-            Self::Change { deed, tense, side, source, path } => {
-                let by_source = matches!(deed, Deed::Install | Deed::Update | Deed::Adjust(_));
+            Self::Change { change_kind, completion, side, source, path } => {
+                let by_source = matches!(
+                    change_kind,
+                    ChangeKind::Install | ChangeKind::Update | ChangeKind::Adjust(_)
+                );
                 let name = if side == Side::Here || by_source && !source.is_empty() {
                     source
                 } else {
                     path
                 };
                 write!(f, "{}: ", shown(name))?;
-                change(f, deed, tense)?;
+                change(f, change_kind, completion)?;
                 f.write_str(here(side))
             }
             // It may come from a host, so its lines are escaped here, if they have not been.

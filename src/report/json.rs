@@ -1,13 +1,14 @@
 //! Events as JSON Lines. rdist(1) documents the fields; they may be added to but not changed.
 
-use super::{Count, Deed, Event, Fault, RunSummary, Side, Tense};
+use super::counters::Count;
+use super::event::{ChangeKind, Completion, Event, Fault, RunSummary};
 use crate::job::{Stream, UndoMode, UndoProgress};
-use crate::tree::{Mode, State, hex};
+use crate::model::{Mode, Side, State, hex};
 use serde_json::{Map, Value, json};
 
-struct Record(Map<String, Value>);
+struct JsonObject(Map<String, Value>);
 
-impl Record {
+impl JsonObject {
     fn new(event: &str) -> Self {
         Self(Map::new()).with("event", event)
     }
@@ -47,33 +48,37 @@ fn version(state: Option<&State>) -> Value {
     })
 }
 
-fn change(deed: Deed<'_>) -> Record {
-    match deed {
-        Deed::Install => Record::new("install"),
-        Deed::Update | Deed::Replace => Record::new("update"),
-        Deed::Mkdir => Record::new("mkdir"),
-        Deed::Remove => Record::new("remove"),
-        Deed::Rename { from } => Record::new("rename").bytes("from", from),
-        Deed::Chmod { to, .. } | Deed::Adjust(to) => Record::new("chmod").with("mode", octal(to)),
-        Deed::Chown { to: [user, group], .. } => {
-            Record::new("chown").with("owner", user.to_string()).with("group", group.to_string())
+fn change(change_kind: ChangeKind<'_>) -> JsonObject {
+    match change_kind {
+        ChangeKind::Install => JsonObject::new("install"),
+        ChangeKind::Update | ChangeKind::Replace => JsonObject::new("update"),
+        ChangeKind::Mkdir => JsonObject::new("mkdir"),
+        ChangeKind::Remove => JsonObject::new("remove"),
+        ChangeKind::Rename { from } => JsonObject::new("rename").bytes("from", from),
+        ChangeKind::Chmod { to, .. } | ChangeKind::Adjust(to) => {
+            JsonObject::new("chmod").with("mode", octal(to))
         }
-        Deed::Restore => Record::new("restore"),
+        ChangeKind::Chown { to: [user, group], .. } => JsonObject::new("chown")
+            .with("owner", user.to_string())
+            .with("group", group.to_string()),
+        ChangeKind::Restore => JsonObject::new("restore"),
     }
 }
 
-fn record(event: &Event<'_>) -> Option<Record> {
+fn record(event: &Event<'_>) -> Option<JsonObject> {
     Some(match *event {
-        Event::Start { .. } => Record::new("start"),
+        Event::Start { .. } => JsonObject::new("start"),
         Event::Finish { .. } => return None,
-        Event::Change { deed, tense, side, source, path } => change(deed)
-            .with("done", tense == Tense::Done)
+        Event::Change { change_kind, completion, side, source, path } => change(change_kind)
+            .with("done", completion == Completion::Done)
             .with("side", side_name(side))
             .bytes("source", source)
             .bytes("path", path),
-        Event::Diff { path, text } => Record::new("diff").bytes("path", path).with("diff", text),
+        Event::Diff { path, text } => {
+            JsonObject::new("diff").bytes("path", path).with("diff", text)
+        }
         Event::Conflict { source, path, why, states: [here, there], causes } => {
-            Record::new("conflict")
+            JsonObject::new("conflict")
                 .bytes("cause", causes.first().map_or(&[], |cause| cause))
                 .bytes("source", source)
                 .bytes("path", path)
@@ -81,32 +86,32 @@ fn record(event: &Event<'_>) -> Option<Record> {
                 .with("here", version(here))
                 .with("there", version(there))
         }
-        Event::Kept { side, path, at } => {
-            Record::new("kept").with("side", side_name(side)).bytes("path", path).bytes("at", at)
-        }
-        Event::Newer { source } => Record::new("newer").bytes("source", source),
+        Event::Kept { side, path, at } => JsonObject::new("kept")
+            .with("side", side_name(side))
+            .bytes("path", path)
+            .bytes("at", at),
+        Event::Newer { source } => JsonObject::new("newer").bytes("source", source),
         Event::Command { kind, command } => {
-            Record::new("command").with("kind", kind.keyword()).bytes("command", command)
+            JsonObject::new("command").with("kind", kind.keyword()).bytes("command", command)
         }
         Event::Output { stream: Stream::Out | Stream::Err, line } => {
-            Record::new("output").bytes("line", line)
+            JsonObject::new("output").bytes("line", line)
         }
-        Event::Notify { to, .. } => {
-            Record::new("notify").with("to", to.iter().map(ToString::to_string).collect::<Vec<_>>())
-        }
-        Event::Notice(message) => Record::new("notice").with("message", message),
-        Event::Debug(message) => Record::new("debug").with("message", message),
+        Event::Notify { to, .. } => JsonObject::new("notify")
+            .with("to", to.iter().map(ToString::to_string).collect::<Vec<_>>()),
+        Event::Notice(message) => JsonObject::new("notice").with("message", message),
+        Event::Debug(message) => JsonObject::new("debug").with("message", message),
         Event::Warning { path, message } => {
-            Record::new("warning").bytes("path", path).with("message", message)
+            JsonObject::new("warning").bytes("path", path).with("message", message)
         }
-        Event::Error { fault, path, message } => Record::new("error")
+        Event::Error { fault, path, message } => JsonObject::new("error")
             .bytes("path", path.unwrap_or_default())
             .with("message", message)
             .with("fatal", fault == Fault::Host),
-        Event::Undoing { run, mode } => {
-            Record::new("undo").with("run", run.to_string()).with("done", mode == UndoMode::Revert)
-        }
-        Event::Run(RunSummary { run, time, hosts, rules, counts, undo }) => Record::new("run")
+        Event::Undoing { run, mode } => JsonObject::new("undo")
+            .with("run", run.to_string())
+            .with("done", mode == UndoMode::Revert),
+        Event::Run(RunSummary { run, time, hosts, rules, counts, undo }) => JsonObject::new("run")
             .with("run", run.as_ref().map(|run| run.id.to_string()))
             .with("time", time.seconds)
             .bytes("who", run.as_ref().map_or(&[], |run| &run.who))
@@ -117,16 +122,16 @@ fn record(event: &Event<'_>) -> Option<Record> {
             .with("removed", counts.removed)
             .with("undone", *undo == UndoProgress::Finished)
             .with("partly_undone", *undo == UndoProgress::Begun),
-        Event::Summary { tally, run } => Record::new("summary")
+        Event::Summary { counters, run } => JsonObject::new("summary")
             .with("run", run.to_string())
-            .with("status", tally.status())
-            .with("installed", tally.get(Count::Installed))
-            .with("updated", tally.get(Count::Updated))
-            .with("removed", tally.get(Count::Removed))
-            .with("drift", tally.get(Count::Drift))
-            .with("conflicts", tally.get(Count::Conflicts))
-            .with("errors", tally.errors())
-            .with("bytes", tally.get(Count::Bytes)),
+            .with("status", counters.status())
+            .with("installed", counters.get(Count::Installed))
+            .with("updated", counters.get(Count::Updated))
+            .with("removed", counters.get(Count::Removed))
+            .with("drift", counters.get(Count::Drift))
+            .with("conflicts", counters.get(Count::Conflicts))
+            .with("errors", counters.errors())
+            .with("bytes", counters.get(Count::Bytes)),
     })
 }
 

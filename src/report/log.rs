@@ -1,16 +1,20 @@
 //! Sends each event to the facilities that want it, in whole lines.
 
+use super::counters::{Count, Counters};
+use super::event::{Event, Fault};
+use super::json;
 use super::progress::Progress;
-use super::{Class, Classes, Count, Event, Facility, Fault, LogSpec, Syslog, Tally, json};
+use super::spec::{Class, Classes, Facility, LogSpec};
+use super::syslog::Syslog;
 use crate::job::{Flag, Job, Notice, UndoMode};
-use crate::tree::{cause, lock, printable};
+use crate::model::{cause, lock, printable};
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
+pub enum OutputFormat {
     /// Lines, and on a terminal progress and a table.
     Text,
     /// Lines alone.
@@ -22,21 +26,22 @@ pub enum Format {
 
 pub struct Log {
     spec: LogSpec,
-    format: Format,
+    format: OutputFormat,
     /// Whole lines that wait to be written to standard output.
     pending: Mutex<Vec<u8>>,
     files: Vec<(File, Classes)>,
     syslog: Syslog,
     progress: Option<Progress>,
-    hosts: Mutex<Vec<(String, Arc<Tally>)>>,
+    hosts: Mutex<Vec<(String, Arc<Counters>)>>,
     /// Why a log file or standard output is incomplete.
     trouble: OnceLock<String>,
 }
 
 impl Log {
     /// `files` are open for appending; those that `spec` names are the caller's to open.
-    pub fn start(spec: LogSpec, files: Vec<(File, Classes)>, format: Format) -> Arc<Self> {
-        let progress = (format == Format::Text && io::stderr().is_terminal()).then(Progress::new);
+    pub fn start(spec: LogSpec, files: Vec<(File, Classes)>, format: OutputFormat) -> Arc<Self> {
+        let progress =
+            (format == OutputFormat::Text && io::stderr().is_terminal()).then(Progress::new);
         let (pending, hosts, trouble) = Default::default();
         let syslog = Syslog::new("rdist");
         let log = Arc::new(Self { spec, format, pending, files, syslog, progress, hosts, trouble });
@@ -48,12 +53,12 @@ impl Log {
     /// The log of one host, which gets a row in the closing table.
     pub fn host(self: &Arc<Self>, name: String) -> HostLog {
         let host = self.unlisted(name);
-        lock(&self.hosts).push((host.name.clone(), host.tally.clone()));
+        lock(&self.hosts).push((host.name.clone(), host.counters.clone()));
         host
     }
 
     pub fn unlisted(self: &Arc<Self>, name: String) -> HostLog {
-        HostLog { log: self.clone(), name, tally: Arc::default() }
+        HostLog { log: self.clone(), name, counters: Arc::default() }
     }
 
     fn aside<T>(&self, write: impl FnOnce() -> T) -> T {
@@ -117,7 +122,7 @@ fn tick(log: &Weak<Log>) {
 pub struct HostLog {
     pub log: Arc<Log>,
     pub name: String,
-    pub tally: Arc<Tally>,
+    pub counters: Arc<Counters>,
 }
 
 impl HostLog {
@@ -131,9 +136,9 @@ impl HostLog {
     }
 
     /// Returns the event's line.
-    fn route(&self, event: &Event<'_>, format: Format) -> String {
+    fn route(&self, event: &Event<'_>, format: OutputFormat) -> String {
         let (log, class) = (&self.log, event.class());
-        self.tally.note(event);
+        self.counters.note(event);
         let line = match event {
             Event::Summary { .. } => String::new(),
             // A diff has no prefix, so that it can be read as a patch. A run has several hosts.
@@ -143,10 +148,10 @@ impl HostLog {
         let error = Classes::ERRORS.has(class);
         let wanted = log.spec.get(Facility::Stdout).has(class);
         match format {
-            Format::Json if wanted || error => {
+            OutputFormat::Json if wanted || error => {
                 json::line(&self.name, event).inspect(|line| log.print(&format!("{line}\n")));
             }
-            Format::Quiet if event.is_routine() => {}
+            OutputFormat::Quiet if event.is_routine() => {}
             // It is for the person at the terminal: scripts know the lines of an undo.
             _ if matches!(event, Event::Undoing { mode: UndoMode::Revert, .. }) => {
                 if log.progress.is_some() {
@@ -176,13 +181,16 @@ impl HostLog {
 
     /// The log for what concerns several rules. It is quiet only if they all are.
     pub fn rules<'j>(&self, jobs: impl IntoIterator<Item = &'j Job>) -> RuleLog<'_> {
-        let quiet =
-            jobs.into_iter().all(|job| job.any(Flag::Quiet)) && self.log.format == Format::Text;
+        let quiet = jobs.into_iter().all(|job| job.any(Flag::Quiet))
+            && self.log.format == OutputFormat::Text;
         RuleLog {
             host: self,
-            format: if quiet { Format::Quiet } else { self.log.format },
+            format: if quiet { OutputFormat::Quiet } else { self.log.format },
             mail: None,
-            before: (self.tally.changes() + self.tally.get(Count::Conflicts), self.tally.errors()),
+            before: (
+                self.counters.changes() + self.counters.get(Count::Conflicts),
+                self.counters.errors(),
+            ),
         }
     }
 }
@@ -190,7 +198,7 @@ impl HostLog {
 /// The log of one rule on one host, which also gathers the rule's mail.
 pub struct RuleLog<'a> {
     pub host: &'a HostLog,
-    format: Format,
+    format: OutputFormat,
     mail: Option<Mutex<String>>,
     /// The host's changes and errors when the rule began.
     before: (u64, u64),
@@ -223,7 +231,9 @@ impl RuleLog<'_> {
         let server_line =
             |line: &str| format!("{}: {}\n", self.host.name, printable(line.as_bytes()));
         match notice {
-            Notice::Print(line) if self.format == Format::Json => self.emit(&Event::Notice(line)),
+            Notice::Print(line) if self.format == OutputFormat::Json => {
+                self.emit(&Event::Notice(line))
+            }
             Notice::Print(line) => self.host.log.print(&server_line(line)),
             Notice::Mail(line) => self.add_to_mail(&server_line(line)),
             _ => Event::of_notice(notice).iter().for_each(|event| self.emit(event)),
@@ -237,13 +247,13 @@ impl RuleLog<'_> {
     }
 
     fn has_failed(&self) -> bool {
-        self.host.tally.errors() > self.before.1
+        self.host.counters.errors() > self.before.1
     }
 
     /// What to mail, if anything changed or failed.
     pub fn news(&self) -> Option<String> {
-        let tally = &self.host.tally;
-        let changed = tally.changes() + tally.get(Count::Conflicts) > self.before.0;
+        let counters = &self.host.counters;
+        let changed = counters.changes() + counters.get(Count::Conflicts) > self.before.0;
         let body = lock(self.mail.as_ref()?).clone();
         ((changed || self.has_failed()) && !body.is_empty()).then_some(body)
     }

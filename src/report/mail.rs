@@ -1,12 +1,12 @@
 //! The mail that `notify` sends.
 
-use crate::tree::{Bytes, cause};
+use crate::model::{Bytes, cause};
 use std::ffi::OsString;
 use std::io::Write;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-pub struct Letter<'a> {
+pub struct Mail<'a> {
     pub to: &'a [Bytes],
     /// Completes addresses that have no `@`.
     pub host: Option<&'a str>,
@@ -21,7 +21,7 @@ fn sendmail() -> OsString {
     std::env::var_os("RDIST_SENDMAIL").filter(|name| !name.is_empty()).unwrap_or_else(installed)
 }
 
-impl Letter<'_> {
+impl Mail<'_> {
     /// Names display escaped, so none can end its header line.
     fn text(&self) -> String {
         let address = |name: &Bytes| match self.host {

@@ -1,5 +1,6 @@
 //! Typed events, and their ways out: lines, JSON, progress, files, syslog and mail.
 
+mod counters;
 mod debug;
 mod event;
 mod json;
@@ -8,12 +9,11 @@ mod mail;
 mod progress;
 mod spec;
 mod syslog;
-mod tally;
 
+pub use counters::{Count, Counters};
 pub use debug::route_debug_messages;
-pub use event::{Deed, Event, Fault, RunSummary, Side, Tense, because_of};
-pub use log::{Format, HostLog, Log, RuleLog};
-pub use mail::Letter;
+pub use event::{ChangeKind, Completion, Event, Fault, RunSummary, because_of};
+pub use log::{HostLog, Log, OutputFormat, RuleLog};
+pub use mail::Mail;
 pub use spec::{Class, Classes, Facility, LogSpec};
 pub use syslog::Syslog;
-pub use tally::{Count, Tally};

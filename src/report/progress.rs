@@ -1,12 +1,12 @@
 //! What a terminal gets besides the lines: one line of progress, and a closing table.
 
-use super::{Count, Tally};
+use super::counters::{Count, Counters};
 use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressStyle};
 use rustix::termios::{LocalModes, tcgetattr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub type Hosts = [(String, Arc<Tally>)];
+pub type Hosts = [(String, Arc<Counters>)];
 
 pub struct Progress {
     bar: ProgressBar,
@@ -26,7 +26,7 @@ impl Progress {
     }
 
     pub fn draw(&self, hosts: &Hosts) {
-        let total = |count| hosts.iter().map(|(_, tally)| tally.get(count)).sum::<u64>();
+        let total = |count| hosts.iter().map(|(_, counters)| counters.get(count)).sum::<u64>();
         let elapsed = self.started.elapsed();
         // ssh may be asking about a host key or for a password, and the line would overwrite it.
         let echoing = tcgetattr(std::io::stderr())
@@ -34,7 +34,7 @@ impl Progress {
         if elapsed < Duration::from_millis(300) || total(Count::Connected) == 0 || !echoing {
             return;
         }
-        let files = HumanCount(hosts.iter().map(|(_, tally)| tally.changes()).sum());
+        let files = HumanCount(hosts.iter().map(|(_, counters)| counters.changes()).sum());
         let bytes = total(Count::Bytes);
         let rate = HumanBytes((bytes as f64 / elapsed.as_secs_f64()) as u64);
         let (done, all) = (total(Count::Finished), hosts.len());
@@ -61,11 +61,12 @@ impl Progress {
             "\n{:width$}  installed  updated  removed  errors        sent  result\n",
             "host"
         );
-        for (name, tally) in hosts {
+        for (name, counters) in hosts {
             let [installed, updated, removed] =
-                [Count::Installed, Count::Updated, Count::Removed].map(|count| tally.get(count));
-            let (errors, sent) = (tally.errors(), HumanBytes(tally.get(Count::Bytes)).to_string());
-            let status = match tally.status() {
+                [Count::Installed, Count::Updated, Count::Removed].map(|count| counters.get(count));
+            let (errors, sent) =
+                (counters.errors(), HumanBytes(counters.get(Count::Bytes)).to_string());
+            let status = match counters.status() {
                 status if !coloured => status.to_owned(),
                 status @ "ok" => format!("\x1b[32m{status}\x1b[0m"),
                 status @ "failed" => format!("\x1b[31m{status}\x1b[0m"),

@@ -1,7 +1,7 @@
 //! The argument of `-l` and `-L`: which types of message go to which facility.
 
 use crate::job::nearest;
-use crate::tree::{Bytes, shown};
+use crate::model::{Bytes, shown};
 
 /// A message type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

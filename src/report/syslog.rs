@@ -1,6 +1,6 @@
 //! The system log, through its local socket.
 
-use super::Class;
+use super::spec::Class;
 use std::os::unix::net::UnixDatagram;
 use std::sync::OnceLock;
 

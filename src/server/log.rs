@@ -1,14 +1,16 @@
 //! The host's own log, which `-L` sets up.
 
-use super::Policy;
-use crate::disk::{Located, Site};
+use super::policy::ServerPolicy;
+use crate::fs::{ResolvedPath, ResolvedRoot};
 use crate::job::{Notice, Options, Root};
-use crate::report::{Class, Classes, Deed, Event, Facility, Fault, LogSpec, Syslog, Tense};
-use crate::tree::{Outcome, cause};
+use crate::model::{Outcome, cause};
+use crate::report::{
+    ChangeKind, Class, Classes, Completion, Event, Facility, Fault, LogSpec, Syslog,
+};
 use std::fs::File;
 use std::io::Write;
 
-pub struct HostRecord {
+pub struct ServerLog {
     spec: LogSpec,
     files: Vec<(File, Classes)>,
     syslog: Syslog,
@@ -16,7 +18,7 @@ pub struct HostRecord {
     pub client: String,
 }
 
-impl Default for HostRecord {
+impl Default for ServerLog {
     fn default() -> Self {
         Self {
             spec: LogSpec::server(),
@@ -27,20 +29,20 @@ impl Default for HostRecord {
     }
 }
 
-impl HostRecord {
+impl ServerLog {
     /// Applies one `-L`.
-    pub fn configure(&mut self, text: &[u8], policy: &Policy) -> Result<(), String> {
+    pub fn configure(&mut self, text: &[u8], policy: &ServerPolicy) -> Result<(), String> {
         self.spec.amend(text)?;
         for (name, classes) in &self.spec.files[self.files.len()..] {
             let failed = |why| format!("cannot log to {name}: {why}");
             policy.may_write().map_err(failed)?;
-            let site = Site::destination(
+            let tree = ResolvedRoot::destination(
                 &Root::at(name, Default::default(), Options::default()),
-                &policy.fence,
+                &policy.confinement,
             )
             .map_err(failed)?;
             self.files.push((
-                site.open_log(&policy.fence).map_err(|error| failed(cause(&error)))?,
+                tree.open_log(&policy.confinement).map_err(|error| failed(cause(&error)))?,
                 *classes,
             ));
         }
@@ -68,7 +70,12 @@ impl HostRecord {
             .collect()
     }
 
-    pub fn outcome(&self, at: &Located, deed: Deed<'_>, outcome: &Outcome) -> Vec<Notice> {
+    pub fn outcome(
+        &self,
+        at: &ResolvedPath,
+        change_kind: ChangeKind<'_>,
+        outcome: &Outcome,
+    ) -> Vec<Notice> {
         if ![Class::Change, Class::Notice, Class::Error]
             .into_iter()
             .any(|class| self.spec.wants(class))
@@ -77,7 +84,7 @@ impl HostRecord {
         }
         match outcome {
             Outcome::Done | Outcome::Landed(_) => {
-                self.event(&Event::on_host(deed, Tense::Done, &at.name()))
+                self.event(&Event::on_host(change_kind, Completion::Done, &at.name()))
             }
             Outcome::Failed(message) => {
                 self.event(&Event::Error { fault: Fault::File, path: Some(&at.name()), message })

@@ -1,11 +1,11 @@
 //! Answers a framed client's requests from `disk`.
 
 mod answers;
+pub mod classic;
 mod log;
 mod policy;
 mod session;
 mod survey;
 
-pub use log::HostRecord;
-pub use policy::{Commands, Policy, Writes};
-pub use session::serve;
+pub use policy::{CommandPolicy, ServerPolicy, WritePolicy};
+pub use session::serve_framed;

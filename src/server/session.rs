@@ -1,24 +1,27 @@
 //! One connection: the greeting, then requests in order until the client hangs up.
 
-use super::{HostRecord, Policy, answers, survey};
-use crate::content::key_of;
-use crate::disk::apply::{Applier, Tentative};
-use crate::disk::command::{Ending, Shell};
-use crate::disk::history::{self, Stored};
-use crate::disk::undo::Undone;
-use crate::disk::{
-    Foresight, Ground, Located, Owed, Runner, Site, Tell, accounts, locate, machine, pulse, undo,
+use super::log::ServerLog;
+use super::policy::ServerPolicy;
+use super::{answers, survey};
+use crate::apply::{
+    Applier, ApplyContext, CommitResult, StoredJournal, UndoPreview, history, relock_abandoned,
+    undo,
 };
+use crate::content::{codec, key_of};
+use crate::fs::{ResolvedPath, ResolvedRoot, accounts, locate, machine};
+use crate::hooks::{CommandExit, HookRunner, NoticeSink, Owed, Shell};
 use crate::job::{
-    Filter, Flag, Hooks, JournalId, Notice, Options, Root, RuleContext, Streams, UndoMode,
-    UndoProgress,
+    Filter, Flag, Hooks, JournalId, Notice, Options, Root, RunInfo, Streams, UndoMode,
+    UndoProgress, UndoResult,
 };
-use crate::report::{Deed, Event};
-use crate::tree::{Bytes, Outcome, RelPath, cause, hex, printable};
-use crate::wire::{
-    self, Compression, Data, Features, Greeting, Hello, Port, Receiver, Reply, Request, Rule,
-    Sender, Stop, VERSIONS,
+use crate::model::{Bytes, Outcome, RelPath, cause, hex, printable};
+use crate::protocol::framed::{
+    Compression, Data, Features, Greeting, Hello, Receiver, Reply, Request, RuleError, RuleStart,
+    Sender, VERSIONS, in_batches, split,
 };
+use crate::protocol::{Port, ping_interval};
+use crate::report::{ChangeKind, Event, Fault};
+use crate::sys::pulse;
 use std::io;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -26,14 +29,14 @@ use std::time::{Duration, Instant};
 /// The way back to the client, by way of the host's log.
 struct Replies {
     sender: Sender,
-    record: HostRecord,
+    record: ServerLog,
     notices: Vec<Notice>,
     /// The first failure to write. It ends the session once the request in hand is done.
     broken: Option<io::Error>,
 }
 
-impl Tell for Replies {
-    fn tell(&mut self, notice: Notice) {
+impl NoticeSink for Replies {
+    fn notify(&mut self, notice: Notice) {
         let logged = self.record.notice(&notice);
         self.notices.push(notice);
         self.notices.extend(logged);
@@ -45,16 +48,16 @@ impl Tell for Replies {
     fn flush(&mut self) {
         let notices = std::mem::take(&mut self.notices);
         if !notices.is_empty() && self.broken.is_none() {
-            let weight = |notice: &Notice| match notice {
+            let encoded_len = |notice: &Notice| match notice {
                 Notice::Outcome(_, Outcome::Done) => 8,
-                other => crate::content::codec::to_bytes(other).len(),
+                other => codec::to_bytes(other).len(),
             };
-            self.broken = wire::in_batches(&mut self.sender, notices, weight, Reply::Notices).err();
+            self.broken = in_batches(&mut self.sender, notices, encoded_len, Reply::Notices).err();
         }
     }
 
-    fn record(&mut self, at: &Located, deed: Deed<'_>, outcome: &Outcome) {
-        self.notices.extend(self.record.outcome(at, deed, outcome));
+    fn record(&mut self, at: &ResolvedPath, change_kind: ChangeKind<'_>, outcome: &Outcome) {
+        self.notices.extend(self.record.outcome(at, change_kind, outcome));
     }
 }
 
@@ -66,26 +69,26 @@ impl Replies {
 }
 
 /// The rule in hand.
-struct Open {
+struct OpenRule {
     /// Its name in the state directory.
     name: [u8; 16],
     /// Absent if the client is release 7.0.
-    context: Option<RuleContext>,
+    run_info: Option<RunInfo>,
     applier: Applier,
     /// Whether a root is there to be changed; a rule that only verifies runs no commands.
     changes: bool,
 }
 
-struct Session<'a> {
-    policy: &'a Policy,
+struct ServerSession<'a> {
+    policy: &'a ServerPolicy,
     hello: Hello,
     shell: Shell,
     receiver: Receiver,
     replies: Replies,
-    rule: Option<Open>,
+    rule: Option<OpenRule>,
     /// Read when first asked for, and again after anything that may have changed them.
-    journals: Option<Vec<Stored>>,
-    foresight: Foresight,
+    journals: Option<Vec<StoredJournal>>,
+    undo_preview: UndoPreview,
 }
 
 fn seconds(count: u32) -> Option<Duration> {
@@ -93,29 +96,31 @@ fn seconds(count: u32) -> Option<Duration> {
 }
 
 /// Serves a client that has agreed on frames. The client has been told of an error, if it could be.
-pub fn serve(port: Port, policy: &Policy) -> io::Result<()> {
-    let (mut sender, mut receiver) = wire::split(port);
+pub fn serve_framed(port: Port, policy: &ServerPolicy) -> io::Result<()> {
+    let (mut sender, mut receiver) = split(port);
     sender.send(&Greeting {
         versions: VERSIONS,
         features: Features::ALL,
         release: env!("CARGO_PKG_VERSION").into(),
         home: machine::home().clone(),
-        powers: accounts::powers(),
-        patience: policy.patience.map_or(0, |time| time.as_secs().try_into().unwrap_or(u32::MAX)),
+        privileges: accounts::privileges(),
+        idle_timeout: policy
+            .idle_timeout
+            .map_or(0, |time| time.as_secs().try_into().unwrap_or(u32::MAX)),
     })?;
     let Some((hello, _)) = receiver.next::<Hello>()? else { return Ok(()) };
     let shell = Shell {
         dir: Some(machine::home().clone()),
-        silence: seconds(hello.patience),
+        silence: seconds(hello.idle_timeout),
         streams: hello.streams,
         ..Shell::default()
     };
     keep_alive(&sender, &receiver, &shell);
     let replies =
-        Replies { sender, record: HostRecord::default(), notices: Vec::new(), broken: None };
-    let (rule, journals, foresight) = Default::default();
+        Replies { sender, record: ServerLog::default(), notices: Vec::new(), broken: None };
+    let (rule, journals, undo_preview) = Default::default();
     let mut session =
-        Session { policy, hello, shell, receiver, replies, rule, journals, foresight };
+        ServerSession { policy, hello, shell, receiver, replies, rule, journals, undo_preview };
     let result = session.run();
     session.rule = None;
     result.inspect_err(|error| {
@@ -128,7 +133,7 @@ pub fn serve(port: Port, policy: &Policy) -> io::Result<()> {
 fn keep_alive(sender: &Sender, receiver: &Receiver, shell: &Shell) {
     let (pinger, hangs_up, hung_up) =
         (sender.pinger(), receiver.input.hang_up_watch(), shell.hung_up.clone());
-    let interval = wire::ping_interval(shell.silence);
+    let interval = ping_interval(shell.silence);
     std::thread::spawn(move || {
         let (mut monitor, mut last) = (pulse::Monitor::default(), Instant::now());
         while pinger.is_connected() {
@@ -143,7 +148,7 @@ fn keep_alive(sender: &Sender, receiver: &Receiver, shell: &Shell) {
     });
 }
 
-impl Session<'_> {
+impl ServerSession<'_> {
     fn run(&mut self) -> io::Result<()> {
         if !VERSIONS.contains(&self.hello.version) {
             return Err(io::Error::other(format!(
@@ -159,16 +164,12 @@ impl Session<'_> {
         while let Some((request, data)) = self.receiver.next()? {
             match self.handle(request, data) {
                 Ok(()) => self.replies.flush(),
-                Err(Stop::Refused(why)) => {
+                Err(RuleError::Refused(why)) => {
                     self.rule = None;
-                    self.log(&Event::Error {
-                        fault: crate::report::Fault::File,
-                        path: None,
-                        message: &why,
-                    });
+                    self.log(&Event::Error { fault: Fault::File, path: None, message: &why });
                     self.replies.send(&Reply::Refused(why))?;
                 }
-                Err(Stop::Broken(error)) => return Err(error),
+                Err(RuleError::Broken(error)) => return Err(error),
             }
             self.replies.broken.take().map_or(Ok(()), Err)?;
         }
@@ -180,60 +181,62 @@ impl Session<'_> {
         self.replies.notices.extend(notices);
     }
 
-    fn handle(&mut self, request: Request, data: Data) -> Result<(), Stop> {
+    fn handle(&mut self, request: Request, data: Data) -> Result<(), RuleError> {
         let replies = &mut self.replies;
         let Some(open) = &mut self.rule else { return self.handle_without_rule(request) };
-        let ground = &open.applier.ground.clone();
+        let context = &open.applier.context.clone();
         let applier = &mut open.applier;
         match request {
             Request::Roots(roots) => roots
                 .iter()
                 .try_for_each(|root| open.add_root(root, self.policy))
-                .map_err(Stop::Refused)?,
+                .map_err(RuleError::Refused)?,
             Request::Survey(roots) => {
-                survey::answer(ground, roots, &mut self.receiver, &mut replies.sender)?
+                survey::answer(context, roots, &mut self.receiver, &mut replies.sender)?
             }
             Request::Outlines(_) | Request::Outlined(_) => return Err(survey::misplaced().into()),
-            Request::Hash(files) => replies.send(&answers::hash(ground, &files)?)?,
-            Request::Sign(file) => replies.send(&answers::sign(ground, &file)?)?,
+            Request::Hash(files) => replies.send(&answers::hash(context, &files)?)?,
+            Request::Sign(file) => replies.send(&answers::sign(context, &file)?)?,
             Request::Search(place, signature) => {
-                replies.send(&answers::search(ground, &place, &signature)?)?
+                replies.send(&answers::search(context, &place, &signature)?)?
             }
-            Request::Fetch(files) => answers::fetch(ground, &files, &mut replies.sender)?,
+            Request::Fetch(files) => answers::fetch(context, &files, &mut replies.sender)?,
             Request::Apply(ops) => {
                 self.journals = None;
                 applier.apply(ops, data, replies)?
             }
-            Request::Context(context) => {
-                applier.runner.record_failures(context.clone());
-                open.context = Some(context);
+            Request::Context(run_info) => {
+                applier.runner.record_failures(run_info.clone());
+                open.run_info = Some(run_info);
             }
             Request::Locate(root) => {
-                replies.send(&Reply::Location(locate(&*ground.site(root)?)))?
+                replies.send(&Reply::Location(locate(&*context.tree(root)?)))?
             }
             Request::Match(root, pattern) => {
-                let site = Site::destination(
+                let tree = ResolvedRoot::destination(
                     &Root { only: vec![vec![pattern.clone()]], ..root },
-                    &ground.fence,
+                    &context.confinement,
                 );
-                let paths = answers::matches(ground, &site.map_err(Stop::Refused)?, &pattern);
-                wire::in_batches(&mut replies.sender, paths, |path| path.len() + 4, Reply::Matches)?
+                let paths = answers::matches(context, &tree.map_err(RuleError::Refused)?, &pattern);
+                in_batches(&mut replies.sender, paths, |path| path.len() + 4, Reply::Matches)?
             }
             Request::Prepare => applier.prepare(replies)?,
             Request::CommitRevocably => _ = applier.commit_revocably(replies),
             Request::Confirm => applier.confirm(replies),
-            Request::Commit if applier.commit_revocably(replies) == Tentative::Complete => {
+            Request::Commit if applier.commit_revocably(replies) == CommitResult::Complete => {
                 applier.confirm(replies);
                 applier.run_specials(replies)?;
             }
             Request::Commit => {
                 applier.roll_back(replies);
-                return Err(Stop::Refused("put back, since the atomic rule failed here".into()));
+                return Err(RuleError::Refused(
+                    "put back, since the atomic rule failed here".into(),
+                ));
             }
             Request::Journals => self.list_journals()?,
             Request::Undo => {
                 let name = open.name;
-                let is_due = |stored: &&Stored| {
+                let is_due = |stored: &&StoredJournal| {
                     stored.id.folder == name && stored.undo_progress() != UndoProgress::Finished
                 };
                 let last =
@@ -246,7 +249,7 @@ impl Session<'_> {
                 if open.changes {
                     applier.run_specials(replies)?;
                     applier.runner.finish(replies)?;
-                } else if open.context.is_some() {
+                } else if open.run_info.is_some() {
                     applier.runner.warn_of_outstanding(replies);
                 }
                 self.rule = None;
@@ -266,11 +269,11 @@ impl Session<'_> {
         Ok(())
     }
 
-    fn handle_without_rule(&mut self, request: Request) -> Result<(), Stop> {
+    fn handle_without_rule(&mut self, request: Request) -> Result<(), RuleError> {
         match request {
-            Request::Begin(rule) => self.begin(&rule).map_err(Stop::Refused),
+            Request::Begin(rule) => self.begin(&rule).map_err(RuleError::Refused),
             Request::Run { dir, command } => {
-                self.run_for_output(&dir, &command).map_err(Stop::Refused)
+                self.run_for_output(&dir, &command).map_err(RuleError::Refused)
             }
             Request::Sync => Ok(self.replies.send(&Reply::Synced)?),
             Request::Journals => self.list_journals(),
@@ -279,56 +282,56 @@ impl Session<'_> {
         }
     }
 
-    fn journals(&mut self) -> Result<&[Stored], Stop> {
+    fn journals(&mut self) -> Result<&[StoredJournal], RuleError> {
         let unreadable =
-            |error| Stop::Refused(format!("cannot read the journals: {}", cause(&error)));
+            |error| RuleError::Refused(format!("cannot read the journals: {}", cause(&error)));
         Ok(match &mut self.journals {
             Some(journals) => journals,
-            none => none.insert(history::all(&self.policy.fence).map_err(unreadable)?),
+            none => none.insert(history::all(&self.policy.confinement).map_err(unreadable)?),
         })
     }
 
-    fn list_journals(&mut self) -> Result<(), Stop> {
+    fn list_journals(&mut self) -> Result<(), RuleError> {
         self.journals()?;
-        let is_wanted = |stored: &&Stored| match &self.rule {
-            Some(Open { name, context: Some(context), applier, .. }) => {
-                stored.concerns(*name, &context.rule, &applier.ground)
+        let is_wanted = |stored: &&StoredJournal| match &self.rule {
+            Some(OpenRule { name, run_info: Some(run_info), applier, .. }) => {
+                stored.concerns(*name, &run_info.rule, &applier.context)
             }
             _ => true,
         };
         let wanted = self.journals.iter().flatten().filter(is_wanted);
-        let summaries = wanted.map(|stored| stored.summary(&self.policy.fence));
-        let weight = |summary: &_| crate::content::codec::to_bytes(summary).len();
-        Ok(wire::in_batches(&mut self.replies.sender, summaries, weight, Reply::Journals)?)
+        let summaries = wanted.map(|stored| stored.summary(&self.policy.confinement));
+        let encoded_len = |summary: &_| codec::to_bytes(summary).len();
+        Ok(in_batches(&mut self.replies.sender, summaries, encoded_len, Reply::Journals)?)
     }
 
     /// Reverts a journal with the commands of the rule in hand, which that ends.
-    fn revert(&mut self, journal: Option<JournalId>, mode: UndoMode) -> Result<(), Stop> {
+    fn revert(&mut self, journal: Option<JournalId>, mode: UndoMode) -> Result<(), RuleError> {
         let Some(mut open) = self.rule.take() else { return Ok(()) };
-        let (ground, runner) = (&open.applier.ground.clone(), &mut open.applier.runner);
+        let (context, runner) = (&open.applier.context.clone(), &mut open.applier.runner);
         if mode == UndoMode::Revert {
-            self.policy.may_write().map_err(Stop::Refused)?;
+            self.policy.may_write().map_err(RuleError::Refused)?;
             if !runner.is_idle() {
-                self.policy.may_run().map_err(Stop::Refused)?;
+                self.policy.may_run().map_err(RuleError::Refused)?;
             }
         }
         self.journals()?;
         let found = self.journals.iter().flatten().find(|stored| Some(stored.id) == journal);
         let Some(stored) = found else {
-            return Ok(self.replies.send(&Reply::Undone(Undone::NoJournal))?);
+            return Ok(self.replies.send(&Reply::Undone(UndoResult::NoJournal))?);
         };
         let result = match mode {
-            UndoMode::Revert => undo::undo(stored, ground, runner, &mut self.replies).map(drop),
-            _ => self.foresight.preview(stored, mode, ground, runner, &mut self.replies),
+            UndoMode::Revert => undo::undo(stored, context, runner, &mut self.replies).map(drop),
+            _ => self.undo_preview.preview(stored, mode, context, runner, &mut self.replies),
         };
-        if open.context.is_none() {
+        if open.run_info.is_none() {
             self.journals = None;
         }
-        result.map_err(|error| Stop::Refused(cause(&error)))?;
-        Ok(self.replies.send(&Reply::Undone(Undone::LastRun))?)
+        result.map_err(|error| RuleError::Refused(cause(&error)))?;
+        Ok(self.replies.send(&Reply::Undone(UndoResult::LastRun))?)
     }
 
-    fn begin(&mut self, rule: &Rule) -> Result<(), String> {
+    fn begin(&mut self, rule: &RuleStart) -> Result<(), String> {
         self.rule = None;
         let allowed = self.hello.features.has(Features::ZSTD);
         self.replies.sender.set_compression(if allowed {
@@ -339,18 +342,18 @@ impl Session<'_> {
         // Several hosts may share one home, and one host may be reached with several.
         let name = key_of(&(rule.key, machine::host_name(), machine::home()));
         self.log(&Event::Debug(&format!("rule {} begins", hex(&name))));
-        let ground = Ground::new(
+        let context = ApplyContext::new(
             Filter::new(&rule.exceptions)?,
-            self.policy.fence.clone(),
+            self.policy.confinement.clone(),
             self.hello.reserve,
             rule.timing,
         );
         let owed = if rule.hooks.is_empty() { Owed::default() } else { Owed::of_rule(hex(&name)) };
-        let runner = Runner::new(Hooks::new(&rule.hooks), self.shell.clone(), owed);
-        self.rule = Some(Open {
+        let runner = HookRunner::new(Hooks::new(&rule.hooks), self.shell.clone(), owed);
+        self.rule = Some(OpenRule {
             name,
-            context: None,
-            applier: Applier::new(ground, runner),
+            run_info: None,
+            applier: Applier::new(context, runner),
             changes: false,
         });
         Ok(())
@@ -359,34 +362,34 @@ impl Session<'_> {
     fn run_for_output(&mut self, dir: &Bytes, command: &Bytes) -> Result<(), String> {
         self.policy.may_run()?;
         let root = Root::within(dir, RelPath::ROOT, Bytes::default(), Options::default());
-        let dir = Site::destination(&root, &self.policy.fence)?.full_name();
+        let dir = ResolvedRoot::destination(&root, &self.policy.confinement)?.full_name();
         let shell = Shell { dir: Some(dir), streams: Streams::Apart, ..self.shell.clone() };
         match shell.run(command, &[], &mut |stream, line| {
-            self.replies.tell(Notice::Output(stream, line.into()))
+            self.replies.notify(Notice::Output(stream, line.into()))
         }) {
-            Ending::Success => Ok(()),
-            Ending::Failure(how) => Err(format!("\"{}\" {how}", printable(command))),
-            Ending::Abandoned => Err("interrupted".into()),
+            CommandExit::Success => Ok(()),
+            CommandExit::Failure(how) => Err(format!("\"{}\" {how}", printable(command))),
+            CommandExit::Abandoned => Err("interrupted".into()),
         }
     }
 }
 
-impl Open {
-    fn add_root(&mut self, root: &Root, policy: &Policy) -> Result<(), String> {
+impl OpenRule {
+    fn add_root(&mut self, root: &Root, policy: &ServerPolicy) -> Result<(), String> {
         if !root.options.has(Flag::Verify) {
             policy.may_write()?;
             if !self.applier.runner.is_idle() {
                 policy.may_run()?;
             }
             if !std::mem::replace(&mut self.changes, true) {
-                crate::disk::relock_abandoned();
+                relock_abandoned();
                 self.applier.runner.update_record();
             }
         }
-        self.applier.ground.add_root(root)?;
+        self.applier.context.add_root(root)?;
         if root.options.has(Flag::Journal) && !root.options.has(Flag::Verify) {
             self.applier
-                .keep_journal(self.name, self.context.as_ref())
+                .keep_journal(self.name, self.run_info.as_ref())
                 .map_err(|error| format!("cannot keep a journal: {}", cause(&error)))?;
         }
         Ok(())

@@ -1,11 +1,12 @@
 //! Scans a rule's roots, and lists the directories that differ from the client's outline.
 
-use crate::content::summary::{Facets, Summary, summarise};
-use crate::disk::scan::{Litter, Mounts, Scan, Visitor};
-use crate::disk::{Cursor, Ground, MOUNT_POINT, Site, accounts};
+use crate::apply::ApplyContext;
+use crate::content::{Summary, SummaryFields, summarise};
+use crate::fs::{Cursor, MOUNT_POINT, Mounts, ResolvedRoot, Scan, StaleTemps, Visitor, accounts};
 use crate::job::Flag;
-use crate::tree::{Entry, Found, Listing, Place, RelPath, RootId, lock};
-use crate::wire::{DirKey, Finding, Outline, Packer, Receiver, Reply, Request, Sender};
+use crate::model::{Entry, Found, Listing, Place, RelPath, RootId, lock};
+use crate::protocol::framed::{DirKey, Finding, Outline, Packer, Receiver, Reply, Request, Sender};
+use crate::protocol::lost;
 use rayon::prelude::*;
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -17,18 +18,18 @@ const MOST_DIRS: usize = 1 << 24;
 
 #[derive(Default)]
 struct Outlines {
-    roots: HashMap<RootId, (Facets, HashMap<DirKey, Option<Summary>>)>,
+    roots: HashMap<RootId, (SummaryFields, HashMap<DirKey, Option<Summary>>)>,
     count: usize,
 }
 
 impl Outlines {
-    fn add(&mut self, Outline { root, facets, dirs }: Outline) -> io::Result<()> {
+    fn add(&mut self, Outline { root, fields, dirs }: Outline) -> io::Result<()> {
         // An empty one counts too, or a client could send them for ever.
         self.count += dirs.len().max(1);
         if self.count > MOST_DIRS {
             return Err(io::Error::other(format!("a rule has more than {MOST_DIRS} directories")));
         }
-        self.roots.entry(root).or_insert((facets, HashMap::new())).1.extend(dirs);
+        self.roots.entry(root).or_insert((fields, HashMap::new())).1.extend(dirs);
         Ok(())
     }
 }
@@ -38,7 +39,7 @@ pub fn misplaced() -> io::Error {
 }
 
 struct Surveyor<'a> {
-    ground: &'a Ground,
+    context: &'a ApplyContext,
     outlines: OnceLock<Outlines>,
     /// Listings that were ready before the outlines came.
     early: Mutex<Vec<(RootId, Listing)>>,
@@ -48,37 +49,37 @@ struct Surveyor<'a> {
 }
 
 /// Whether the client needs to know of directories that only the host has.
-fn wants_everything(site: &Site) -> bool {
-    site.options().has(Flag::Remove) || site.options().has(Flag::TwoWay)
+fn wants_everything(tree: &ResolvedRoot) -> bool {
+    tree.options().has(Flag::Remove) || tree.options().has(Flag::TwoWay)
 }
 
 /// Whether the root is a directory that `force` would replace, which the client declares as a root
 /// of its own to learn what is in it. If it is a mount point, its outline is needed first.
-fn is_inspected(site: &Site) -> bool {
-    [Flag::Force, Flag::Verify].into_iter().all(|flag| site.options().has(flag))
+fn is_inspected(tree: &ResolvedRoot) -> bool {
+    [Flag::Force, Flag::Verify].into_iter().all(|flag| tree.options().has(flag))
 }
 
 /// Whether a one-way client deletes what the listings show and the source lacks.
-fn may_delete_from(site: &Site) -> bool {
-    site.options().has(Flag::Remove) && !site.options().has(Flag::TwoWay)
+fn may_delete_from(tree: &ResolvedRoot) -> bool {
+    tree.options().has(Flag::Remove) && !tree.options().has(Flag::TwoWay)
 }
 
 pub fn answer(
-    ground: &Ground,
+    context: &ApplyContext,
     roots: Range<u32>,
     receiver: &mut Receiver,
     sender: &mut Sender,
 ) -> io::Result<()> {
-    let sites = roots
-        .map(|root| Ok((RootId(root), ground.site(RootId(root))?)))
+    let trees = roots
+        .map(|root| Ok((RootId(root), context.tree(RootId(root))?)))
         .collect::<io::Result<Vec<_>>>()?;
     let out = Mutex::new(Ok(Packer::new(sender, Reply::Findings, None)));
     let (outlines, early, mounts) = Default::default();
-    let surveyor = Surveyor { ground, outlines, early, mounts, out };
+    let surveyor = Surveyor { context, outlines, early, mounts, out };
     // A whole tree can be scanned while the client is still scanning its own. Otherwise the
     // outline must come first: it keeps the scan out of whatever else lies in the destination.
     let (whole, guided): (Vec<_>, Vec<_>) =
-        sites.into_iter().partition(|(_, site)| wants_everything(site) && !is_inspected(site));
+        trees.into_iter().partition(|(_, tree)| wants_everything(tree) && !is_inspected(tree));
     std::thread::scope(|scope| {
         if !whole.is_empty() {
             scope.spawn(|| surveyor.scan(&whole));
@@ -98,7 +99,7 @@ impl Surveyor<'_> {
     fn read_outlines(&self, receiver: &mut Receiver) -> io::Result<Outlines> {
         let mut all = Outlines::default();
         loop {
-            let outlines = match receiver.next()?.ok_or_else(crate::wire::lost)? {
+            let outlines = match receiver.next()?.ok_or_else(lost)? {
                 (Request::Outlined(owners), _) => {
                     let resolved = owners
                         .iter()
@@ -113,10 +114,11 @@ impl Surveyor<'_> {
         }
     }
 
-    fn scan_of<'s>(&'s self, site: &'s Site) -> Scan<'s> {
-        let litter = if site.options().has(Flag::Verify) { Litter::Leave } else { Litter::Sweep };
-        let mounts = if may_delete_from(site) { Mounts::Stop } else { Mounts::Enter };
-        Scan::new(site, &self.ground.filter, litter).at_mounts(mounts)
+    fn scan_of<'s>(&'s self, tree: &'s ResolvedRoot) -> Scan<'s> {
+        let stale_temps =
+            if tree.options().has(Flag::Verify) { StaleTemps::Leave } else { StaleTemps::Sweep };
+        let mounts = if may_delete_from(tree) { Mounts::Stop } else { Mounts::Enter };
+        Scan::new(tree, &self.context.filter, stale_temps).at_mounts(mounts)
     }
 
     fn source_has(&self, root: RootId, dir: &RelPath) -> bool {
@@ -129,33 +131,34 @@ impl Surveyor<'_> {
     fn visit_mounts(&self) -> io::Result<()> {
         loop {
             let Some((root, path)) = lock(&self.mounts).pop() else { return Ok(()) };
-            let site = &self.ground.site(root)?;
+            let tree = &self.context.tree(root)?;
             if self.source_has(root, &path) {
-                self.scan_of(site).walk(&path, &Beneath { surveyor: self, root, site });
+                self.scan_of(tree).walk(&path, &RootVisitor { surveyor: self, root, tree });
             } else {
                 self.offer(root, Listing { path, entries: Err(MOUNT_POINT.into()) });
             }
         }
     }
 
-    fn scan(&self, sites: &[(RootId, Arc<Site>)]) {
+    fn scan(&self, trees: &[(RootId, Arc<ResolvedRoot>)]) {
         let (mut cursor, mut swept) = (Cursor::default(), HashSet::new());
-        for (root, site) in sites {
-            let scan = self.scan_of(site);
-            if !site.options().has(Flag::Verify)
-                && swept.insert((site.root.base.clone(), site.root.rest.parent()))
+        for (root, tree) in trees {
+            let scan = self.scan_of(tree);
+            if !tree.options().has(Flag::Verify)
+                && swept.insert((tree.root.base.clone(), tree.root.rest.parent()))
             {
                 scan.sweep_beside(&mut cursor, &RelPath::ROOT);
             }
             let top = scan.look(&mut cursor, &RelPath::ROOT);
             let is_dir = top.as_ref().is_some_and(Found::is_dir);
-            let weight = top.as_ref().and_then(Found::state).map_or(600, |state| state.weight());
-            self.send([(weight, Finding::Top(*root, top))]);
-            let visitor = Beneath { surveyor: self, root: *root, site };
+            let encoded_len =
+                top.as_ref().and_then(Found::state).map_or(600, |state| state.max_encoded_len());
+            self.send([(encoded_len, Finding::Top(*root, top))]);
+            let visitor = RootVisitor { surveyor: self, root: *root, tree };
             let is_foreign =
                 || self.outlines.get().is_some() && !self.source_has(*root, &RelPath::ROOT);
             if is_dir
-                && may_delete_from(site)
+                && may_delete_from(tree)
                 && scan.is_mount_point(&RelPath::ROOT)
                 && is_foreign()
             {
@@ -169,22 +172,23 @@ impl Surveyor<'_> {
     fn send(&self, findings: impl IntoIterator<Item = (usize, Finding)>) {
         let mut out = lock(&self.out);
         if let Ok(packer) = &mut *out
-            && let Err(error) =
-                findings.into_iter().try_for_each(|(weight, finding)| packer.push(weight, finding))
+            && let Err(error) = findings
+                .into_iter()
+                .try_for_each(|(encoded_len, finding)| packer.push(encoded_len, finding))
         {
             *out = Err(error);
         }
     }
 
     fn offer(&self, root: RootId, Listing { path, entries }: Listing) {
-        let Some((facets, dirs)) =
+        let Some((fields, dirs)) =
             self.outlines.get().and_then(|outlines| outlines.roots.get(&root))
         else {
             return;
         };
         let theirs = dirs.get(&DirKey::of(&path)).copied().flatten();
         if theirs.is_some()
-            && entries.as_ref().is_ok_and(|entries| summarise(entries, *facets) == theirs)
+            && entries.as_ref().is_ok_and(|entries| summarise(entries, *fields) == theirs)
         {
             return;
         }
@@ -192,30 +196,30 @@ impl Surveyor<'_> {
             (path.len() + 600, Finding::Dir(Place { root, path }, entries.as_ref().err().cloned()));
         let mut entries = entries.unwrap_or_default().into_iter().peekable();
         let parts = std::iter::from_fn(|| {
-            let (mut weight, mut part) = (0, Vec::<Entry>::new());
-            while let Some(entry) = entries.next_if(|_| weight < 128 << 10) {
-                weight +=
-                    entry.name.len() + entry.found.state().map_or(600, |state| state.weight());
+            let (mut encoded_len, mut part) = (0, Vec::<Entry>::new());
+            while let Some(entry) = entries.next_if(|_| encoded_len < 128 << 10) {
+                encoded_len += entry.name.len()
+                    + entry.found.state().map_or(600, |state| state.max_encoded_len());
                 part.push(entry);
             }
             // An entry is seldom a tenth of its upper bound, and listings compress best in bulk.
-            (!part.is_empty()).then_some((weight / 4, Finding::Entries(part)))
+            (!part.is_empty()).then_some((encoded_len / 4, Finding::Entries(part)))
         });
         self.send(parts.chain([end]));
     }
 }
 
-struct Beneath<'a, 'b> {
+struct RootVisitor<'a, 'b> {
     surveyor: &'a Surveyor<'b>,
     root: RootId,
-    site: &'a Site,
+    tree: &'a ResolvedRoot,
 }
 
-impl Visitor for Beneath<'_, '_> {
+impl Visitor for RootVisitor<'_, '_> {
     fn enter(&self, path: &RelPath) -> bool {
         let Some(outlines) = self.surveyor.outlines.get() else { return true };
         outlines.roots.get(&self.root).is_some_and(|(_, dirs)| {
-            wants_everything(self.site) || dirs.contains_key(&DirKey::of(path))
+            wants_everything(self.tree) || dirs.contains_key(&DirKey::of(path))
         })
     }
 
@@ -234,7 +238,8 @@ impl Visitor for Beneath<'_, '_> {
 #[test]
 fn a_rule_may_have_16_777_216_directories() {
     let dir = (DirKey::of(&RelPath::ROOT), None);
-    let outline = |dirs| Outline { root: RootId(0), facets: Facets::NONE, dirs: vec![dir; dirs] };
+    let outline =
+        |dirs| Outline { root: RootId(0), fields: SummaryFields::NONE, dirs: vec![dir; dirs] };
     let mut all = Outlines::default();
     (0..4096).for_each(|_| all.add(outline(4096)).unwrap());
     assert!(all.add(outline(1)).unwrap_err().to_string().contains("more than 16777216"));

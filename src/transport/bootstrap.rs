@@ -3,33 +3,34 @@
 //! The copy's name holds its digest and it is renamed into place once it has proved to run and to
 //! be whole, so clients that do this at the same time, or with different releases, cannot clash.
 
-use super::dial::last_words;
+use super::dial::stderr_suffix;
 use super::route::Route;
 use crate::content::key_of;
-use crate::disk::machine::{self, CACHE};
-use crate::disk::state::{self, Format, Lock};
+use crate::fs::{CACHE, machine, state_dir};
 use crate::job::Host;
+use crate::model::{Bytes, cause, hex, lock};
 use crate::report::{Event, HostLog};
-use crate::tree::{Bytes, cause, hex, lock};
+use crate::state::{Lock, StateFormat, record_file};
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 
-const FORMAT: Format = Format { tag: *b"host", version: 1 };
+const FORMAT: StateFormat = StateFormat { tag: *b"host", version: 1 };
 
 /// Marks the scripts' answers among whatever else a login prints.
 const MARK: &str = "rdist-says ";
 
-struct Program {
+struct ServerBinary {
     bytes: Vec<u8>,
     digest: String,
 }
 
-impl Program {
+impl ServerBinary {
     /// The server for a platform such as `Linux-x86_64`.
     fn of(platform: &str) -> Result<Arc<Self>, String> {
-        static READ: LazyLock<Mutex<HashMap<String, Arc<Program>>>> = LazyLock::new(Mutex::default);
+        static READ: LazyLock<Mutex<HashMap<String, Arc<ServerBinary>>>> =
+            LazyLock::new(Mutex::default);
         let mut read = lock(&READ);
         if let Some(program) = read.get(platform) {
             return Ok(program.clone());
@@ -66,13 +67,13 @@ impl Program {
 }
 
 fn note(host: &Host) -> PathBuf {
-    machine::state_dir().join("bootstrapped").join(hex(&key_of(&host.to_string())))
+    state_dir::path().join("bootstrapped").join(hex(&key_of(&host.to_string())))
 }
 
 /// The command for the copy that an earlier run left on this host, which spares asking the host.
 pub fn remembered(host: &Host) -> Option<Bytes> {
-    let platform: String = state::read_sealed(&note(host), FORMAT).ok()?.pop()?;
-    Some(Program::of(&platform).ok()?.command())
+    let platform: String = record_file::read_sealed(&note(host), FORMAT).ok()?.pop()?;
+    Some(ServerBinary::of(&platform).ok()?.command())
 }
 
 pub fn forget(host: &Host) {
@@ -81,22 +82,22 @@ pub fn forget(host: &Host) {
 
 /// Without the note the next run only takes two more logins, so a failure is no error.
 fn remember(host: &Host, platform: &str) {
-    let _ = state::dir("bootstrapped").and_then(|_| {
+    let _ = state_dir::folder("bootstrapped").and_then(|_| {
         let Some(_lock) = Lock::try_take(&note(host).with_extension("lock"))? else {
             return Ok(());
         };
-        state::replace(&note(host), FORMAT, |out| out.add(&platform))
+        record_file::replace(&note(host), FORMAT, |out| out.add(&platform))
     });
 }
 
-struct Answer {
+struct ScriptAnswer {
     words: Vec<String>,
     /// The script's standard error, ready to follow a message.
     complaint: String,
 }
 
 /// Runs a script with `input`. It is one line without `'` or `!`, so that csh passes it on too.
-fn ask(route: &Route, script: &str, input: &[u8]) -> Result<Answer, String> {
+fn ask(route: &Route, script: &str, input: &[u8]) -> Result<ScriptAnswer, String> {
     let (mut port, mut channel) =
         route.run(&format!("sh -c 'say() {{ echo; echo {MARK}$1; }}; {script}'").into())?;
     // A script that gives up does not read its input, and says why.
@@ -113,7 +114,7 @@ fn ask(route: &Route, script: &str, input: &[u8]) -> Result<Answer, String> {
         }
     }
     channel.wait(Duration::from_secs(2));
-    Ok(Answer { words, complaint: last_words(&channel.murmur.take()) })
+    Ok(ScriptAnswer { words, complaint: stderr_suffix(&channel.stderr_tail.take()) })
 }
 
 /// Sees to it that the host has a copy, and returns the command for it.
@@ -121,7 +122,7 @@ pub fn install(route: &Route, host: &Host, reason: &str, log: &HostLog) -> Resul
     let probe = format!(
         "say \"`uname -s`-`uname -m`\"; cd \"$HOME\"/{CACHE} 2>/dev/null && for f in rdistd-*; do say \"$f-`./$f --digest 2>/dev/null`\"; done"
     );
-    let Answer { words, complaint } = ask(route, &probe, b"")?;
+    let ScriptAnswer { words, complaint } = ask(route, &probe, b"")?;
     let plain = |word: &&String| {
         word.len() < 64 && word.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
     };
@@ -129,7 +130,7 @@ pub fn install(route: &Route, host: &Host, reason: &str, log: &HostLog) -> Resul
         .first()
         .filter(plain)
         .ok_or(format!("its shell does not tell the platform{complaint}; install rdistd there"))?;
-    let program = Program::of(platform)?;
+    let program = ServerBinary::of(platform)?;
     let (name, digest) = (program.name(), &program.digest);
     if !words.contains(&format!("{name}-{digest}")) {
         log.emit(&Event::Notice(&format!("{reason}; copying ours to ~/{CACHE}/{name}")));
@@ -140,7 +141,7 @@ pub fn install(route: &Route, host: &Host, reason: &str, log: &HostLog) -> Resul
              test \"$s\" = {digest} || {{ say damaged; exit; }}; mv -f \"$t\" \"$d/{name}\" && say done",
             machine::random()
         );
-        let Answer { words, complaint } = ask(route, &script, &program.bytes)?;
+        let ScriptAnswer { words, complaint } = ask(route, &script, &program.bytes)?;
         let elsewhere = "install rdistd elsewhere on the host and name it with -p";
         match words.first().map(String::as_str) {
             Some("done") => {}
@@ -168,6 +169,6 @@ pub fn install(route: &Route, host: &Host, reason: &str, log: &HostLog) -> Resul
 
 #[test]
 fn a_note_of_version_1_opens_whole() {
-    let note = state::read_sealed::<String>(&crate::fixture("state-1/bootstrapped"), FORMAT);
+    let note = record_file::read_sealed::<String>(&crate::fixture("state-1/bootstrapped"), FORMAT);
     assert_eq!(note.unwrap(), ["Linux-x86_64"]);
 }

@@ -1,6 +1,6 @@
 //! One command that runs somewhere, with its standard input and output as a port.
 
-use crate::tree::{lock, printable};
+use crate::model::{lock, printable};
 use rustix::process::{Pid, Signal, kill_process};
 use std::process::ExitStatus;
 use std::sync::{Arc, Mutex};
@@ -11,12 +11,12 @@ use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 /// The end of what a process has written to its standard error.
-pub struct Murmur {
+pub struct StderrTail {
     text: Arc<Mutex<Vec<u8>>>,
     reader: JoinHandle<()>,
 }
 
-impl Murmur {
+impl StderrTail {
     const KEPT: usize = 8 << 10;
 
     pub fn gather(pipe: Option<impl AsyncRead + Unpin + Send + 'static>) -> Self {
@@ -53,7 +53,7 @@ impl Murmur {
     }
 }
 
-impl Drop for Murmur {
+impl Drop for StderrTail {
     fn drop(&mut self) {
         self.reader.abort();
     }
@@ -79,22 +79,22 @@ impl Drop for Process {
     }
 }
 
-pub enum Runner {
+pub enum ChannelKind {
     Process(Process),
     Ssh(Option<Box<openssh::Child<Arc<openssh::Session>>>>),
 }
 
 pub struct Channel {
-    pub runner: Runner,
-    pub murmur: Murmur,
+    pub kind: ChannelKind,
+    pub stderr_tail: StderrTail,
 }
 
 impl Channel {
     /// Waits up to `limit` for the command to end, and gives its exit status if it has one.
     pub fn wait(&mut self, limit: Duration) -> Option<i32> {
-        let code = match &mut self.runner {
-            Runner::Process(process) => process.wait(limit)?.code(),
-            Runner::Ssh(child) => {
+        let code = match &mut self.kind {
+            ChannelKind::Process(process) => process.wait(limit)?.code(),
+            ChannelKind::Ssh(child) => {
                 match Handle::current().block_on(timeout(limit, child.take()?.wait())).ok()? {
                     Ok(status) => status.code(),
                     // This is how the crate reports status 127.
@@ -107,7 +107,7 @@ impl Channel {
                 }
             }
         };
-        self.murmur.await_end();
+        self.stderr_tail.await_end();
         code
     }
 }

@@ -1,16 +1,18 @@
 //! Gets a server running on a host and agrees with it on a protocol.
 
 use super::bootstrap;
-use super::channel::{Channel, Runner};
+use super::channel::{Channel, ChannelKind};
 use super::route::{RemoteShell, Route, is_oneself};
-use crate::classic;
-use crate::disk::{machine, pulse};
+use crate::fs::{machine, stat};
 use crate::job::{Host, Reserve, Retry, Run, RunId, Stream, Streams};
+use crate::model::{Bytes, cause, printable};
+use crate::protocol::classic::Dialect;
+use crate::protocol::framed::{Features, Hello, Link, VERSIONS};
+use crate::protocol::{Port, Protocol, Throttle, handshake, ping_interval};
 use crate::report::{Count, Event, HostLog};
-use crate::server::{self, Policy};
-use crate::tree::{Bytes, cause, printable};
-use crate::wire::handshake::{self, Protocol};
-use crate::wire::{Features, Hello, Link, Port, Throttle, VERSIONS, ping_interval};
+use crate::server::{ServerPolicy, serve_framed};
+use crate::sys::pulse;
+use crate::transport::classic::ClassicClient;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +24,7 @@ pub enum Bootstrap {
 }
 
 /// Says whether a classic server of a dialect will do.
-pub type Need<'a> = &'a dyn Fn(classic::Dialect) -> bool;
+pub type ClassicWillDo<'a> = &'a dyn Fn(Dialect) -> bool;
 
 #[derive(Clone)]
 pub struct Dialer {
@@ -42,10 +44,10 @@ pub struct Dialer {
 
 pub enum Peer {
     Framed(Box<Link>),
-    Classic(Box<classic::Client>),
+    Classic(Box<ClassicClient>),
 }
 
-enum Carrier {
+enum ServerHost {
     Thread(std::thread::JoinHandle<()>),
     /// The channel is ended before the route that it runs through.
     Remote(Channel, Box<Route>),
@@ -53,11 +55,11 @@ enum Carrier {
 
 pub struct Connection {
     pub peer: Peer,
-    carrier: Carrier,
+    server_host: ServerHost,
 }
 
 /// Why no server answered.
-pub enum Miss {
+pub enum StartError {
     /// The host's shell does not know the command.
     NoServer(String),
     /// It started, and ended without a greeting.
@@ -65,9 +67,9 @@ pub enum Miss {
     Other(String),
 }
 
-impl From<Miss> for String {
-    fn from(miss: Miss) -> Self {
-        let (Miss::NoServer(why) | Miss::Ended(why) | Miss::Other(why)) = miss;
+impl From<StartError> for String {
+    fn from(error: StartError) -> Self {
+        let (StartError::NoServer(why) | StartError::Ended(why) | StartError::Other(why)) = error;
         why
     }
 }
@@ -80,7 +82,7 @@ impl Dialer {
 
     pub fn new(shell: RemoteShell, server: Option<Bytes>, timeout: u32) -> Self {
         let (throttle, logging, reserve, streams, retry) = Default::default();
-        let started = crate::disk::now();
+        let started = stat::now();
         let who = format!("{}@{}", machine::login(), machine::host_name()).into();
         Self {
             run: Run { id: RunId::new(started, machine::random()), started, who },
@@ -96,7 +98,7 @@ impl Dialer {
         }
     }
 
-    pub fn patience(&self) -> Option<Duration> {
+    pub fn idle_timeout(&self) -> Option<Duration> {
         (self.timeout > 0).then(|| Duration::from_secs(self.timeout.into()))
     }
 
@@ -106,7 +108,7 @@ impl Dialer {
             version: *VERSIONS.end(),
             features,
             client,
-            patience: self.timeout,
+            idle_timeout: self.timeout,
             logging,
             reserve: self.reserve,
             streams: self.streams,
@@ -128,30 +130,33 @@ impl Dialer {
         let thread = std::thread::Builder::new().stack_size(machine::STACK).spawn(move || {
             let output = theirs.output.clone();
             // The client has been sent any error.
-            let _ = server::serve(theirs, &Policy::default());
+            let _ = serve_framed(theirs, &ServerPolicy::default());
             output.cut();
         })?;
-        let link = self.open(Port::over(near, self.patience(), None)?, Features::LOCAL)?;
-        Ok(Connection { peer: Peer::Framed(Box::new(link)), carrier: Carrier::Thread(thread) })
+        let link = self.open(Port::over(near, self.idle_timeout(), None)?, Features::LOCAL)?;
+        Ok(Connection {
+            peer: Peer::Framed(Box::new(link)),
+            server_host: ServerHost::Thread(thread),
+        })
     }
 
     pub fn connect(
         &self,
         host: &Host,
-        need: Need<'_>,
+        classic_will_do: ClassicWillDo<'_>,
         log: &HostLog,
     ) -> Result<Connection, String> {
         let connection = match &self.server {
             None if is_oneself(host) => self.in_process().map_err(|error| cause(&error))?,
             _ => {
                 let mut route =
-                    Route::to(host, &self.shell, self.patience(), self.throttle.clone())?;
-                let (peer, channel) = self.find_server(&route, host, need, log)?;
+                    Route::to(host, &self.shell, self.idle_timeout(), self.throttle.clone())?;
+                let (peer, channel) = self.find_server(&route, host, classic_will_do, log)?;
                 route.settle();
-                Connection { peer, carrier: Carrier::Remote(channel, Box::new(route)) }
+                Connection { peer, server_host: ServerHost::Remote(channel, Box::new(route)) }
             }
         };
-        log.tally.add(Count::Connected, 1);
+        log.counters.add(Count::Connected, 1);
         Ok(connection)
     }
 
@@ -159,29 +164,29 @@ impl Dialer {
         &self,
         route: &Route,
         host: &Host,
-        need: Need<'_>,
+        classic_will_do: ClassicWillDo<'_>,
         log: &HostLog,
     ) -> Result<(Peer, Channel), String> {
         let hint = "install rdistd there, or name it with -p";
         if self.server.is_some() || self.bootstrap == Bootstrap::Forbidden {
             return match self.start(route, self.server.as_deref().unwrap_or(b"rdistd")) {
-                Err(Miss::NoServer(why)) => Err(format!("{why}; {hint}")),
+                Err(StartError::NoServer(why)) => Err(format!("{why}; {hint}")),
                 other => Ok(other?),
             };
         }
         if let Some(copy) = bootstrap::remembered(host) {
             match self.start(route, &copy) {
-                Err(Miss::NoServer(_) | Miss::Ended(_)) => bootstrap::forget(host),
+                Err(StartError::NoServer(_) | StartError::Ended(_)) => bootstrap::forget(host),
                 other => return Ok(other?),
             }
         }
         let reason = match self.start(route, b"rdistd") {
-            Ok((Peer::Classic(client), mut channel)) if !need(client.dialect) => {
+            Ok((Peer::Classic(client), mut channel)) if !classic_will_do(client.dialect) => {
                 client.close();
                 channel.wait(GRACE);
                 "the host's rdistd speaks only protocol 6"
             }
-            Err(Miss::NoServer(_)) => "the host has no rdistd",
+            Err(StartError::NoServer(_)) => "the host has no rdistd",
             other => return Ok(other?),
         };
         let copy = bootstrap::install(route, host, reason, log)
@@ -189,13 +194,13 @@ impl Dialer {
         Ok(self.start(route, &copy)?)
     }
 
-    fn start(&self, route: &Route, server: &[u8]) -> Result<(Peer, Channel), Miss> {
+    fn start(&self, route: &Route, server: &[u8]) -> Result<(Peer, Channel), StartError> {
         let (mut port, mut channel) =
-            route.run(&[server, b" -S"].concat().into()).map_err(Miss::Other)?;
+            route.run(&[server, b" -S"].concat().into()).map_err(StartError::Other)?;
         let mut chatter = Vec::new();
         let peer = handshake::offer(&mut port, &mut chatter).and_then(|protocol| match protocol {
             Protocol::Framed => self.open(port, Features::ALL).map(|link| self.keep_alive(link)),
-            Protocol::Classic => classic::Client::open(port, &self.hello(Features::LOCAL))
+            Protocol::Classic => ClassicClient::open(port, &self.hello(Features::LOCAL))
                 .map(|client| Peer::Classic(Box::new(client))),
         });
         let error = match peer {
@@ -204,32 +209,32 @@ impl Dialer {
         };
         let ended = error.kind() == io::ErrorKind::UnexpectedEof && !pulse::is_interrupted();
         let status = ended.then(|| channel.wait(GRACE)).flatten();
-        let mut said = [route.said(), channel.murmur.take()].concat();
+        let mut said = [route.said(), channel.stderr_tail.take()].concat();
         said.extend(
             (said.is_empty() && chatter.len() > 1).then(|| printable(&chatter).to_string()),
         );
-        let (server, said) = (printable(server), last_words(&said));
+        let (server, said) = (printable(server), stderr_suffix(&said));
         Err(match status {
             _ if !ended => {
-                Miss::Other(format!("{server} does not answer: {}{said}", cause(&error)))
+                StartError::Other(format!("{server} does not answer: {}{said}", cause(&error)))
             }
-            Some(255) => Miss::Other(format!("cannot reach the host{said}")),
+            Some(255) => StartError::Other(format!("cannot reach the host{said}")),
             // csh says "Command not found" with status 1.
             _ if status == Some(127) || said.contains("ommand not found") => {
-                Miss::NoServer(format!("cannot start {server}{said}"))
+                StartError::NoServer(format!("cannot start {server}{said}"))
             }
-            Some(code) => {
-                Miss::Ended(format!("{server} ended with status {code} before its greeting{said}"))
-            }
-            None => Miss::Ended(format!("{server} ended before its greeting{said}")),
+            Some(code) => StartError::Ended(format!(
+                "{server} ended with status {code} before its greeting{said}"
+            )),
+            None => StartError::Ended(format!("{server} ended before its greeting{said}")),
         })
     }
 
     /// The server must not take a client that is scanning, asking or waiting for dead.
     fn keep_alive(&self, link: Link) -> Peer {
-        let patience = (link.greeting.patience > 0)
-            .then(|| Duration::from_secs(link.greeting.patience.into()));
-        let (pinger, interval) = (link.sender.pinger(), ping_interval(patience));
+        let idle_timeout = (link.greeting.idle_timeout > 0)
+            .then(|| Duration::from_secs(link.greeting.idle_timeout.into()));
+        let (pinger, interval) = (link.sender.pinger(), ping_interval(idle_timeout));
         tokio::spawn(async move {
             while pinger.is_connected() {
                 tokio::time::sleep(interval).await;
@@ -241,7 +246,7 @@ impl Dialer {
 }
 
 /// The last lines of standard error, ready to follow a message.
-pub fn last_words(said: &[String]) -> String {
+pub fn stderr_suffix(said: &[String]) -> String {
     match &said[said.len().saturating_sub(2)..] {
         [] => String::new(),
         lines => format!(": {}", lines.join(" ")),
@@ -262,23 +267,23 @@ impl Connection {
             Peer::Framed(link) => link.close(),
             Peer::Classic(client) => client.close(),
         }
-        let said = match self.carrier {
-            Carrier::Thread(thread) => {
+        let said = match self.server_host {
+            ServerHost::Thread(thread) => {
                 // A server that hangs on a dead mount cannot be joined.
                 if failure.as_ref().is_none_or(|error| error.kind() != io::ErrorKind::TimedOut) {
                     let _ = thread.join();
                 }
                 Vec::new()
             }
-            Carrier::Remote(mut channel, route) => {
+            ServerHost::Remote(mut channel, route) => {
                 // All is confirmed, so ssh's farewell would only cost another round trip.
-                let settled = failure.is_none() && matches!(channel.runner, Runner::Ssh(_));
+                let settled = failure.is_none() && matches!(channel.kind, ChannelKind::Ssh(_));
                 if !settled
                     && failure.as_ref().is_none_or(|error| error.kind() != io::ErrorKind::TimedOut)
                 {
                     channel.wait(GRACE);
                 }
-                [route.said(), channel.murmur.take()].concat()
+                [route.said(), channel.stderr_tail.take()].concat()
             }
         };
         let Some(error) = failure else {
@@ -290,7 +295,7 @@ impl Connection {
         Some(match error.kind() {
             _ if pulse::is_interrupted() => "interrupted".into(),
             io::ErrorKind::TimedOut => format!("{}; -t allows more", cause(&error)),
-            io::ErrorKind::UnexpectedEof => format!("{}{}", cause(&error), last_words(&said)),
+            io::ErrorKind::UnexpectedEof => format!("{}{}", cause(&error), stderr_suffix(&said)),
             _ => cause(&error),
         })
     }

@@ -5,6 +5,7 @@
 
 mod bootstrap;
 mod channel;
+pub mod classic;
 mod dial;
 mod route;
 mod ssh;

@@ -1,11 +1,11 @@
 //! The ways to run a command on a host.
 
-use super::channel::{Channel, Murmur, Process, Runner};
-use super::ssh::{self, Master, Rebuff};
-use crate::disk::machine;
+use super::channel::{Channel, ChannelKind, Process, StderrTail};
+use super::ssh::{self, LoginError, Master};
+use crate::fs::machine;
 use crate::job::Host;
-use crate::tree::{Bytes, cause};
-use crate::wire::{Port, Throttle};
+use crate::model::{Bytes, cause};
+use crate::protocol::{Port, Throttle};
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::Arc;
@@ -32,15 +32,15 @@ impl RemoteShell {
     }
 }
 
-enum Way {
+enum RouteKind {
     Ssh(Box<Master>),
     /// A program, and its arguments before the command.
     Program(PathBuf, Vec<String>),
 }
 
 pub struct Route {
-    way: Way,
-    patience: Option<Duration>,
+    kind: RouteKind,
+    idle_timeout: Option<Duration>,
     throttle: Option<Arc<Throttle>>,
 }
 
@@ -48,25 +48,25 @@ impl Route {
     pub fn to(
         host: &Host,
         shell: &RemoteShell,
-        patience: Option<Duration>,
+        idle_timeout: Option<Duration>,
         throttle: Option<Arc<Throttle>>,
     ) -> Result<Self, String> {
-        let way = match shell {
-            _ if is_oneself(host) => Way::Program("/bin/sh".into(), vec!["-c".into()]),
-            RemoteShell::OpenSsh => match Master::log_in(host, patience) {
+        let kind = match shell {
+            _ if is_oneself(host) => RouteKind::Program("/bin/sh".into(), vec!["-c".into()]),
+            RemoteShell::OpenSsh => match Master::log_in(host, idle_timeout) {
                 // Where a login takes more than a key, the user may have made one already.
-                Err(Rebuff::Denied(_)) if ssh::has_users_master(host) => Way::Program(
+                Err(LoginError::Denied(_)) if ssh::has_users_master(host) => RouteKind::Program(
                     "ssh".into(),
                     ["-T"].into_iter().chain(ssh::destination(host)).map(String::from).collect(),
                 ),
-                master => Way::Ssh(Box::new(master?)),
+                master => RouteKind::Ssh(Box::new(master?)),
             },
             RemoteShell::Program(path) => {
                 let login = host.login.as_deref().unwrap_or(machine::login());
-                Way::Program(path.clone(), vec![host.name.clone(), "-l".into(), login.into()])
+                RouteKind::Program(path.clone(), vec![host.name.clone(), "-l".into(), login.into()])
             }
         };
-        Ok(Self { way, patience, throttle })
+        Ok(Self { kind, idle_timeout, throttle })
     }
 
     /// Starts `command`, which is shell text.
@@ -74,9 +74,9 @@ impl Route {
         let failed = |error| format!("cannot start the remote shell: {}", cause(&error));
         let (near, far) = Port::socket_pair().map_err(failed)?;
         tracing::debug!(%command, "starting");
-        let channel = match &self.way {
-            Way::Ssh(master) => master.run(command, far, self.patience)?,
-            Way::Program(program, arguments) => {
+        let channel = match &self.kind {
+            RouteKind::Ssh(master) => master.run(command, far, self.idle_timeout)?,
+            RouteKind::Program(program, arguments) => {
                 let mut shell = tokio::process::Command::new(program);
                 shell.args(arguments).arg(command.as_os()).stderr(Stdio::piped());
                 let mut child = shell
@@ -85,26 +85,26 @@ impl Route {
                     .spawn()
                     .map_err(failed)?;
                 Channel {
-                    murmur: Murmur::gather(child.stderr.take()),
-                    runner: Runner::Process(Process(child)),
+                    stderr_tail: StderrTail::gather(child.stderr.take()),
+                    kind: ChannelKind::Process(Process(child)),
                 }
             }
         };
-        Ok((Port::over(near, self.patience, self.throttle.clone()).map_err(failed)?, channel))
+        Ok((Port::over(near, self.idle_timeout, self.throttle.clone()).map_err(failed)?, channel))
     }
 
     /// The server is running; nothing else will be started.
     pub fn settle(&mut self) {
-        if let Way::Ssh(master) = &mut self.way {
+        if let RouteKind::Ssh(master) = &mut self.kind {
             master.unlist();
         }
     }
 
     /// What the login has said on standard error.
     pub fn said(&self) -> Vec<String> {
-        match &self.way {
-            Way::Ssh(master) => master.murmur.take(),
-            Way::Program(..) => Vec::new(),
+        match &self.kind {
+            RouteKind::Ssh(master) => master.stderr_tail.take(),
+            RouteKind::Program(..) => Vec::new(),
         }
     }
 }

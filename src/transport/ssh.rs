@@ -2,10 +2,11 @@
 //! adopts to open sessions. Its own way of connecting would override the user's host key
 //! checking, forbid prompts, and leave the master running after a kill.
 
-use super::channel::{Channel, Murmur, Process, Runner};
-use crate::disk::{machine, pulse};
+use super::channel::{Channel, ChannelKind, Process, StderrTail};
+use crate::fs::machine;
 use crate::job::Host;
-use crate::tree::{Bytes, cause};
+use crate::model::{Bytes, cause, shell_quote};
+use crate::sys::pulse;
 use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
 use std::process::Stdio;
@@ -16,7 +17,7 @@ use tokio::runtime::Handle;
 pub struct Master {
     session: Arc<openssh::Session>,
     process: Process,
-    pub murmur: Murmur,
+    pub stderr_tail: StderrTail,
     socket_dir: Option<tempfile::TempDir>,
 }
 
@@ -25,7 +26,7 @@ fn socket_dir() -> std::io::Result<tempfile::TempDir> {
     let plain = |dir: &Bytes| {
         dir.len() <= 60
             && dir.starts_with(b"/")
-            && crate::tree::shell_quote(dir) == **dir
+            && shell_quote(dir) == **dir
             && !dir.contains(&b'%')
     };
     let mut builder = tempfile::Builder::new();
@@ -37,22 +38,22 @@ fn socket_dir() -> std::io::Result<tempfile::TempDir> {
 }
 
 /// Why a login failed, in words.
-pub enum Rebuff {
+pub enum LoginError {
     /// The sshd hung up before it greeted, as it does at random beyond its `MaxStartups`.
     Busy(String),
     Denied(String),
     Other(String),
 }
 
-impl From<String> for Rebuff {
+impl From<String> for LoginError {
     fn from(why: String) -> Self {
         Self::Other(why)
     }
 }
 
-impl From<Rebuff> for String {
-    fn from(rebuff: Rebuff) -> Self {
-        let (Rebuff::Busy(why) | Rebuff::Denied(why) | Rebuff::Other(why)) = rebuff;
+impl From<LoginError> for String {
+    fn from(error: LoginError) -> Self {
+        let (LoginError::Busy(why) | LoginError::Denied(why) | LoginError::Other(why)) = error;
         why
     }
 }
@@ -76,27 +77,27 @@ pub fn has_users_master(host: &Host) -> bool {
 }
 
 /// ssh ends its `ProxyCommand` or jump only when it exits by itself.
-fn give_up(process: &Process, why: String) -> Rebuff {
+fn give_up(process: &Process, why: String) -> LoginError {
     process.0.id().into_iter().for_each(machine::hang_up_children);
-    Rebuff::Other(why)
+    LoginError::Other(why)
 }
 
 impl Master {
     /// Many hosts may be behind one jump host, so a busy sshd is tried again, for some seconds.
-    pub fn log_in(host: &Host, patience: Option<Duration>) -> Result<Self, Rebuff> {
+    pub fn log_in(host: &Host, idle_timeout: Option<Duration>) -> Result<Self, LoginError> {
         for pause in [100, 200, 400, 800, 1600] {
-            match Self::try_once(host, patience) {
-                Err(Rebuff::Busy(_)) => {
+            match Self::try_once(host, idle_timeout) {
+                Err(LoginError::Busy(_)) => {
                     std::thread::sleep(Duration::from_millis(pause + machine::random() % pause))
                 }
                 other => return other,
             }
             pulse::check().map_err(|error| cause(&error))?;
         }
-        Self::try_once(host, patience)
+        Self::try_once(host, idle_timeout)
     }
 
-    fn try_once(host: &Host, patience: Option<Duration>) -> Result<Self, Rebuff> {
+    fn try_once(host: &Host, idle_timeout: Option<Duration>) -> Result<Self, LoginError> {
         let dir = socket_dir().map_err(|error| {
             format!("cannot make a directory for ssh's socket: {}", cause(&error))
         })?;
@@ -120,7 +121,7 @@ impl Master {
         let mut process = Process(spawned.map_err(|error| {
             format!("cannot run ssh: {}; -P names another remote shell", cause(&error))
         })?);
-        let mut murmur = Murmur::gather(process.0.stderr.take());
+        let mut stderr_tail = StderrTail::gather(process.0.stderr.take());
         let started = Instant::now();
         // ssh makes the socket once it has logged in, and gives no other sign.
         while !socket.exists() {
@@ -128,10 +129,13 @@ impl Master {
             if let Ok(Some(status)) = process.0.try_wait()
                 && !(status.success() && socket.exists())
             {
-                murmur.await_end();
-                return Err(login_failure(&murmur.take(), &format!("ssh ended with {status}")));
+                stderr_tail.await_end();
+                return Err(login_failure(
+                    &stderr_tail.take(),
+                    &format!("ssh ended with {status}"),
+                ));
             }
-            if let Some(limit) = patience.filter(|limit| started.elapsed() > *limit) {
+            if let Some(limit) = idle_timeout.filter(|limit| started.elapsed() > *limit) {
                 let why =
                     format!("cannot log in: timed out after {} s; -t allows more", limit.as_secs());
                 return Err(give_up(&process, why));
@@ -142,14 +146,14 @@ impl Master {
             );
         }
         let session = Arc::new(openssh::Session::resume_mux(socket.into(), None));
-        Ok(Self { session, process, murmur, socket_dir: Some(dir) })
+        Ok(Self { session, process, stderr_tail, socket_dir: Some(dir) })
     }
 
     pub fn run(
         &self,
         command: &Bytes,
         socket: OwnedFd,
-        patience: Option<Duration>,
+        idle_timeout: Option<Duration>,
     ) -> Result<Channel, String> {
         let mut remote = self.session.clone().arc_raw_command(command.as_os());
         remote
@@ -161,17 +165,17 @@ impl Master {
             pulse::check().map_err(|error| cause(&error))?;
             match Handle::current().block_on(tokio::time::timeout(pulse::SLICE, &mut opening)) {
                 Ok(opened) => break opened,
-                Err(_) if patience.is_some_and(|limit| started.elapsed() > limit) => {
+                Err(_) if idle_timeout.is_some_and(|limit| started.elapsed() > limit) => {
                     return Err("timed out opening an ssh session".into());
                 }
                 Err(_) => {}
             }
         };
         let mut child = opened.map_err(|error| {
-            login_failure(&self.murmur.take(), &format!("ssh opens no session: {error}"))
+            login_failure(&self.stderr_tail.take(), &format!("ssh opens no session: {error}"))
         })?;
-        let murmur = Murmur::gather(child.stderr().take());
-        Ok(Channel { runner: Runner::Ssh(Some(Box::new(child))), murmur })
+        let stderr_tail = StderrTail::gather(child.stderr().take());
+        Ok(Channel { kind: ChannelKind::Ssh(Some(Box::new(child))), stderr_tail })
     }
 
     /// No further session is needed. Without its socket, not even SIGKILL can leave litter.
@@ -192,22 +196,22 @@ impl Drop for Master {
     }
 }
 
-fn login_failure(said: &[String], otherwise: &str) -> Rebuff {
+fn login_failure(said: &[String], otherwise: &str) -> LoginError {
     let last = said[said.len().saturating_sub(2)..].join(" ");
     let why =
         |mend| format!("cannot log in: {}{mend}", if last.is_empty() { otherwise } else { &last });
     let has = |words: &str| said.iter().any(|line| line.contains(words));
     match () {
         () if has("Host key verification failed") => {
-            Rebuff::Other(why(" Check the host's key with ssh first."))
+            LoginError::Other(why(" Check the host's key with ssh first."))
         }
         () if has("Permission denied") => {
-            Rebuff::Denied(why(" Give the host your key, as ssh-copy-id does."))
+            LoginError::Denied(why(" Give the host your key, as ssh-copy-id does."))
         }
         // A jump that fails ends in the same words.
         () if has("kex_exchange_identification") && !has("open failed") && !has("ssh: ") => {
-            Rebuff::Busy(why("; if its sshd or a jump host is busy, a lower -M helps"))
+            LoginError::Busy(why("; if its sshd or a jump host is busy, a lower -M helps"))
         }
-        () => Rebuff::Other(why("")),
+        () => LoginError::Other(why("")),
     }
 }

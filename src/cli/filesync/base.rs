@@ -1,43 +1,45 @@
 //! Reconciles one `BASE` with the two-way engine.
 
-use super::words::Words;
-use super::{Arguments, Status};
+use super::reporter::FilesyncReporter;
+use super::{ExitBits, FilesyncArgs};
+use crate::cli::common::complain;
+use crate::config::packing_rules::{Base, BaseDir, ListItem};
 use crate::job::{Exceptions, Flag, Job, Options, Pattern, Root};
-use crate::packing::{Base, Location, Pick};
-use crate::push::{Preview, needs_our_server};
-use crate::report::{Classes, Facility, Format, HostLog, Log, LogSpec, Side};
-use crate::transport::{Connection, Dialer};
-use crate::tree::{Bytes, Powers, RelPath, RootId, printable};
-use crate::twoway::{
-    self, Absence, Brakes, Consent, Halt, OnFailure, Pair, Policy, Reconciled, Shelf, Start, Times,
-    Unify,
+use crate::model::{Bytes, Privileges, RelPath, RootId, Side, printable};
+use crate::protocol::framed::{Link, RuleError};
+use crate::report::{Classes, Facility, HostLog, Log, LogSpec, OutputFormat};
+use crate::sync::push::Preview;
+use crate::sync::push::classic::needs_our_server;
+use crate::sync::twoway::{
+    Absence, BaselineStore, Brakes, Consent, OnFailure, Pair, PairError, ReconcilePolicy,
+    Reconciled, SurveyOrder, Times, Unify, begin_rule, side_name,
 };
-use crate::wire::{Link, Stop};
+use crate::transport::{Connection, Dialer};
 
-struct Run<'a> {
-    arguments: &'a Arguments,
+struct BaseRun<'a> {
+    arguments: &'a FilesyncArgs,
     base: &'a Base,
     /// What `-r` leaves of the base; nothing if it is not given.
     within: Vec<Pattern>,
-    status: Status,
+    status: ExitBits,
 }
 
 pub fn reconcile(
-    arguments: &Arguments,
+    arguments: &FilesyncArgs,
     dialer: &Dialer,
     base: &Base,
     within: Vec<Pattern>,
-) -> Status {
+) -> ExitBits {
     let mut spec = LogSpec::client();
     spec.set(Facility::Syslog, Classes::default());
-    let log = Log::start(spec, Vec::new(), Format::Quiet);
+    let log = Log::start(spec, Vec::new(), OutputFormat::Quiet);
     let logs = base
         .sides
         .each_ref()
         .map(|side| log.unlisted(side.host.as_ref().map(ToString::to_string).unwrap_or_default()));
     let mut connections = Side::BOTH.map(|side| connect(dialer, &base.sides[side], &logs[side]));
     let _ = log.close();
-    let mut run = Run { arguments, base, within, status: Status::default() };
+    let mut run = BaseRun { arguments, base, within, status: ExitBits::default() };
     let result = run.with_servers(&mut connections);
     for (connection, log) in connections.into_iter().zip(&logs) {
         connection.map(|connection| connection.close(None, log)).ok();
@@ -46,13 +48,13 @@ pub fn reconcile(
     run.status
 }
 
-fn connect(dialer: &Dialer, side: &Location, log: &HostLog) -> Result<Connection, String> {
+fn connect(dialer: &Dialer, side: &BaseDir, log: &HostLog) -> Result<Connection, String> {
     side.host
         .as_ref()
         .map_or_else(|| dialer.connect_here(), |host| dialer.connect(host, &|_| false, log))
 }
 
-impl Run<'_> {
+impl BaseRun<'_> {
     fn root(&self, side: Side, options: Options, only: Vec<Vec<Pattern>>) -> Root {
         Root {
             only,
@@ -60,18 +62,18 @@ impl Run<'_> {
         }
     }
 
-    fn shelf(&self) -> Shelf {
+    fn store(&self) -> BaselineStore {
         let name = |side: Side| {
-            twoway::side_name(
+            side_name(
                 self.base.sides[side].host.as_ref(),
                 &self.root(side, Options::default(), Vec::new()),
             )
         };
-        Shelf::new(Side::BOTH.map(name))
+        BaselineStore::new(Side::BOTH.map(name))
     }
 
-    fn no_base(&self, side: Side, why: &str) -> Status {
-        Status::NO_BASE
+    fn no_base(&self, side: Side, why: &str) -> ExitBits {
+        ExitBits::NO_BASE
             .because(format!("invalid BASE directory {}: {why}", self.base.sides[side].name()))
     }
 
@@ -79,11 +81,11 @@ impl Run<'_> {
     fn with_servers(
         &mut self,
         connections: &mut [Result<Connection, String>; 2],
-    ) -> Result<(), Status> {
+    ) -> Result<(), ExitBits> {
         let may_be_away = self
             .arguments
             .one_way
-            .filter(|_| self.arguments.no_touch && self.shelf().heading().is_some())
+            .filter(|_| self.arguments.no_touch && self.store().header().is_some())
             .map(Side::other);
         let mut links = [None, None];
         for (side, connection) in Side::BOTH.into_iter().zip(connections) {
@@ -109,43 +111,43 @@ impl Run<'_> {
                 |link| Ok(Some(link)),
             )?;
         }
-        let mut words = Words::new(self.arguments, self.base);
-        let result = match self.reconcile(&mut links, &mut words)? {
-            Err(Halt::Missing(side)) if may_be_away == Some(side) => {
+        let mut reporter = FilesyncReporter::new(self.arguments, self.base);
+        let result = match self.reconcile(&mut links, &mut reporter)? {
+            Err(PairError::Missing(side)) if may_be_away == Some(side) => {
                 links[side] = None;
-                self.reconcile(&mut links, &mut words)?
+                self.reconcile(&mut links, &mut reporter)?
             }
             other => other,
         };
-        self.status.add(words.status);
+        self.status.add(reporter.status);
         let done = result.map_err(|halt| match halt {
-            Halt::Missing(side) => self.no_base(side, &halt.to_string()),
-            Halt::Locked | Halt::State(_) => Status::FILES.because(halt),
-            Halt::Brake(_) | Halt::Stop(_) => Status::OTHER.because(halt),
+            PairError::Missing(side) => self.no_base(side, &halt.to_string()),
+            PairError::Locked | PairError::State(_) => ExitBits::FILES.because(halt),
+            PairError::Brake(_) | PairError::Stop(_) => ExitBits::OTHER.because(halt),
         })?;
         for path in &done.unknown {
             self.status.add(
-                Status::MISSING.because(format!(
+                ExitBits::MISSING.because(format!(
                     "{} is listed, and neither side has it",
                     Bytes::from(&path[..])
                 )),
             );
         }
-        words.summarise(done.paths);
+        reporter.summarise(done.paths);
         Ok(())
     }
 
     /// A command is run on both sides, so that what one has deleted is still named by the other.
     fn patterns(
         &mut self,
-        picks: &[Pick],
+        picks: &[ListItem],
         links: &mut [Option<&mut Link>; 2],
-        mut failed: impl FnMut(&Stop) -> Result<(), Status>,
-    ) -> Result<Vec<Pattern>, Status> {
+        mut failed: impl FnMut(&RuleError) -> Result<(), ExitBits>,
+    ) -> Result<Vec<Pattern>, ExitBits> {
         let mut patterns = Vec::new();
         for pick in picks {
-            let Pick::Command(command) = pick else {
-                patterns.extend(if let Pick::Name(name) = pick {
+            let ListItem::Command(command) = pick else {
+                patterns.extend(if let ListItem::Name(name) = pick {
                     Some(name.clone())
                 } else {
                     None
@@ -160,7 +162,7 @@ impl Run<'_> {
                 .filter_map(|(side, link)| Some((side, link.as_mut()?)))
             {
                 let (lines, ended) = link.output_of(&side.dir, command, |line| {
-                    super::complain("filesync", &printable(line).to_string())
+                    complain("filesync", &printable(line).to_string())
                 });
                 ended.or_else(|stop| failed(&stop))?;
                 for line in lines
@@ -170,7 +172,7 @@ impl Run<'_> {
                 {
                     match RelPath::lenient(line).ok().filter(|path| !path.is_empty()) {
                         Some(path) => patterns.push(Pattern::exact(&path)),
-                        None => self.status.add(Status::MISSING.because(format!(
+                        None => self.status.add(ExitBits::MISSING.because(format!(
                             "ignoring {}, which is not beneath the BASE",
                             printable(line)
                         ))),
@@ -181,12 +183,12 @@ impl Run<'_> {
         Ok(patterns)
     }
 
-    fn options(&self, shelf: &Shelf) -> Options {
+    fn options(&self, store: &BaselineStore) -> Options {
         let mut options =
             Options::default().with(Flag::TwoWay).with(Flag::Devices).with(Flag::Sparse).durable();
         options.prefer = self.arguments.force;
         // Once carried they are always carried, or a copy would drop them.
-        let acls = self.arguments.acls || shelf.heading().is_some_and(|heading| heading.has_xattrs);
+        let acls = self.arguments.acls || store.header().is_some_and(|header| header.has_xattrs);
         [(acls, Flag::Xattrs), (self.arguments.no_touch, Flag::Verify)]
             .into_iter()
             .filter(|(on, _)| *on)
@@ -196,17 +198,17 @@ impl Run<'_> {
     fn reconcile(
         &mut self,
         links: &mut [Option<&mut Link>; 2],
-        words: &mut Words<'_>,
-    ) -> Result<Result<Reconciled, Halt>, Status> {
-        let (arguments, base, shelf) = (self.arguments, self.base, self.shelf());
+        reporter: &mut FilesyncReporter<'_>,
+    ) -> Result<Result<Reconciled, PairError>, ExitBits> {
+        let (arguments, base, store) = (self.arguments, self.base, self.store());
         // A list that is cut short leaves files alone; exceptions that are would expose them.
-        let mut incomplete = Status::default();
+        let mut incomplete = ExitBits::default();
         let listed = self.patterns(&base.list, links, |stop| {
-            incomplete = Status::MISSING.because(stop);
+            incomplete = ExitBits::MISSING.because(stop);
             Ok(())
         })?;
         let ignored =
-            self.patterns(&base.ignore, links, |stop| Err(Status::FILES.because(stop)))?;
+            self.patterns(&base.ignore, links, |stop| Err(ExitBits::FILES.because(stop)))?;
         self.status.add(incomplete);
         let (mut paths, names): (Vec<_>, _) =
             ignored.into_iter().partition(|pattern| pattern.0.contains(&b'/'));
@@ -215,7 +217,7 @@ impl Run<'_> {
         paths.extend(Side::BOTH.into_iter().filter_map(inner).map(|path| Pattern::exact(&path)));
         let exceptions = Exceptions { paths, names, ..Exceptions::default() };
         let job = Job { exceptions, ..Job::default() };
-        let options = self.options(&shelf);
+        let options = self.options(&store);
         let only: Vec<_> = [listed.clone()]
             .into_iter()
             .chain(Some(self.within.clone()).filter(|within| !within.is_empty()))
@@ -225,18 +227,18 @@ impl Run<'_> {
             .zip(links.iter_mut())
             .filter_map(|(side, link)| Some((side, link.as_mut()?)))
         {
-            twoway::begin(link, &job, &[self.root(side, options, only.clone())])
+            begin_rule(link, &job, &[self.root(side, options, only.clone())])
                 .map_err(|stop| self.no_base(side, &stop.to_string()))?;
         }
-        let powers = links
-            .each_ref()
-            .map(|link| link.as_ref().map_or(Powers::Root, |link| link.greeting.powers.clone()));
+        let privileges = links.each_ref().map(|link| {
+            link.as_ref().map_or(Privileges::Root, |link| link.greeting.privileges.clone())
+        });
         let unify = if arguments.everything { Unify::Always } else { Unify::Never };
         let pair = Pair {
             root: RootId(0),
-            names: base.sides.each_ref().map(Location::name),
-            shelf,
-            policy: Policy::new(options, unify, powers, arguments.one_way),
+            names: base.sides.each_ref().map(BaseDir::name),
+            store,
+            policy: ReconcilePolicy::new(options, unify, privileges, arguments.one_way),
             absence: Absence::Accident,
             picked: &[],
             consent: if arguments.yes { Consent::Given } else { Consent::Ask },
@@ -246,8 +248,12 @@ impl Run<'_> {
             times: if arguments.keep_times { Times::Kept } else { Times::Now },
             on_failure: if arguments.halt { OnFailure::Halt } else { OnFailure::GoOn },
             preview: Preview::Lines,
-            tally: None,
+            counters: None,
         };
-        Ok(pair.run(links.each_mut().map(|link| link.as_deref_mut()), words, Start::Together))
+        Ok(pair.run(
+            links.each_mut().map(|link| link.as_deref_mut()),
+            reporter,
+            SurveyOrder::Together,
+        ))
     }
 }

@@ -1,25 +1,26 @@
 //! `filesync`: its flags, and which bases they pick.
 
 mod base;
-mod words;
+mod reporter;
 
-use super::{complain, parse};
-use crate::disk::read;
+use crate::cli::common::{complain, parse_arguments};
+use crate::config::packing_rules::{
+    Base, BaseDir, ListItem, PackingRules, append_rules, locate_rules,
+};
 use crate::fleet::in_runtime;
+use crate::fs::read;
 use crate::job::{Pattern, Prefer, Text};
-use crate::packing::{self, Base, Location, Pick, Rules};
-use crate::report::Side;
+use crate::model::{Bytes, RelPath, Side, cause};
 use crate::transport::{Dialer, RemoteShell};
-use crate::tree::{Bytes, RelPath, cause};
 use clap::{ArgAction, CommandFactory, Parser};
 use std::ffi::OsString;
 use std::process::ExitCode;
 
 /// The exit status: one bit for each kind of trouble.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct Status(u8);
+struct ExitBits(u8);
 
-impl Status {
+impl ExitBits {
     const PENDING: Self = Self(1);
     const CONFLICTS: Self = Self(2);
     const MISSING: Self = Self(4);
@@ -48,7 +49,7 @@ impl Status {
     disable_help_flag = true,
     override_usage = "filesync [-aehmnqvy] [-r DIR]... [-f WINNER] [-o SIDE]\n       filesync [-aehmnqvy] -s DIR -d DIR NAME..."
 )]
-struct Arguments {
+struct FilesyncArgs {
     /// Files and directories to add to the rules, and to reconcile
     #[arg(value_name = "NAME", requires_all = ["source", "destination"])]
     names: Vec<OsString>,
@@ -126,28 +127,31 @@ fn winner(word: &str) -> Result<Prefer, &'static str> {
 
 /// The entry point of `filesync`.
 pub fn filesync() -> ExitCode {
-    let arguments =
-        match parse::<Arguments>(Arguments::command(), std::env::args_os(), Status::USAGE.0) {
-            Ok((arguments, _)) => arguments,
-            Err(status) => return status,
-        };
+    let arguments = match parse_arguments::<FilesyncArgs>(
+        FilesyncArgs::command(),
+        std::env::args_os(),
+        ExitBits::USAGE.0,
+    ) {
+        Ok((arguments, _)) => arguments,
+        Err(status) => return status,
+    };
     let status = in_runtime(move || arguments.run().unwrap_or_else(|status| status));
-    ExitCode::from(status.unwrap_or_else(|error| Status::OTHER.because(cause(&error))).0)
+    ExitCode::from(status.unwrap_or_else(|error| ExitBits::OTHER.because(cause(&error))).0)
 }
 
-impl Arguments {
-    fn run(&self) -> Result<Status, Status> {
-        let name = packing::locate();
+impl FilesyncArgs {
+    fn run(&self) -> Result<ExitBits, ExitBits> {
+        let name = locate_rules();
         let exists = name.as_path().symlink_metadata().is_ok();
         let text = if exists {
             read::text(&name)
         } else {
             Ok(Text { name: name.clone(), bytes: Vec::new() })
         };
-        let text = text.map_err(|why| Status::FILES.because(why))?;
-        let rules = Rules::parse(&text).map_err(|why| Status::FILES.because(why))?;
+        let text = text.map_err(|why| ExitBits::FILES.because(why))?;
+        let rules = PackingRules::parse(&text).map_err(|why| ExitBits::FILES.because(why))?;
         let location = |word: &OsString| {
-            Location::parse(&Bytes::from(word.clone())).map_err(|why| Status::USAGE.because(why))
+            BaseDir::parse(&Bytes::from(word.clone())).map_err(|why| ExitBits::USAGE.because(why))
         };
         let sides = self
             .source
@@ -157,7 +161,7 @@ impl Arguments {
             .transpose()?;
         // The shell has expanded its own wildcards, so a name that exists means itself.
         let literal = |name: Bytes| {
-            let has_it = |side: &Location| {
+            let has_it = |side: &BaseDir| {
                 side.host.is_none()
                     && side.dir.as_path().join(name.as_path()).symlink_metadata().is_ok()
             };
@@ -166,32 +170,33 @@ impl Arguments {
         let names: Vec<Bytes> = self.names.iter().cloned().map(Bytes::from).map(literal).collect();
         let bases = self
             .bases(&rules, sides.as_ref(), &names)
-            .map_err(|why| Status::USAGE.because(format!("{why} {name}")))?;
+            .map_err(|why| ExitBits::USAGE.because(format!("{why} {name}")))?;
         let restrictions = self.restrictions.iter().map(location).collect::<Result<Vec<_>, _>>()?;
-        let mut status = Status::default();
+        let mut status = ExitBits::default();
         for restriction in restrictions
             .iter()
             .filter(|dir| bases.iter().all(|base| restricted(base, dir).is_none()))
         {
-            status.add(Status::MISSING.because(format!("-r {} is in no BASE", restriction.name())));
+            status
+                .add(ExitBits::MISSING.because(format!("-r {} is in no BASE", restriction.name())));
         }
         let shell = RemoteShell::choose(self.shell.clone().map(Bytes::from), &["RDIST_RSH", "RSH"])
-            .map_err(|why| Status::USAGE.because(why))?;
+            .map_err(|why| ExitBits::USAGE.because(why))?;
         let dialer =
             Dialer::new(shell, self.server.clone().map(Bytes::from), Dialer::DEFAULT_TIMEOUT);
         for base in bases.iter().filter(|base| !base.list.is_empty()) {
             let within: Vec<_> =
                 restrictions.iter().filter_map(|dir| restricted(base, dir)).collect();
-            let halted = self.halt && status.0 & (Status::FILES.0 | Status::PERMISSION.0) != 0;
+            let halted = self.halt && status.0 & (ExitBits::FILES.0 | ExitBits::PERMISSION.0) != 0;
             if !halted && (restrictions.is_empty() || !within.is_empty()) {
                 status.add(base::reconcile(self, &dialer, base, within));
             }
         }
-        if let Some(sides) = sides.filter(|_| !self.no_touch && status.0 & Status::NO_BASE.0 == 0)
-            && let Err(error) = packing::append(&text, &rules, &sides, &names)
+        if let Some(sides) = sides.filter(|_| !self.no_touch && status.0 & ExitBits::NO_BASE.0 == 0)
+            && let Err(error) = append_rules(&text, &rules, &sides, &names)
         {
             status.add(
-                Status::FILES
+                ExitBits::FILES
                     .because(format!("cannot write the rules file {name}: {}", cause(&error))),
             );
         }
@@ -201,8 +206,8 @@ impl Arguments {
     /// The bases to reconcile, each with all its exceptions. An error is followed by the file's name.
     fn bases(
         &self,
-        rules: &Rules,
-        sides: Option<&[Location; 2]>,
+        rules: &PackingRules,
+        sides: Option<&[BaseDir; 2]>,
         names: &[Bytes],
     ) -> Result<Vec<Base>, String> {
         let mut bases: Vec<_> = rules
@@ -214,7 +219,7 @@ impl Arguments {
         if let (Some(sides), [_, ..]) = (sides, names) {
             let picks = |name: &Bytes| match name.contains(&b'\n') || name.is_empty() {
                 true => Err(format!("\"{name}\" cannot be written")),
-                false => Pick::of_word(name),
+                false => ListItem::of_word(name),
             };
             let list = names
                 .iter()
@@ -229,7 +234,7 @@ impl Arguments {
             }];
         }
         let own_files =
-            [".packingrules", ".filesync-base"].map(|name| Pick::Name(Pattern(name.into())));
+            [".packingrules", ".filesync-base"].map(|name| ListItem::Name(Pattern(name.into())));
         let own_files = own_files.into_iter().filter(|_| rules.bases.is_empty());
         let everywhere: Vec<_> = rules.ignore.iter().cloned().chain(own_files).collect();
         bases.iter_mut().for_each(|base| base.ignore.extend(everywhere.iter().cloned()));
@@ -242,8 +247,8 @@ impl Arguments {
 }
 
 /// What `-r dir` leaves of a base: a path beneath either side, or all of it.
-fn restricted(base: &Base, dir: &Location) -> Option<Pattern> {
+fn restricted(base: &Base, dir: &BaseDir) -> Option<Pattern> {
     let within =
-        |side: &Location| dir.beneath(side).or_else(|| side.beneath(dir).map(|_| RelPath::ROOT));
+        |side: &BaseDir| dir.beneath(side).or_else(|| side.beneath(dir).map(|_| RelPath::ROOT));
     base.sides.iter().find_map(within).map(|path| Pattern::exact(&path))
 }

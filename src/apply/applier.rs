@@ -1,0 +1,592 @@
+//! Carries out one rule's changes: stages them in parallel, then vets, journals, flushes and
+//! commits them in batches, in the client's order.
+
+use super::context::ApplyContext;
+use super::flush;
+use super::journal::Journal;
+use super::revocable::Revocable;
+use super::stage::{Staged, StagedKind, StagedOp};
+use super::stager::{Stager, StagingResult, copy_to_vet};
+use crate::fs::{AnchoredPath, Cursor, ResolvedPath, stat};
+use crate::hooks::{HookRunner, NoticeSink};
+use crate::job::{ChangeEffect, ChangedPath, Flag, Flush, Notice, RunInfo, Timing};
+use crate::model::{Action, Kind, Op, Outcome, Piece, cause, lock};
+use crate::report::ChangeKind;
+use crate::sys::pulse;
+use std::collections::HashSet;
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::time::{Duration, Instant};
+
+/// A batch is committed when it holds this many changes or bytes, or is this old.
+const BATCH: (usize, u64, Duration) = (4096, 256 << 20, Duration::from_secs(1));
+
+type WorkerResult = io::Result<Vec<StagingResult>>;
+
+/// How far a revocable commit has got.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CommitResult {
+    Complete,
+    Failed,
+}
+
+pub struct Applier {
+    pub context: Arc<ApplyContext>,
+    pub runner: HookRunner,
+    journal: Option<Journal>,
+    stager: Stager,
+    results: (Sender<WorkerResult>, Receiver<WorkerResult>),
+    in_flight: usize,
+    /// Staged, and yet to be vetted.
+    pending: Vec<Staged>,
+    pending_bytes: u64,
+    last_commit: Instant,
+    /// Nothing is left to do for these but the commit.
+    ready: Vec<Staged>,
+    /// Files that did not arrive. A hard link to one would give the old contents a new name.
+    failed: HashSet<AnchoredPath>,
+    /// Directories whose entries have to be flushed before the client may rely on them.
+    touched: HashSet<AnchoredPath>,
+    /// The changes of an atomic rule that are visible and not yet confirmed.
+    tentative: Vec<(Revocable, Option<ChangedPath>)>,
+    /// The directories among those that are yet to be removed.
+    leaving: HashSet<AnchoredPath>,
+    /// The confirmed changes of an atomic rule, whose `special` commands have yet to run.
+    confirmed: Option<Vec<ChangedPath>>,
+}
+
+/// Whether an operation neither needs an earlier change to be visible nor is needed by a later one.
+fn is_independent(op: &Op) -> bool {
+    match op {
+        Op::Piece(_) => true,
+        Op::Change(change) => match &change.action {
+            Action::Put(kind, _) => !kind.is_dir(),
+            action => matches!(action, Action::Reuse { .. }),
+        },
+    }
+}
+
+fn ends_between_files(ops: &[Op]) -> bool {
+    match ops.last() {
+        Some(Op::Piece(piece)) => matches!(piece, Piece::End(_) | Piece::Abandon(_)),
+        Some(Op::Change(change)) => !matches!(change.action, Action::Put(Kind::File { .. }, _)),
+        None => true,
+    }
+}
+
+/// Whether new files can go into place straight from the thread that wrote them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum CommitMode {
+    Direct,
+    Batched,
+}
+
+fn take(
+    stager: &mut Stager,
+    op: Op,
+    data: &mut &[u8],
+    commit_mode: CommitMode,
+) -> io::Result<Option<StagingResult>> {
+    let Some(mut taken) = stager.take(op, data)? else { return Ok(None) };
+    let options = taken.staged.at.tree.options();
+    let direct = commit_mode == CommitMode::Direct
+        && options.flush != Flush::Everything
+        && !options.has(Flag::TwoWay);
+    if direct && taken.ended.is_none() && taken.staged.commit_if_new(&mut stager.cursor) {
+        taken.ended = Some(Outcome::Done);
+    }
+    Ok(Some(taken))
+}
+
+fn unjournalled(error: &io::Error) -> Outcome {
+    Outcome::Failed(format!("cannot journal it: {}", cause(error)))
+}
+
+fn changed_path(staged: &Staged, cursor: &mut Cursor) -> Option<ChangedPath> {
+    let mut is_dir = |anchored| {
+        let stat = cursor.parent(anchored).and_then(|(dir, name)| stat::lstat(dir, name));
+        stat.ok().flatten().is_none_or(|stat| stat::file_type(&stat).is_dir())
+    };
+    let effect = match &staged.operation {
+        StagedOp::Touch(_) => return None,
+        StagedOp::Place(StagedKind::Dir) | StagedOp::Remove => ChangeEffect::Other,
+        StagedOp::Adjust(_) if is_dir(&staged.at.anchored) => ChangeEffect::Other,
+        StagedOp::Rename { from, .. } if is_dir(&from.anchored) => ChangeEffect::Other,
+        _ => ChangeEffect::File,
+    };
+    Some(ChangedPath {
+        source: staged.at.tree.root.source_name(&staged.at.path),
+        path: staged.at.name(),
+        effect,
+    })
+}
+
+impl Applier {
+    pub fn new(context: Arc<ApplyContext>, runner: HookRunner) -> Self {
+        context.vets.store(runner.vets(), std::sync::atomic::Ordering::Relaxed);
+        Self {
+            tentative: Vec::new(),
+            leaving: HashSet::new(),
+            confirmed: None,
+            stager: Stager::new(context.clone()),
+            context,
+            runner,
+            journal: None,
+            results: channel(),
+            in_flight: 0,
+            pending: Vec::new(),
+            pending_bytes: 0,
+            last_commit: Instant::now(),
+            ready: Vec::new(),
+            failed: HashSet::new(),
+            touched: HashSet::new(),
+        }
+    }
+
+    /// Has the changes beneath roots with the `journal` option recorded under this name.
+    pub fn keep_journal(&mut self, rule: [u8; 16], run_info: Option<&RunInfo>) -> io::Result<()> {
+        if self.journal.is_none() {
+            self.journal = Some(Journal::open(rule, run_info)?);
+        }
+        Ok(())
+    }
+
+    /// A file that was abandoned because the host has the same may still be linked to.
+    pub fn count_as_arrived(&mut self, at: &ResolvedPath) {
+        self.failed.remove(&at.anchored);
+    }
+
+    fn commit_mode(&self) -> CommitMode {
+        let plain = self.runner.is_idle()
+            && self.journal.is_none()
+            && self.context.timing() == Timing::AsReady;
+        if plain { CommitMode::Direct } else { CommitMode::Batched }
+    }
+
+    /// Takes one frame's operations. An error ends the session.
+    pub fn apply(
+        &mut self,
+        ops: Vec<Op>,
+        data: impl AsRef<[u8]> + Send + 'static,
+        sink: &mut dyn NoticeSink,
+    ) -> io::Result<()> {
+        if self.stager.is_between_files()
+            && ends_between_files(&ops)
+            && ops.iter().all(is_independent)
+        {
+            let (context, results, commit_mode) =
+                (self.context.clone(), self.results.0.clone(), self.commit_mode());
+            self.in_flight += 1;
+            rayon::spawn(move || {
+                let (mut stager, mut data) = (Stager::new(context), data.as_ref());
+                let taken = ops
+                    .into_iter()
+                    .filter_map(|op| take(&mut stager, op, &mut data, commit_mode).transpose())
+                    .collect();
+                drop(stager);
+                let _ = results.send(taken);
+            });
+            self.collect(2 * rayon::current_num_threads(), sink)?;
+        } else {
+            self.apply_in_order(ops, data.as_ref(), sink)?;
+        }
+        let (changes, bytes, age) = BATCH;
+        if self.pending.len() >= changes
+            || self.pending_bytes >= bytes
+            || self.last_commit.elapsed() >= age
+        {
+            self.advance(sink)?;
+        }
+        Ok(())
+    }
+
+    fn apply_in_order(
+        &mut self,
+        ops: Vec<Op>,
+        mut data: &[u8],
+        sink: &mut dyn NoticeSink,
+    ) -> io::Result<()> {
+        let ordered = !ops.iter().all(is_independent);
+        for op in ops {
+            let action = if let Op::Change(change) = &op { Some(&change.action) } else { None };
+            let is_dir = matches!(action, Some(Action::Put(Kind::Dir, _)));
+            let leader = if let Some(Action::HardLink(leader)) = action {
+                Some(self.context.locate(leader.clone())?)
+            } else {
+                None
+            };
+            let waits = |staged: &Staged| {
+                leader.is_some() && !matches!(staged.operation, StagedOp::Place(StagedKind::Alias))
+                    || matches!(
+                        staged.operation,
+                        StagedOp::Place(StagedKind::File { .. } | StagedKind::Other)
+                    )
+            };
+            if !is_independent(&op)
+                && (self.in_flight > 0 || self.pending.last().is_some_and(waits))
+            {
+                self.advance(sink)?;
+            }
+            // A directory in the way may be about to be emptied by what is pending.
+            let commit_mode = if is_independent(&op) || self.pending.is_empty() {
+                self.commit_mode()
+            } else {
+                CommitMode::Batched
+            };
+            let lost = leader.filter(|leader| self.failed.contains(&leader.anchored));
+            let commit_mode = if lost.is_some() { CommitMode::Batched } else { commit_mode };
+            if let Some(mut taken) = take(&mut self.stager, op, &mut data, commit_mode)? {
+                lost.inspect(|leader| {
+                    taken.ended = Some(Outcome::Failed(format!(
+                        "not linked, since {} did not arrive",
+                        leader.name()
+                    )))
+                });
+                self.accept(taken, sink);
+            }
+            if is_dir && !self.pending.is_empty() {
+                self.advance(sink)?;
+            }
+        }
+        if ordered { self.advance(sink) } else { Ok(()) }
+    }
+
+    /// Waits until no more than `most` frames are with the workers.
+    fn collect(&mut self, most: usize, sink: &mut dyn NoticeSink) -> io::Result<()> {
+        while self.in_flight > 0 {
+            let worked = if self.in_flight > most {
+                self.results.1.recv().ok()
+            } else {
+                self.results.1.try_recv().ok()
+            };
+            let Some(worked) = worked else { break };
+            self.in_flight -= 1;
+            worked?.into_iter().for_each(|taken| self.accept(taken, sink));
+        }
+        Ok(())
+    }
+
+    fn accept(
+        &mut self,
+        StagingResult { staged, ended }: StagingResult,
+        sink: &mut dyn NoticeSink,
+    ) {
+        match ended {
+            Some(outcome) => self.conclude(&staged, outcome, sink),
+            None => {
+                self.pending_bytes +=
+                    if let StagedOp::Place(StagedKind::File { size }) = staged.operation {
+                        size
+                    } else {
+                        0
+                    };
+                self.pending.push(staged);
+            }
+        }
+    }
+
+    fn conclude(&mut self, staged: &Staged, outcome: Outcome, sink: &mut dyn NoticeSink) {
+        if matches!(outcome, Outcome::Done | Outcome::Landed(_)) {
+            if !self.failed.is_empty() {
+                self.failed.remove(&staged.at.anchored);
+            }
+            self.report_side_effects(sink);
+        } else if outcome != Outcome::Stale {
+            self.failed.insert(staged.at.anchored.clone());
+        }
+        match staged.operation {
+            StagedOp::Touch(_) => {}
+            StagedOp::Remove => sink.record(&staged.at, ChangeKind::Remove, &outcome),
+            StagedOp::Place(StagedKind::Dir) => {
+                sink.record(&staged.at, ChangeKind::Mkdir, &outcome)
+            }
+            _ => sink.record(&staged.at, ChangeKind::Replace, &outcome),
+        }
+        sink.notify(Notice::Outcome(staged.id, outcome));
+    }
+
+    fn report_side_effects(&mut self, sink: &mut dyn NoticeSink) {
+        let mut side_effects = lock(&self.context.side_effects);
+        let made = std::mem::take(&mut side_effects.made).into_iter().filter_map(|(_, name)| name);
+        let notices: Vec<_> =
+            made.map(Notice::Made).chain(side_effects.notices.drain(..)).collect();
+        drop(side_effects);
+        notices.into_iter().for_each(|notice| sink.notify(notice));
+    }
+
+    /// Takes what is staged as far as the rule's timing allows.
+    fn advance(&mut self, sink: &mut dyn NoticeSink) -> io::Result<()> {
+        self.collect(0, sink)?;
+        if self.context.timing() == Timing::AsReady {
+            self.prepare(sink)?;
+            self.commit(sink)?;
+        }
+        (self.pending_bytes, self.last_commit) = (0, Instant::now());
+        Ok(())
+    }
+
+    /// Does all that can fail or take time, short of making anything visible.
+    pub fn prepare(&mut self, sink: &mut dyn NoticeSink) -> io::Result<()> {
+        self.collect(0, sink)?;
+        let mut batch = std::mem::take(&mut self.pending);
+        batch.sort_by_key(|staged| staged.id);
+        let cursor = &mut self.context.cursor();
+        let (mut unflushed, mut passed) = (Vec::new(), Vec::new());
+        let made: Vec<_> = lock(&self.context.side_effects)
+            .made
+            .iter()
+            .map(|(anchored, _)| anchored.full())
+            .collect();
+        let mut secured =
+            self.journal.as_mut().map_or(Ok(()), |journal| journal.record_made(&made));
+        for mut staged in batch {
+            pulse::beat()?;
+            match self.prepare_one(cursor, &mut staged, &mut unflushed, sink)? {
+                Ok(()) => passed.push(staged),
+                Err(outcome) => self.conclude(&staged, outcome, sink),
+            }
+        }
+        secured = secured.and_then(|()| flush::flush(&self.context, &unflushed));
+        secured = secured.and_then(|()| {
+            self.journal.as_mut().map_or(Ok(()), |journal| journal.secure(&self.context))
+        });
+        match secured {
+            Ok(()) => self.ready.extend(passed),
+            Err(error) => passed
+                .iter()
+                .for_each(|staged| self.conclude(staged, Outcome::Failed(cause(&error)), sink)),
+        }
+        Ok(())
+    }
+
+    fn prepare_one(
+        &mut self,
+        cursor: &mut Cursor,
+        staged: &mut Staged,
+        unflushed: &mut Vec<AnchoredPath>,
+        sink: &mut dyn NoticeSink,
+    ) -> io::Result<Result<(), Outcome>> {
+        let displaces = match staged.survey_target(cursor) {
+            Ok(old) => old.is_some(),
+            Err(error) => return Ok(Err(error.into())),
+        };
+        let to_vet = (!self.runner.is_idle()).then(|| changed_path(staged, cursor)).flatten();
+        if let Some(changed_path) = &to_vet
+            && let Err(outcome) = self.vet(cursor, staged, changed_path, sink)?
+        {
+            return Ok(Err(outcome));
+        }
+        let options = *staged.at.tree.options();
+        if let Some(journal) = self.journal.as_mut().filter(|_| options.has(Flag::Journal))
+            && let Err(error) = journal.record(cursor, staged)
+        {
+            return Ok(Err(unjournalled(&error)));
+        }
+        let wanted =
+            options.flush == Flush::Everything || options.flush == Flush::Replacements && displaces;
+        if wanted && matches!(staged.operation, StagedOp::Place(StagedKind::File { .. })) {
+            unflushed.extend(staged.temp_path());
+        }
+        Ok(Ok(()))
+    }
+
+    /// Shows what `staged` would put in place to the rule's `prespecial` commands.
+    fn vet(
+        &self,
+        cursor: &mut Cursor,
+        staged: &Staged,
+        changed_path: &ChangedPath,
+        sink: &mut dyn NoticeSink,
+    ) -> io::Result<Result<(), Outcome>> {
+        // The files of a directory are vetted when they are sent in place of its rename.
+        let moves_dir = changed_path.effect == ChangeEffect::Other
+            && matches!(staged.operation, StagedOp::Rename { .. });
+        if moves_dir && self.runner.vets() {
+            return Ok(Err(Outcome::Stale));
+        }
+        if !self.runner.wants_to_vet(changed_path) {
+            return Ok(Ok(()));
+        }
+        let copy = match copy_to_vet(cursor, staged) {
+            Ok(copy) => copy,
+            Err(error) => {
+                let why = format!("cannot copy it for the prespecial: {}", cause(&error));
+                return Ok(Err(Outcome::Failed(why)));
+            }
+        };
+        let Some(new) = copy.as_ref().unwrap_or(staged).temp_path() else { return Ok(Ok(())) };
+        let passed = self.runner.vet(changed_path, &cursor.as_staged(&new).full(), sink)?;
+        Ok(if passed { Ok(()) } else { Err(Outcome::Refused) })
+    }
+
+    /// Takes what is prepared, and notes that its commands are owed from here on.
+    fn take_ready(&mut self, cursor: &mut Cursor) -> Vec<(Staged, Option<ChangedPath>)> {
+        let idle = self.runner.is_idle();
+        let with_subject = |staged: Staged| {
+            let changed_path = if idle { None } else { changed_path(&staged, cursor) };
+            (staged, changed_path)
+        };
+        let ready: Vec<_> = self.ready.drain(..).map(with_subject).collect();
+        self.runner.promise(ready.iter().filter_map(|(_, changed_path)| changed_path.clone()));
+        ready
+    }
+
+    /// Sees to it that the journal has the target as it is at the last moment.
+    fn update_journal(&mut self, cursor: &mut Cursor, staged: &mut Staged) -> Result<(), Outcome> {
+        let Some(journal) = &mut self.journal else { return Ok(()) };
+        journal.before_commit(cursor, staged).map_err(|error| unjournalled(&error))
+    }
+
+    /// Makes what is prepared visible, and runs its `special` commands.
+    fn commit(&mut self, sink: &mut dyn NoticeSink) -> io::Result<()> {
+        let cursor = &mut self.context.cursor();
+        for (mut staged, changed_path) in self.take_ready(cursor) {
+            pulse::beat()?;
+            let result =
+                self.update_journal(cursor, &mut staged).and_then(|()| staged.commit(cursor));
+            match (&result, &mut self.journal) {
+                (Ok(_), _) => self.note_change(&staged),
+                (Err(_), Some(journal)) => journal.note_failure(&staged),
+                (Err(_), None) => {}
+            }
+            self.conclude(&staged, result.clone().unwrap_or_else(|outcome| outcome), sink);
+            match (changed_path, result) {
+                (None, _) => {}
+                (Some(changed_path), Err(_)) => self.runner.withdraw(&changed_path),
+                (Some(changed_path), Ok(_)) => {
+                    self.runner.applied(changed_path, sink)?;
+                    cursor.forget();
+                }
+            }
+        }
+        self.stager.cursor.forget();
+        Ok(())
+    }
+
+    /// Makes an atomic rule visible, up to the first change that fails, which is told. The rest is
+    /// told by `confirm`. It heeds no interruption: `roll_back` is for that.
+    pub fn commit_revocably(&mut self, sink: &mut dyn NoticeSink) -> CommitResult {
+        let cursor = &mut self.context.cursor();
+        let mut ready = self.take_ready(cursor).into_iter();
+        while let Some((staged, changed_path)) = ready.next() {
+            let mut change = Revocable::new(staged);
+            let journalled = self.update_journal(cursor, &mut change.staged);
+            let result = journalled.and_then(|()| change.commit(cursor, &mut self.leaving));
+            if let Err(outcome) = result {
+                self.conclude(&change.staged, outcome, sink);
+                self.tentative.push((change, changed_path));
+                // The client's `Abort` follows, or the end of the connection.
+                for (staged, changed_path) in ready {
+                    if let Some(changed_path) = changed_path {
+                        self.runner.withdraw(&changed_path);
+                    }
+                    self.pending.push(staged);
+                }
+                return CommitResult::Failed;
+            }
+            self.tentative.push((change, changed_path));
+        }
+        CommitResult::Complete
+    }
+
+    /// Makes an atomic rule's commit final, and tells the outcomes.
+    pub fn confirm(&mut self, sink: &mut dyn NoticeSink) {
+        let (cursor, mut changed_paths) = (&mut self.context.cursor(), Vec::new());
+        for (mut change, changed_path) in std::mem::take(&mut self.tentative) {
+            let result = change.confirm(cursor, &self.leaving);
+            self.note_change(&change.staged);
+            self.conclude(&change.staged, result.err().unwrap_or(Outcome::Done), sink);
+            changed_paths.extend(changed_path);
+        }
+        self.confirmed.get_or_insert_default().extend(changed_paths);
+    }
+
+    /// Runs the `special` commands of a confirmed atomic rule.
+    pub fn run_specials(&mut self, sink: &mut dyn NoticeSink) -> io::Result<()> {
+        for changed_path in self.confirmed.as_mut().map(std::mem::take).unwrap_or_default() {
+            self.runner.applied(changed_path, sink)?;
+        }
+        Ok(())
+    }
+
+    /// Drops all that is staged, and takes back an atomic rule's commit unless it is confirmed.
+    pub fn roll_back(&mut self, sink: &mut dyn NoticeSink) {
+        self.stager.abandon();
+        for _ in 0..std::mem::take(&mut self.in_flight) {
+            drop(self.results.1.recv());
+        }
+        // Last first, so that a staged directory outlives what is staged in it.
+        self.pending.sort_by_key(|staged| staged.id);
+        for staged in self.ready.drain(..).chain(self.pending.drain(..)).rev() {
+            drop(staged);
+        }
+        let (cursor, mut stuck) = (&mut Cursor::default(), false);
+        for (mut change, changed_path) in std::mem::take(&mut self.tentative).into_iter().rev() {
+            match (change.revoke(cursor), changed_path) {
+                (Err(Outcome::Failed(why)), _) => {
+                    stuck = true;
+                    self.note_change(&change.staged);
+                    sink.notify(Notice::FailureOn(
+                        change.staged.at.name(),
+                        format!("cannot put it back: {why}"),
+                    ));
+                }
+                (_, Some(changed_path)) => self.runner.withdraw(&changed_path),
+                (_, None) => {}
+            }
+        }
+        if self.context.timing() == Timing::Atomic && self.confirmed.is_none() && !stuck {
+            self.context.restore_times();
+        }
+    }
+
+    fn note_change(&mut self, staged: &Staged) {
+        if matches!(staged.operation, StagedOp::Touch(_)) {
+            return;
+        }
+        if let Some(journal) = &mut self.journal {
+            journal.note_change(staged);
+        }
+        if staged.at.tree.options().flush == Flush::Everything {
+            self.touched.extend(staged.at.anchored.parent());
+            match &staged.operation {
+                StagedOp::Rename { from, .. } => self.touched.extend(from.anchored.parent()),
+                StagedOp::Adjust(_) => _ = self.touched.insert(staged.at.anchored.clone()),
+                _ => {}
+            }
+        }
+    }
+
+    /// Ends a stream of operations: every change that the timing allows has its outcome.
+    pub fn sync(&mut self, sink: &mut dyn NoticeSink) -> io::Result<()> {
+        if !self.stager.is_between_files() {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidData,
+                "the client broke off in the middle of a file",
+            ));
+        }
+        self.advance(sink)?;
+        if self.pending.is_empty() && self.ready.is_empty() && self.tentative.is_empty() {
+            self.context.relock();
+        }
+        let touched: Vec<_> = self.touched.drain().collect();
+        flush::flush(&self.context, &touched).map_err(|error| {
+            io::Error::other(format!("cannot flush to the disk: {}", cause(&error)))
+        })
+    }
+}
+
+impl Drop for Applier {
+    fn drop(&mut self) {
+        self.roll_back(&mut Vec::new());
+        self.context.relock();
+        // What was made for a root that never arrived.
+        let made = std::mem::take(&mut lock(&self.context.side_effects).made);
+        for (anchored, _) in made.iter().rev() {
+            let _ = Cursor::default()
+                .parent(anchored)
+                .map(|(dir, name)| rustix::fs::unlinkat(dir, name, rustix::fs::AtFlags::REMOVEDIR));
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! Keeps displaced files in the state directory.
+
+use super::stager::{Zeros, write_at};
+use crate::fs::{FileReader, state_dir};
+use crate::model::{Bytes, Kind, RelPath, State, base_name, cause};
+use crate::state::record_file;
+use crate::sys::pulse;
+use rustix::fs::{AtFlags, CWD, linkat};
+use std::fs::OpenOptions;
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kept {
+    /// The same inode, with all its attributes and its other names.
+    Linked,
+    Copied,
+}
+
+/// Keeps the regular file `name` at `to`, which must not exist.
+pub fn keep(dir: BorrowedFd<'_>, name: &[u8], to: &Path) -> io::Result<Kept> {
+    match linkat(dir, name, CWD, to, AtFlags::empty()) {
+        Ok(()) => Ok(Kept::Linked),
+        Err(_) => copy(dir, name, to).map(|()| Kept::Copied),
+    }
+}
+
+fn copy(dir: BorrowedFd<'_>, name: &[u8], to: &Path) -> io::Result<()> {
+    let from = FileReader::at(dir, name)?;
+    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(to)?;
+    let copied = from.each_chunk(|offset, bytes| write_at(&file, offset, bytes, Zeros::Holes));
+    let flushed = copied
+        .and_then(|()| file.set_len(from.size))
+        .and_then(|()| pulse::patiently(|| file.sync_all()));
+    flushed.inspect_err(|_| _ = std::fs::remove_file(to))
+}
+
+/// Keeps the version that lost a conflict, and says where. Only files and links have contents.
+pub fn keep_loser(
+    dir: BorrowedFd<'_>,
+    name: &[u8],
+    state: &State,
+    full: &[u8],
+) -> io::Result<Option<Bytes>> {
+    let keep_it = || {
+        let now = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%SZ");
+        let path = RelPath::lenient(full)
+            .or_else(|_| RelPath::new(base_name(full)))
+            .map_err(io::Error::other)?;
+        let mut places = (1..).map(|number| {
+            Path::new("kept").join(format!("{now}-{number}")).join(Bytes::from(&path[..]).as_path())
+        });
+        // An earlier loser may have the name, or be in the way of it.
+        let is_free = |place: &std::path::PathBuf| {
+            let mut found = place
+                .ancestors()
+                .take_while(|path| *path != Path::new("kept"))
+                .map(|path| state_dir::path().join(path).symlink_metadata());
+            found.next().is_some_and(|meta| meta.is_err())
+                && found.flatten().all(|meta| meta.is_dir())
+        };
+        let place = places.find(is_free).unwrap_or_default();
+        let folder = state_dir::folder(place.parent().unwrap_or(&place))?;
+        let to = folder.join(place.file_name().unwrap_or_default());
+        match &state.kind {
+            Kind::Link(target) => std::os::unix::fs::symlink(target.as_path(), &to)?,
+            // Its other names stay in use, and an edit through them would reach a link.
+            _ if state.is_hard_linked() => copy(dir, name, &to)?,
+            _ => _ = keep(dir, name, &to)?,
+        }
+        record_file::flush_dir(&folder).map(|()| Bytes::from(to))
+    };
+    let wanted = state.kind.size().is_some() || state.kind.is_link();
+    let failed =
+        |error| io::Error::other(format!("cannot keep the losing version: {}", cause(&error)));
+    wanted.then(keep_it).transpose().map_err(failed)
+}

@@ -1,0 +1,246 @@
+//! What the threads that work on one rule share: its roots, and the marks they leave around them.
+
+use super::attrs;
+use super::readonly_dirs::ReadOnlyDirs;
+use crate::fs::{
+    AnchoredPath, Confinement, Cursor, Overlay, ResolvedPath, ResolvedRoot, accounts, stat,
+};
+use crate::job::{Filter, Flag, MAX_NAMES, Notice, Reserve, Root, Timing};
+use crate::model::{self, Account, Bytes, Place, Role, RootId, Time, cause, lock};
+use rustix::fs::{Mode, fstat, fstatvfs, mkdirat};
+use rustix::io::Errno;
+use std::collections::HashSet;
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::sync::{Arc, Mutex, RwLock};
+
+pub struct ApplyContext {
+    pub filter: Filter,
+    pub confinement: Confinement,
+    /// Whether a `prespecial` may get to see what is staged.
+    pub vets: std::sync::atomic::AtomicBool,
+    reserve: Reserve,
+    trees: RwLock<Vec<Arc<ResolvedRoot>>>,
+    pub overlay: Option<Arc<Overlay>>,
+    pub side_effects: Mutex<SideEffects>,
+}
+
+#[derive(Default)]
+pub struct SideEffects {
+    pub notices: Vec<Notice>,
+    /// Directories that were made above a root, with their names for messages.
+    pub made: Vec<(AnchoredPath, Option<Bytes>)>,
+    pub readonly_dirs: ReadOnlyDirs,
+    /// For the journal and for a rollback: the times that directories had before anything was staged in them.
+    pub times: Vec<(ResolvedPath, Time)>,
+    timed: HashSet<AnchoredPath>,
+    unknown: HashSet<(Role, Account)>,
+}
+
+impl ApplyContext {
+    pub fn new(
+        filter: Filter,
+        confinement: Confinement,
+        reserve: Reserve,
+        timing: Timing,
+    ) -> Arc<Self> {
+        let overlay = (timing == Timing::Atomic).then(Arc::default);
+        Arc::new(Self {
+            filter,
+            confinement,
+            reserve,
+            trees: RwLock::default(),
+            vets: Default::default(),
+            overlay,
+            side_effects: Mutex::default(),
+        })
+    }
+
+    pub fn timing(&self) -> Timing {
+        if self.overlay.is_some() { Timing::Atomic } else { Timing::AsReady }
+    }
+
+    pub fn add_root(&self, root: &Root) -> Result<RootId, String> {
+        let tree = Arc::new(ResolvedRoot::destination(root, &self.confinement)?);
+        let mut trees = self.trees.write().unwrap_or_else(std::sync::PoisonError::into_inner);
+        if trees.len() >= 2 * MAX_NAMES {
+            return Err("a rule has more than two million roots".into());
+        }
+        trees.push(tree);
+        Ok(RootId(trees.len() as u32 - 1))
+    }
+
+    pub fn tree(&self, root: RootId) -> io::Result<Arc<ResolvedRoot>> {
+        let trees = self.trees.read().unwrap_or_else(std::sync::PoisonError::into_inner);
+        let undeclared = || {
+            io::Error::new(
+                io::ErrorKind::InvalidData,
+                "the client names a root that it never declared",
+            )
+        };
+        trees.get(root.index()).cloned().ok_or_else(undeclared)
+    }
+
+    pub fn trees(&self) -> Vec<Arc<ResolvedRoot>> {
+        self.trees.read().unwrap_or_else(std::sync::PoisonError::into_inner).clone()
+    }
+
+    pub fn locate(&self, place: Place) -> io::Result<ResolvedPath> {
+        Ok(ResolvedPath::new(self.tree(place.root)?, place.path))
+    }
+
+    pub fn cursor(&self) -> Cursor {
+        Cursor::through(self.overlay.clone())
+    }
+
+    pub fn remark(&self, text: String) {
+        lock(&self.side_effects).notices.push(Notice::Remark(text));
+    }
+
+    /// Whether this is the first time that the rule meets this unknown account.
+    pub fn is_news(&self, role: Role, account: Account) -> bool {
+        lock(&self.side_effects).unknown.insert((role, account))
+    }
+
+    pub fn check_room(&self, dir: BorrowedFd<'_>, size: u64) -> io::Result<()> {
+        if self.reserve == Reserve::default() {
+            return Ok(());
+        }
+        let (room, Reserve { bytes, files }) = (fstatvfs(dir)?, self.reserve);
+        let free = room.f_bavail.saturating_mul(room.f_frsize);
+        let refuse = |text| Err(io::Error::other(text));
+        if bytes > 0 && free.saturating_sub(size) < bytes {
+            return refuse(format!(
+                "not enough free space: {free} bytes are free, and -a keeps {bytes}"
+            ));
+        }
+        // A file system that does not count its inodes reports none at all.
+        if room.f_files > 0 && files > 0 && room.f_favail <= files {
+            return refuse(format!(
+                "not enough free files: {} are free, and -A keeps {files}",
+                room.f_favail
+            ));
+        }
+        Ok(())
+    }
+
+    /// Runs `change` on the directory that holds `at`, and the name in it. A read-only directory
+    /// whose mode the rule manages is opened for writing until `relock`.
+    pub fn within<T>(
+        &self,
+        cursor: &mut Cursor,
+        at: &ResolvedPath,
+        mut change: impl FnMut(BorrowedFd<'_>, &[u8]) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let (dir, name) = cursor.parent(&at.anchored)?;
+        let managed = || !accounts::is_root() && !at.tree.options().has(Flag::NoChkMode);
+        match (change(dir, name), at.parent()) {
+            (Err(error), Some(parent))
+                if error.kind() == io::ErrorKind::PermissionDenied && managed() =>
+            {
+                let mut side_effects = lock(&self.side_effects);
+                let stat = fstat(dir)?;
+                let mode = Mode::from_raw_mode(stat.st_mode);
+                // A chmod would drop the bit, and only a member of the group can set it again.
+                if mode.contains(Mode::SGID) && !accounts::is_own_group(stat.st_gid) {
+                    return Err(error);
+                }
+                if !mode.contains(Mode::RWXU) {
+                    side_effects.readonly_dirs.note(parent.anchored, mode);
+                    attrs::chmod(dir, mode | Mode::RWXU).map_err(|_| error)?;
+                }
+                drop(side_effects);
+                change(dir, name)
+            }
+            (result, _) => result,
+        }
+    }
+
+    /// The mode that a directory has when it is not opened for writing, if it is now.
+    pub fn true_mode(&self, dir: &AnchoredPath) -> Option<model::Mode> {
+        let mode = lock(&self.side_effects).readonly_dirs.mode_of(dir)?;
+        Some(model::Mode::new(mode.bits()))
+    }
+
+    pub fn relock(&self) {
+        lock(&self.side_effects).readonly_dirs.relock(&mut self.cursor());
+    }
+
+    /// A directory that the run makes has no earlier time.
+    pub fn note_new(&self, dir: &ResolvedPath) {
+        lock(&self.side_effects).timed.insert(dir.anchored.clone());
+    }
+
+    /// Gives directories the times that they had before anything was staged in them.
+    pub fn restore_times(&self) {
+        let mut cursor = Cursor::default();
+        for (dir, time) in &lock(&self.side_effects).times {
+            if let Ok((above, name)) = cursor.parent(&dir.anchored) {
+                let _ = attrs::touch(above, name, *time);
+            }
+        }
+    }
+
+    /// Remembers the time of `dir`, if this is the first change in it.
+    pub fn note_time(&self, cursor: &mut Cursor, dir: ResolvedPath) {
+        let mut side_effects = lock(&self.side_effects);
+        if side_effects.timed.insert(dir.anchored.clone())
+            && let Ok(Some(stat)) =
+                cursor.parent(&dir.anchored).and_then(|(dir, name)| stat::lstat(dir, name))
+        {
+            side_effects.times.push((dir, stat::mtime(&stat)));
+        }
+    }
+
+    /// Makes the missing directories above a root, and the root itself if it is an anchor.
+    pub fn make_way(&self, top: &ResolvedPath) -> io::Result<()> {
+        let (full, name) = (top.anchored.full(), top.name());
+        let depth = |path: &Bytes| path.as_path().components().count();
+        let mut side_effects = lock(&self.side_effects);
+        let mut make = |dir: BorrowedFd<'_>, last: &[u8], anchored: AnchoredPath| match mkdirat(
+            dir,
+            last,
+            Mode::from_raw_mode(0o777),
+        ) {
+            Ok(()) => {
+                let path = anchored.full();
+                let written =
+                    name.as_path().ancestors().nth(depth(&full).saturating_sub(depth(&path)));
+                let name = written
+                    .filter(|name| name.file_name().is_some())
+                    .map_or(path.clone(), |name| name.to_owned().into());
+                side_effects
+                    .made
+                    .push((anchored, (path.as_path() != full.as_path()).then_some(name)));
+                Ok(())
+            }
+            Err(Errno::EXIST) => Ok(()),
+            Err(error) => Err(io::Error::other(format!(
+                "cannot make {}: {}",
+                anchored.full(),
+                cause(&error.into())
+            ))),
+        };
+        let missing: Vec<_> =
+            top.anchored.anchor.as_path().ancestors().take_while(|dir| !dir.exists()).collect();
+        for dir in missing.into_iter().rev() {
+            let path = Bytes::from(dir.to_owned());
+            let root = Root::at(&path, Bytes::default(), Default::default());
+            let anchored = AnchoredPath {
+                anchor: Arc::new(root.base),
+                path: root.rest,
+                links: top.anchored.links,
+            };
+            make(rustix::fs::CWD, &path, anchored)?;
+        }
+        let mut above: Vec<_> =
+            std::iter::successors(top.anchored.parent(), AnchoredPath::parent).collect();
+        above.pop();
+        for anchored in above.into_iter().rev() {
+            let mut cursor = self.cursor();
+            let (dir, last) = cursor.parent(&anchored)?;
+            make(dir, last, anchored.clone())?;
+        }
+        Ok(())
+    }
+}

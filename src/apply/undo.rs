@@ -1,0 +1,283 @@
+//! Reverts one journal, by staging and committing like any other change.
+//!
+//! Each record is judged by what its path holds now, so an undo can be repeated, and finishes one
+//! that was cut short. The journal counts as undone only once all of it is restored and the rule's
+//! commands have run: until then the next `--undo` comes back to it, and goes no further.
+
+use super::context::ApplyContext;
+use super::flush;
+use super::history::{self, StoredJournal};
+use super::readonly_dirs::relock_abandoned;
+use super::stage::{Staged, StagedOp};
+use super::stager::stage_copy;
+use crate::fs::{Cursor, FileReader, Mount, ResolvedPath, stat, step, temp};
+use crate::hooks::{HookRunner, NoticeSink};
+use crate::job::{ChangeEffect, ChangedPath, Notice, UndoProgress};
+use crate::model::{Bytes, ChangeId, Displaced, Expect, Meta, Outcome, RelPath, Version, cause};
+use crate::state::{
+    JournalEntry, JournalStore, KeptFile, Manifest, ManifestRecord, Transition, journals,
+};
+use crate::sys::pulse;
+use rustix::fs::CWD;
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::sync::Arc;
+
+pub const CHANGED_SINCE: &str = "it has changed since the run, and is left as it is";
+
+#[derive(Debug, thiserror::Error)]
+enum Unreachable {
+    #[error("cannot undo: {0} is not mounted as it was in the run; the journal is kept")]
+    Unmounted(Bytes),
+    #[error("cannot undo: the destination {0} is missing; the journal is kept")]
+    Missing(Bytes),
+}
+
+/// The journal's records, last first and times last of all, since every change within a directory
+/// moves its time. It is an error if the destination is not there: what the run made would seem to
+/// be gone already, and what it removed would come back in the wrong place.
+pub fn load(
+    stored: &StoredJournal,
+    context: &ApplyContext,
+) -> io::Result<Vec<(ResolvedPath, JournalEntry)>> {
+    let mut records = stored.records(&context.confinement)?;
+    let Ok(manifest) = &stored.manifest else { return Ok(records) };
+    for (dir, mount) in &manifest.mounts {
+        let now = Mount::holding(dir.as_path())?;
+        if now != *mount {
+            let point =
+                if now.point.len() > mount.point.len() { now.point } else { mount.point.clone() };
+            return Err(io::Error::other(Unreachable::Unmounted(point)));
+        }
+    }
+    // What the run made is rightly missing if it never got that far, or an undo has.
+    let may_be_unmade = manifest.counts.is_none() || manifest.undo != UndoProgress::NotBegun;
+    let is_made = |entry: &JournalEntry| matches!(entry, JournalEntry::Changed(change) if change.before.is_none());
+    let made = records.iter().filter(|(_, entry)| may_be_unmade && is_made(entry));
+    let mut checked: HashSet<_> =
+        made.map(|(at, _)| at.anchored.full().as_path().to_owned()).collect();
+    for (at, _) in &records {
+        let top = at.tree.anchor(&RelPath::ROOT);
+        let holder = if at.path.is_empty() { top.parent().unwrap_or(top) } else { top }.full();
+        if checked.insert(holder.as_path().to_owned())
+            && holder.as_path().symlink_metadata().is_err()
+        {
+            return Err(io::Error::other(Unreachable::Missing(holder)));
+        }
+    }
+    records.sort_by_key(|(_, entry)| matches!(entry, JournalEntry::Time(_)));
+    Ok(records)
+}
+
+/// Reverts the journal, and runs the rule's commands for what that changes.
+pub fn undo(
+    stored: &StoredJournal,
+    context: &Arc<ApplyContext>,
+    runner: &mut HookRunner,
+    sink: &mut dyn NoticeSink,
+) -> io::Result<()> {
+    let _shelf = JournalStore::open(stored.id.folder)?;
+    // Another client may have got here first.
+    let stored = &StoredJournal::read(stored.id, stored.dir.clone());
+    if stored.undo_progress() == UndoProgress::Finished || !stored.dir.exists() {
+        return Ok(());
+    }
+    relock_abandoned();
+    let records = load(stored, context)?;
+    let has_manifest = stored.manifest.as_ref().is_ok_and(|manifest| manifest.header.is_some());
+    if has_manifest {
+        // A full disk must not stand in the way of an undo, which may be what makes room.
+        let _ = Manifest::amend(&stored.dir, &[ManifestRecord::Undo(UndoProgress::Begun)]);
+    }
+    let mut undoing = Undoing { context, run: &stored.dir, restored: HashMap::new(), left: 0 };
+    let applied = undoing.revert_all(records, runner, sink)?;
+    if let (Some((run, _)), 0) = (stored.origin(), undoing.left) {
+        runner.forget_run(&run.id);
+    }
+    for changed_path in applied {
+        runner.applied(changed_path, sink)?;
+    }
+    runner.finish(sink)?;
+    // While a file is left, the journal is the only place that has its old version.
+    if undoing.left > 0 {
+        sink.notify(Notice::Remark(format!(
+            "--undo reaches no earlier run until this one is undone, or {} is removed",
+            stored.dir.display()
+        )));
+        return Ok(());
+    }
+    if stored.has_run_id() { retire(stored, context) } else { journals::remove_run(&stored.dir) }
+}
+
+/// Leaves only the manifest of a journal that is undone.
+fn retire(stored: &StoredJournal, context: &ApplyContext) -> io::Result<()> {
+    let counts = stored.summary(&context.confinement).counts;
+    if Manifest::amend(
+        &stored.dir,
+        &[ManifestRecord::Closed(counts), ManifestRecord::Undo(UndoProgress::Finished)],
+    )
+    .is_err()
+    {
+        return journals::remove_run(&stored.dir);
+    }
+    std::fs::remove_file(stored.dir.join(journals::RECORDS))?;
+    for (_, kept) in journals::runs_in(&stored.dir)? {
+        std::fs::remove_file(kept)?;
+    }
+    Ok(())
+}
+
+/// What commands see of a record that is reverted.
+pub fn changed_path(at: &ResolvedPath, change: &Transition) -> ChangedPath {
+    let is_file = change.before.as_ref().is_some_and(|before| !before.state.kind.is_dir());
+    let effect = if is_file && !at.tree.root.source.is_empty() {
+        ChangeEffect::File
+    } else {
+        ChangeEffect::Other
+    };
+    ChangedPath { source: at.tree.root.source_name(&at.path), path: at.name(), effect }
+}
+
+pub fn failure(at: &ResolvedPath, why: &str, journal: &Path, slot: Option<KeptFile>) -> Notice {
+    let kept = slot.map(|slot| format!("; the old version is {}", slot.path_in(journal)));
+    Notice::FailureOn(at.name(), format!("cannot undo: {why}{}", kept.unwrap_or_default()))
+}
+
+struct Undoing<'a> {
+    context: &'a Arc<ApplyContext>,
+    run: &'a Path,
+    /// Where each kept file went first; its other names become links to that.
+    restored: HashMap<u32, ResolvedPath>,
+    left: usize,
+}
+
+impl Undoing<'_> {
+    /// Returns what has changed.
+    fn revert_all(
+        &mut self,
+        records: Vec<(ResolvedPath, JournalEntry)>,
+        runner: &mut HookRunner,
+        sink: &mut dyn NoticeSink,
+    ) -> io::Result<Vec<ChangedPath>> {
+        sweep(&records);
+        let mut applied = Vec::new();
+        for (at, entry) in records {
+            pulse::beat()?;
+            let mut staged = Staged::new(
+                self.context.clone(),
+                ChangeId(0),
+                at,
+                Expect::Anything,
+                Displaced::Drop,
+            );
+            match entry {
+                JournalEntry::Time(time) => {
+                    staged.operation = StagedOp::Touch(time);
+                    let _ = staged.commit(&mut Cursor::default());
+                }
+                JournalEntry::Changed(change) => {
+                    applied.extend(self.revert(staged, &change, runner, sink))
+                }
+            }
+        }
+        self.context.relock();
+        Ok(applied)
+    }
+
+    fn revert(
+        &mut self,
+        mut staged: Staged,
+        change: &Transition,
+        runner: &mut HookRunner,
+        sink: &mut dyn NoticeSink,
+    ) -> Option<ChangedPath> {
+        let (at, cursor) = (staged.at.clone(), &mut Cursor::default());
+        let Transition { before, slot, after } = change;
+        let now = history::current(&at);
+        if now.as_ref().is_ok_and(|now| change.is_reverted(now)) {
+            if let Some(slot) = slot {
+                self.restored.entry(slot.number).or_insert(at);
+            }
+            return None;
+        }
+        let changed_path = changed_path(&at, change);
+        runner.promise([changed_path.clone()].into_iter());
+        staged.expect =
+            after.clone().map_or(Expect::Absent, |after| Expect::Version(Box::new(after)));
+        let reverted = now.map_err(Outcome::from).and_then(|_| {
+            match before {
+                None => staged.operation = StagedOp::Remove,
+                Some(before) if change.is_in_place() => {
+                    staged.operation = StagedOp::Adjust(Box::new(Meta::of(&before.state)))
+                }
+                Some(before) => self.stage(cursor, &mut staged, before, *slot)?,
+            }
+            staged.commit(cursor)
+        });
+        let why = match &reverted {
+            Ok(_) => {
+                if let Some(slot) = slot {
+                    self.restored.entry(slot.number).or_insert(at);
+                }
+                let notice = if before.is_some() { Notice::Restored } else { Notice::Withdrawn };
+                sink.notify(notice(changed_path.path.clone()));
+                return Some(changed_path);
+            }
+            Err(Outcome::Failed(why)) => why,
+            Err(_) => CHANGED_SINCE,
+        };
+        sink.notify(failure(&at, why, self.run, *slot));
+        runner.withdraw(&changed_path);
+        self.left += 1;
+        None
+    }
+
+    fn stage(
+        &self,
+        cursor: &mut Cursor,
+        staged: &mut Staged,
+        before: &Version,
+        slot: Option<KeptFile>,
+    ) -> io::Result<()> {
+        let meta = Meta::of(&before.state);
+        let Some(slot) = slot else {
+            return staged.create_other(cursor, &before.state.kind, &meta);
+        };
+        if let Some(first) = self.restored.get(&slot.number) {
+            return staged.create_hard_link(cursor, first);
+        }
+        let path = slot.path_in(self.run);
+        let kept = FileReader::at(CWD, &path)
+            .map_err(|error| io::Error::other(format!("the kept copy: {}", cause(&error))))?;
+        let is_the_inode =
+            stat::lstat(CWD, &path)?.is_some_and(|stat| stat.st_ino == before.state.stamp.inode);
+        let digest = match is_the_inode && staged.create_alias(cursor, CWD, &path).is_ok() {
+            true if slot.shared => before.digest,
+            true => kept.digest()?,
+            false => stage_copy(cursor, staged, &kept, meta)?,
+        };
+        if digest != before.digest {
+            return Err(io::Error::other("the kept copy is not what was displaced"));
+        }
+        flush::flush(self.context, staged.temp_path().as_slice())
+    }
+}
+
+/// Clears what dead servers have staged where the undo is to work. A directory that the run made
+/// could not be removed with that in it.
+fn sweep(records: &[(ResolvedPath, JournalEntry)]) {
+    let (mut cursor, mut swept) = (Cursor::default(), HashSet::new());
+    for (at, _) in records {
+        let Ok((dir, name)) = cursor.parent(&at.anchored) else { continue };
+        if swept.insert(at.anchored.parent()) {
+            temp::sweep_all(dir);
+        }
+        if let Ok(inner) = step(dir, name)
+            && swept.insert(Some(at.anchored.clone()))
+        {
+            temp::sweep_all(inner.as_fd());
+        }
+    }
+}

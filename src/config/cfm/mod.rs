@@ -1,0 +1,9 @@
+//! cfmupdatenode's repository and node groups, turned into a distfile.
+
+mod nodes;
+mod repository;
+mod rules;
+
+pub use nodes::{Members, Nodes};
+pub use repository::{Claim, Repository};
+pub use rules::{DistfileWriter, Scripts};

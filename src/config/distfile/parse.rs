@@ -1,0 +1,290 @@
+//! The grammar of a distfile.
+
+use super::lex::{self, Token};
+use crate::job::{Flag, HookKind, OptionEdit, SHORT_OPTIONS, SyntaxError, nearest};
+use crate::model::{Bytes, shown};
+
+#[derive(Clone, Debug)]
+pub struct Word {
+    pub text: Bytes,
+    pub at: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum SetOp {
+    Union,
+    Difference,
+    Intersection,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct List {
+    pub first: Vec<Word>,
+    pub rest: Vec<(SetOp, Vec<Word>)>,
+    pub at: Option<usize>,
+}
+
+#[derive(Debug)]
+pub enum Command {
+    Install { edits: Vec<OptionEdit>, destination: Option<List>, at: Option<usize> },
+    Notify(List),
+    Except(List),
+    ExceptPat(List),
+    Hook(HookKind, Option<List>, Bytes),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Verb {
+    Push,
+    BothWays,
+    Stamp,
+}
+
+#[derive(Debug)]
+pub struct ParsedRule {
+    pub label: Option<Word>,
+    pub sources: List,
+    pub verb: Verb,
+    /// The hosts, or the time stamp file.
+    pub object: List,
+    pub commands: Vec<Command>,
+}
+
+pub enum Statement {
+    Assign(Word, List),
+    Rule(ParsedRule),
+}
+
+const KEYWORDS: [&str; 7] =
+    ["install", "notify", "except", "except_pat", "special", "cmdspecial", "prespecial"];
+
+pub struct Parser<'a> {
+    text: &'a [u8],
+    /// The end of the last token that was taken.
+    at: usize,
+}
+
+impl<'a> Parser<'a> {
+    pub fn new(text: &'a [u8]) -> Self {
+        Self { text, at: 0 }
+    }
+
+    fn peek(&self) -> Result<(usize, Token<'a>), SyntaxError> {
+        lex::next(self.text, self.at).map(|(start, token, _)| (start, token))
+    }
+
+    fn peek_second(&self) -> Result<Token<'a>, SyntaxError> {
+        let (.., end) = lex::next(self.text, self.at)?;
+        Ok(lex::next(self.text, end)?.1)
+    }
+
+    fn take(&mut self) -> Result<(usize, Token<'a>), SyntaxError> {
+        let (start, token, end) = lex::next(self.text, self.at)?;
+        self.at = end;
+        Ok((start, token))
+    }
+
+    /// The next statement; nothing at the end of the text.
+    pub fn statement(&mut self) -> Result<Option<Statement>, SyntaxError> {
+        let (start, first) = self.peek()?;
+        let word = if let Token::Name(name) = first {
+            Some(Word { text: name.into(), at: Some(start) })
+        } else {
+            None
+        };
+        let label = match (first, word, self.peek_second()?) {
+            (Token::End, ..) => return Ok(None),
+            (Token::Semicolon, ..) => {
+                return Err(SyntaxError::new(start, "a ; with no command before it")
+                    .hint("only commands, such as install, end in ;"));
+            }
+            (_, Some(name), Token::Equals) => {
+                self.take().and_then(|_| self.take())?;
+                return Ok(Some(Statement::Assign(name, self.list("a value")?)));
+            }
+            (_, Some(label), Token::Colon) => {
+                self.take().and_then(|_| self.take()).map(|_| Some(label))?
+            }
+            _ => None,
+        };
+        let sources = self.list("a rule or a variable")?;
+        let verb = match self.take()? {
+            (_, Token::Arrow) => Verb::Push,
+            (_, Token::BothWays) => Verb::BothWays,
+            (_, Token::Stamp) => Verb::Stamp,
+            (at, token) => {
+                return Err(missing_arrow(&sources, (token != Token::End).then_some(at)));
+            }
+        };
+        let object = self.list(if verb == Verb::Stamp { "a time stamp file" } else { "a host" })?;
+        if let (at, Token::Colon) = self.peek()? {
+            return Err(SyntaxError::new(at, "a : after the host")
+                .hint("the destination goes in a command: install DESTINATION ;"));
+        }
+        let commands =
+            std::iter::from_fn(|| self.command().transpose()).collect::<Result<_, _>>()?;
+        Ok(Some(Statement::Rule(ParsedRule { label, sources, verb, object, commands })))
+    }
+
+    fn list(&mut self, wanted: &str) -> Result<List, SyntaxError> {
+        let mut list =
+            List { at: Some(self.peek()?.0), first: self.names(wanted)?, rest: Vec::new() };
+        loop {
+            let op = match self.peek()?.1 {
+                Token::Plus => SetOp::Union,
+                Token::Minus => SetOp::Difference,
+                Token::And => SetOp::Intersection,
+                _ => return Ok(list),
+            };
+            self.take()?;
+            list.rest.push((op, self.names("a list")?));
+        }
+    }
+
+    fn names(&mut self, wanted: &str) -> Result<Vec<Word>, SyntaxError> {
+        let word = |at, name: &[u8]| Word { text: name.into(), at: Some(at) };
+        let before = self.at;
+        let open = match self.take()? {
+            (at, Token::Name(name)) => return Ok(vec![word(at, name)]),
+            (at, Token::Open) => at,
+            (at, Token::String(_)) => return Err(quoted_name(at)),
+            (at, token) => {
+                return Err(SyntaxError::new(
+                    if token == Token::End { before } else { at },
+                    format!("expected {wanted} here"),
+                ));
+            }
+        };
+        let mut words = Vec::new();
+        loop {
+            match self.take()? {
+                (at, Token::Name(name)) => words.push(word(at, name)),
+                (_, Token::Close) => return Ok(words),
+                (at, Token::String(_)) => return Err(quoted_name(at)),
+                (
+                    at,
+                    Token::Plus
+                    | Token::Minus
+                    | Token::And
+                    | Token::Open
+                    | Token::Colon
+                    | Token::Equals,
+                ) => {
+                    return Err(SyntaxError::new(at, "only names go within ( )").hint("a ) may be missing before this; in a name, put a backslash before the character"));
+                }
+                _ => {
+                    return Err(SyntaxError::new(open, "this ( is never closed")
+                        .hint("end the list with )"));
+                }
+            }
+        }
+    }
+
+    fn optional_list(&mut self) -> Result<Option<List>, SyntaxError> {
+        matches!(self.peek()?.1, Token::Name(_) | Token::Open)
+            .then(|| self.list("a name"))
+            .transpose()
+    }
+
+    fn command(&mut self) -> Result<Option<Command>, SyntaxError> {
+        use Token::*;
+        let (at, Name(keyword)) = self.peek()? else { return Ok(None) };
+        let Some(keyword) = KEYWORDS.into_iter().find(|known| known.as_bytes() == keyword) else {
+            return Ok(None);
+        };
+        // A file, label or variable may have a keyword's name.
+        if matches!(
+            self.peek_second()?,
+            Arrow | BothWays | Stamp | Colon | Equals | Plus | Minus | And
+        ) {
+            return Ok(None);
+        }
+        self.take()?;
+        let command = match keyword {
+            "install" => Command::Install {
+                edits: self.options()?,
+                destination: self.optional_list()?,
+                at: Some(at),
+            },
+            "notify" => Command::Notify(self.list("an address")?),
+            "except" => Command::Except(self.list("a name")?),
+            "except_pat" => Command::ExceptPat(self.list("a pattern")?),
+            "special" => self.hook(HookKind::Special)?,
+            "cmdspecial" => self.hook(HookKind::Cmdspecial)?,
+            _ => self.hook(HookKind::Prespecial)?,
+        };
+        let end = self.at;
+        match self.take()? {
+            (_, Semicolon) => Ok(Some(command)),
+            (next, Name(_)) if !self.text[end..next].contains(&b'\n') => Err(SyntaxError::new(next, format!("missing ; to end this {keyword}"))
+                .hint("end the command with ; or, for several names, put them within ( ); options go first")),
+            (next, String(_)) if keyword == "install" && !self.text[at..next].contains(&b'\n') => Err(quoted_name(next)),
+            _ => Err(SyntaxError::new(end, format!("missing ; to end this {keyword}")).hint("every command ends in ;")),
+        }
+    }
+
+    fn hook(&mut self, kind: HookKind) -> Result<Command, SyntaxError> {
+        let names = self.optional_list()?;
+        match self.take()? {
+            (_, Token::String(command)) => Ok(Command::Hook(kind, names, command.into())),
+            (at, _) => Err(SyntaxError::new(at, "expected a command in double quotes")
+                .hint(format!("write {} \"command\" ;", kind.keyword()))),
+        }
+    }
+
+    fn options(&mut self) -> Result<Vec<OptionEdit>, SyntaxError> {
+        let mut edits = Vec::new();
+        while let (at, Token::Name([b'-', letters @ ..])) = self.peek()? {
+            self.take()?;
+            let (letters, mut list) = match letters.iter().position(|&letter| letter == b'o') {
+                Some(o) => (&letters[..o], Some(&letters[o + 1..])),
+                None => (letters, None),
+            };
+            if let (Some([]), (_, Token::Name(next))) = (list, self.peek()?) {
+                list = self.take().map(|_| Some(next))?;
+            }
+            for &letter in letters {
+                let flag: Option<Flag> = SHORT_OPTIONS
+                    .iter()
+                    .find(|(known, _)| *known == char::from(letter))
+                    .map(|(_, flag)| *flag);
+                let unknown = || {
+                    SyntaxError::new(at, format!("unknown option -{}", shown(&[letter])))
+                        .hint("named options start with -o, as in -oremove")
+                };
+                edits.push(OptionEdit::On(flag.ok_or_else(unknown)?));
+            }
+            edits.extend(OptionEdit::parse_list(list.unwrap_or_default()).map_err(|why| {
+                match why.split_once("; ") {
+                    Some((what, hint)) => SyntaxError::new(at, what).hint(hint),
+                    None => SyntaxError::new(at, why),
+                }
+            })?);
+        }
+        Ok(edits)
+    }
+}
+
+fn quoted_name(at: usize) -> SyntaxError {
+    SyntaxError::new(at, "a name in quotes")
+        .hint("quotes are for commands; in a name, put a backslash before a space")
+}
+
+fn missing_arrow(sources: &List, found_at: Option<usize>) -> SyntaxError {
+    let syntax_error = |at: Option<usize>| {
+        SyntaxError::new(at.or(sources.at), "expected ->, <-> or :: after the sources")
+    };
+    let [word] = &sources.first[..] else { return syntax_error(found_at) };
+    match nearest(&word.text.to_string(), KEYWORDS.into_iter()) {
+        Some(keyword) if keyword.as_bytes() == &word.text[..] => {
+            SyntaxError::new(word.at, format!("{keyword} belongs to no rule"))
+                .hint("commands follow SOURCES -> HOSTS")
+        }
+        Some(keyword) => SyntaxError::new(word.at, format!("unknown command {}", word.text))
+            .hint(format!("did you mean {keyword}?")),
+        None if memchr::memmem::find(&word.text, b"->").is_some() => {
+            syntax_error(word.at).hint("put a space before the ->")
+        }
+        None => syntax_error(found_at).hint("several names go within ( )"),
+    }
+}

@@ -1,0 +1,360 @@
+//! From parsed rules to jobs.
+
+use super::glob::{self, SourceName};
+use super::parse::{Command, List, ParsedRule, Parser, Statement, Verb, Word};
+use super::variables::{Usage, Variables, braces};
+use crate::content::key_of;
+use crate::job::{
+    Bre, Exceptions, Flag, Hook, HookKind, Host, Job, Landing, OptionEdit, Options, Origin,
+    Pattern, PreviewOrigin, Recipients, RuleKey, SyntaxError, Target, Text, WildSource,
+    from_latin1,
+};
+use crate::model::{Bytes, tidy};
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+struct RuleReader<'a> {
+    variables: Variables,
+    /// The command line's, which come after a rule's own.
+    edits: &'a [OptionEdit],
+    /// How many rules with the same label, sources and destinations each host has had.
+    twins: HashMap<([u8; 16], String), u32>,
+}
+
+/// The jobs of a distfile, or what is wrong with it.
+pub fn read_distfile(
+    text: &Text,
+    variables: Variables,
+    edits: &[OptionEdit],
+) -> Result<Vec<Job>, String> {
+    let mut reader = RuleReader { variables, edits, twins: HashMap::new() };
+    let (mut parser, mut jobs) = (Parser::new(&text.bytes), Vec::new());
+    let mut read_all = || {
+        while let Some(statement) = parser.statement()? {
+            match statement {
+                Statement::Assign(name, value) => reader.variables.define(&name, value)?,
+                Statement::Rule(rule) => jobs.push(reader.job(&rule)?),
+            }
+        }
+        Ok(())
+    };
+    read_all().map_err(|syntax_error| text.explain(&syntax_error)).map(|()| jobs)
+}
+
+/// The job of `-c name ... [login@]host[:dest]`.
+pub fn from_arguments(
+    arguments: &[Bytes],
+    variables: Variables,
+    edits: &[OptionEdit],
+) -> Result<Job, String> {
+    let Some((last, names @ [_, ..])) = arguments.split_last() else {
+        return Err("-c needs at least one name, and then [login@]host[:destination]".into());
+    };
+    let list = |words: Vec<Bytes>| List {
+        first: words.into_iter().map(|text| Word { text, at: None }).collect(),
+        ..List::default()
+    };
+    // The shell has expanded its own wildcards, so a name that exists means itself.
+    let source = |name: &Bytes| {
+        if name.as_path().symlink_metadata().is_ok() {
+            Pattern::exact(name).0
+        } else {
+            name.clone()
+        }
+    };
+    let (hosts, destination) = split_host(last);
+    let quoted = |name: &[u8]| match name.strip_prefix(b"~") {
+        Some(rest) => [b"~", &Pattern::exact(rest).0[..]].concat().into(),
+        None => Pattern::exact(name).0,
+    };
+    if hosts.is_empty() || names.iter().any(|name| name.is_empty()) {
+        return Err("-c has an empty name or host".into());
+    }
+    let install = Command::Install {
+        edits: Vec::new(),
+        destination: Some(list(vec![quoted(destination)])),
+        at: None,
+    };
+    let (sources, object) = (list(names.iter().map(source).collect()), list(vec![hosts]));
+    let rule =
+        ParsedRule { label: None, sources, verb: Verb::Push, object, commands: vec![install] };
+    RuleReader { variables, edits, twins: HashMap::new() }
+        .job(&rule)
+        .map_err(|syntax_error| Text::default().explain(&syntax_error))
+}
+
+/// Splits `host:destination`. An IPv6 address goes in brackets.
+fn split_host(word: &[u8]) -> (Bytes, &[u8]) {
+    let login = word
+        .iter()
+        .position(|byte| b"@:[".contains(byte))
+        .filter(|at| word[*at] == b'@')
+        .map_or(0, |at| at + 1);
+    let bracketed = word[login..]
+        .strip_prefix(b"[")
+        .and_then(|rest| Some(rest.split_at(memchr::memchr(b']', rest)?)));
+    match bracketed.filter(|(address, _)| address.contains(&b':')) {
+        Some((address, rest)) => {
+            ([&word[..login], address].concat().into(), rest.get(2..).unwrap_or_default())
+        }
+        None => {
+            let colon = memchr::memchr(b':', word).unwrap_or(word.len());
+            (word[..colon].into(), word.get(colon + 1..).unwrap_or_default())
+        }
+    }
+}
+
+impl RuleReader<'_> {
+    fn job(&mut self, rule: &ParsedRule) -> Result<Job, SyntaxError> {
+        self.variables.empty_used = None;
+        let words = self.variables.words(&rule.sources, Usage::Names)?;
+        let empty_in_sources = self.variables.empty_used.take();
+        let (sources, wildcards) = self.sources(&words)?;
+        if let Some(label) = rule.label.as_ref().filter(|label| label.text.starts_with(b"${")) {
+            return Err(SyntaxError::new(label.at, "a label cannot be a variable")
+                .hint("a colon ends a name; write \\: for the character"));
+        }
+        let label = rule.label.as_ref().map(|label| Pattern(label.text.clone()).plain());
+        let mut job = Job { label, recipients: self.recipients(rule)?, ..Job::default() };
+        let mut destinations = Vec::new();
+        let default =
+            Command::Install { edits: Vec::new(), destination: None, at: rule.sources.at };
+        let implied =
+            (!rule.commands.iter().any(|command| matches!(command, Command::Install { .. })))
+                .then_some(&default);
+        for command in rule.commands.iter().chain(implied) {
+            match command {
+                Command::Install { edits, destination, at } => {
+                    self.variables.empty_used = None;
+                    let destination = destination
+                        .as_ref()
+                        .map(|list| self.destination(list))
+                        .transpose()?
+                        .flatten();
+                    let options =
+                        self.options(rule.verb, edits).map_err(|why| SyntaxError::new(*at, why))?;
+                    let empty = if destination.is_some() {
+                        self.variables.empty_used.take()
+                    } else {
+                        empty_in_sources.clone()
+                    };
+                    let mut targets = self.targets(&sources, destination.as_ref(), options, *at)?;
+                    check_not_slash(&targets, empty).map_err(|why| SyntaxError::new(*at, why))?;
+                    if Options::default().edited(edits).has(Flag::Verify)
+                        && options.has(Flag::Verify)
+                    {
+                        for target in &mut targets {
+                            target.preview = PreviewOrigin::Rule;
+                        }
+                    }
+                    job.targets.extend(targets);
+                    for pattern in wildcards.iter().filter(|_| options.has(Flag::TwoWay)) {
+                        let (dir, pattern) = glob::split_at_wildcard(pattern)
+                            .map_err(|why| SyntaxError::new(*at, why))?;
+                        let (dir, destination) = ([dir.written, dir.local], destination.clone());
+                        job.wild_sources.push(WildSource { dir, pattern, destination, options });
+                    }
+                    destinations.push(destination);
+                }
+                Command::Notify(list) => job.notify.push(
+                    self.variables.patterns(list)?.iter().map(|(name, _)| name.plain()).collect(),
+                ),
+                Command::Except(list) => job.exceptions.paths.extend(self.local_patterns(list)?),
+                Command::ExceptPat(list) => self.expressions(list, &mut job.exceptions)?,
+                Command::Hook(kind, names, command) => {
+                    let names = names.as_ref().map(|list| self.local_patterns(list)).transpose()?;
+                    job.hooks.push(Hook { kind: *kind, names, command: command.clone() });
+                }
+            }
+        }
+        if !job.exceptions.expressions.is_empty() {
+            job.exceptions.homes = Vec::from_iter(
+                sources.iter().filter_map(SourceName::home).collect::<BTreeSet<_>>(),
+            );
+        }
+        check(&job).map_err(|why| SyntaxError::new(rule.sources.at, why))?;
+        // By the words and not by what they match, which changes from run to run.
+        let key = key_of(&(
+            words.iter().map(|word| &word.text).collect::<Vec<_>>(),
+            destinations,
+            &job.label,
+        ));
+        let mut twin = |host: &Host| {
+            *self.twins.entry((key, host.to_string())).and_modify(|count| *count += 1).or_default()
+        };
+        let twins = job.hosts().iter().map(&mut twin).max();
+        Ok(Job { key: RuleKey(key_of(&(key, twins.unwrap_or(0)))), ..job })
+    }
+
+    /// As in csh, a wildcard that matches nothing is dropped if another in the same braces matches.
+    /// The wildcards are returned too, whatever they match.
+    fn sources(&mut self, words: &[Word]) -> Result<(Vec<SourceName>, Vec<Pattern>), SyntaxError> {
+        let (mut all, mut wildcards) = (Vec::<SourceName>::new(), Vec::new());
+        for word in words {
+            let wrong = |why| SyntaxError::new(word.at, why);
+            let choices = braces(word.at, &word.text)?;
+            self.variables.charge(word.at, all.len(), &choices)?;
+            let patterns: Vec<_> = choices
+                .into_iter()
+                .filter(|name| !name.is_empty())
+                .map(|name| Pattern(name.into()))
+                .collect();
+            let needs_search =
+                |pattern: &Pattern| pattern.is_wild() || from_latin1(&pattern.0).is_some();
+            let search = |pattern| {
+                if needs_search(pattern) { glob::matches(pattern) } else { Ok(Vec::new()) }
+            };
+            let matched =
+                patterns.iter().map(search).collect::<Result<Vec<_>, _>>().map_err(wrong)?;
+            let any = matched.iter().any(|found| !found.is_empty());
+            for (pattern, found) in patterns.iter().zip(matched) {
+                let stays = found.is_empty() && !(any && pattern.is_wild());
+                all.extend(
+                    found
+                        .into_iter()
+                        .chain(stays.then(|| glob::as_it_is(pattern)).transpose().map_err(wrong)?),
+                );
+            }
+            self.variables.charge(word.at, all.len(), &[])?;
+            wildcards.extend(patterns.into_iter().filter(Pattern::is_wild));
+        }
+        Ok((all, wildcards))
+    }
+
+    fn recipients(&mut self, rule: &ParsedRule) -> Result<Recipients, SyntaxError> {
+        let names = self.variables.patterns(&rule.object)?;
+        if rule.verb == Verb::Stamp {
+            let [(stamp, at)] = &names[..] else {
+                return Err(SyntaxError::new(rule.object.at, "a :: rule has one time stamp file"));
+            };
+            return Ok(Recipients::Stamp(
+                glob::as_it_is(stamp).map_err(|why| SyntaxError::new(*at, why))?.local,
+            ));
+        }
+        let (mut hosts, mut seen) = (Vec::new(), HashSet::new());
+        for (name, at) in names {
+            let host = Host::parse(&name.plain()).map_err(|why| SyntaxError::new(at, why))?;
+            hosts.extend(seen.insert(host.to_string()).then_some(host));
+        }
+        Ok(Recipients::Hosts(hosts))
+    }
+
+    fn destination(&mut self, list: &List) -> Result<Option<Bytes>, SyntaxError> {
+        match &self.variables.words(list, Usage::Names)?[..] {
+            [] => Ok(None),
+            [word] if word.text.starts_with(b"\\~") => {
+                Ok(Some([b"./", &Pattern(word.text.clone()).plain()[..]].concat().into()))
+            }
+            [word] => Ok(Some(Pattern(word.text.clone()).plain())),
+            _ => Err(SyntaxError::new(list.at, "an install has one destination")
+                .hint("give each destination an install of its own")),
+        }
+    }
+
+    fn options(&self, verb: Verb, own: &[OptionEdit]) -> Result<Options, String> {
+        let options = Options::default().edited(own).edited(self.edits);
+        let options = match verb {
+            Verb::Push => options,
+            Verb::BothWays => options.with(Flag::TwoWay),
+            Verb::Stamp => return Ok(options.with(Flag::Follow).without(Flag::TwoWay)),
+        };
+        // On the command line it is meant for whichever rules are two-way.
+        if !options.has(Flag::TwoWay) && Options::default().edited(own).prefer.is_some() {
+            return Err("option prefer needs twoway".into());
+        }
+        options.contradiction().map_or(Ok(options), Err)
+    }
+
+    fn targets(
+        &mut self,
+        sources: &[SourceName],
+        destination: Option<&Bytes>,
+        options: Options,
+        at: Option<usize>,
+    ) -> Result<Vec<Target>, SyntaxError> {
+        let names_a_dir = destination
+            .is_some_and(|name| name.ends_with(b"/") || name.ends_with(b"/.") || &name[..] == b".");
+        let is_dir = |source: &SourceName| {
+            let path = source.local.as_path();
+            if options.has(Flag::Follow) {
+                path.is_dir()
+            } else {
+                path.symlink_metadata().is_ok_and(|meta| meta.is_dir())
+            }
+        };
+        let is_alone = matches!(sources, [one] if !names_a_dir || is_dir(one));
+        let landing =
+            if is_alone && !options.has(Flag::Into) { Landing::Renamed } else { Landing::Named };
+        let target = |source: &SourceName| {
+            self.variables.charge(
+                at,
+                0,
+                &[source.local.repeat(3), destination.map_or(Vec::new(), |name| name.repeat(2))],
+            )?;
+            let (written, local) = (source.written.clone(), source.local.clone());
+            let target = Target::new(written, local, destination.cloned(), landing, options)
+                .map_err(|why| SyntaxError::new(at, why))?;
+            let origin = match (source.origin, target.landing) {
+                (Origin::Wildcard, Landing::Renamed) if names_a_dir => Origin::LoneDirectory,
+                (origin, _) => origin,
+            };
+            Ok(Target { origin, ..target })
+        };
+        sources.iter().map(target).collect()
+    }
+
+    fn local_patterns(&mut self, list: &List) -> Result<Vec<Pattern>, SyntaxError> {
+        let local = |(pattern, at): (Pattern, _)| {
+            glob::local_patterns(&pattern).map_err(|why| SyntaxError::new(at, why))
+        };
+        Ok(self
+            .variables
+            .patterns(list)?
+            .into_iter()
+            .map(local)
+            .collect::<Result<Vec<_>, _>>()?
+            .concat())
+    }
+
+    fn expressions(&mut self, list: &List, exceptions: &mut Exceptions) -> Result<(), SyntaxError> {
+        for word in self.variables.words(list, Usage::Expressions)? {
+            let text = Pattern(word.text).plain();
+            exceptions.expressions.extend(from_latin1(&text).filter(|utf8| Bre::new(utf8).is_ok()));
+            Bre::new(&text).map_err(|why| {
+                SyntaxError::new(word.at, why)
+                    .hint("the distfile takes off one backslash, so \\( is written \\\\\\(")
+            })?;
+            exceptions.expressions.push(text);
+        }
+        Ok(())
+    }
+}
+
+/// `${PREFIX}/` with an empty variable would have `remove` clear the host's root directory.
+fn check_not_slash(targets: &[Target], empty: Option<Bytes>) -> Result<(), String> {
+    let is_slash = |target: &Target| {
+        let destination = target.destination.as_ref().unwrap_or(&target.written);
+        target.root.options.has(Flag::Remove) && tidy(destination) == b"/"
+    };
+    match empty {
+        Some(name) if targets.iter().any(is_slash) => {
+            Err(format!("the destination is just / because {name} is empty, which remove refuses"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check(job: &Job) -> Result<(), &'static str> {
+    let all = |flag| job.targets.iter().all(|target| target.root.options.has(flag));
+    match &job.recipients {
+        Recipients::Stamp(_) if job.hooks.iter().any(|hook| hook.kind == HookKind::Prespecial) => {
+            Err("a :: rule installs nothing for a prespecial to vet")
+        }
+        _ if job.any(Flag::TwoWay) && !all(Flag::TwoWay) => {
+            Err("a rule's installs are all twoway, or none is")
+        }
+        Recipients::Hosts(_) if job.any(Flag::Atomic) && job.passes().len() > 1 => {
+            Err("the destinations of an atomic rule must not overlap")
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,5 @@
+//! TODO
+
+pub mod cfm;
+pub mod distfile;
+pub mod packing_rules;

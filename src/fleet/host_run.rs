@@ -1,0 +1,340 @@
+//! One host's rules, in order, over one connection.
+
+use super::barrier::BarrierTicket;
+use super::schedule::Settings;
+use super::slot::HostSlot;
+use crate::fs::machine;
+use crate::job::{Flag, Host, Job, RunInfo};
+use crate::model::{Bytes, cause};
+use crate::protocol::framed::{Link, RuleError};
+use crate::report::{Event, Fault, HostLog, Mail, RuleLog};
+use crate::sync::push::classic::{lacking, needs_our_server};
+use crate::sync::push::{AbortReason, Push, RuleStatus, Sources, Voter, run_stamp_rule};
+use crate::sync::twoway::{HeadStart, RuleRun, SharedRuleState, Turns};
+use crate::transport::{Connection, Peer};
+use std::sync::{Arc, OnceLock};
+
+/// A job, with what its hosts share. It is freed when the last of them is done with it.
+pub struct ScheduledRule {
+    pub number: usize,
+    pub job: Job,
+    pub sources: OnceLock<Sources>,
+    pub shared: SharedRuleState,
+}
+
+#[derive(Clone)]
+pub enum RunTarget {
+    Host(Host),
+    Stamp(Bytes),
+}
+
+impl RunTarget {
+    pub fn name(&self) -> String {
+        match self {
+            Self::Host(host) => host.to_string(),
+            Self::Stamp(stamp) => stamp.to_string(),
+        }
+    }
+}
+
+pub struct HostRule {
+    pub rule: Arc<ScheduledRule>,
+    /// As this rule writes it.
+    pub target: RunTarget,
+    pub ticket: Option<BarrierTicket>,
+}
+
+/// A host at a rule's meeting, with the slot that it gives up while it waits.
+struct BarrierMember<'a> {
+    ticket: BarrierTicket,
+    slot: &'a mut HostSlot,
+}
+
+impl Voter for BarrierMember<'_> {
+    /// The slot is not taken again between the votes, so that all hosts commit at the same time.
+    fn vote(&mut self, ready: bool) -> Result<(), AbortReason> {
+        self.slot.release();
+        self.ticket.vote(ready)
+    }
+
+    fn resume(self: Box<Self>) {
+        let Self { ticket, slot } = *self;
+        drop(ticket);
+        slot.regain();
+    }
+}
+
+impl Turns for BarrierMember<'_> {
+    fn await_turn(&mut self) {
+        self.slot.lend(|| self.ticket.await_turn());
+    }
+
+    fn end_round(&mut self) {
+        self.slot.lend(|| self.ticket.gather());
+    }
+}
+
+pub struct HostRun {
+    pub target: RunTarget,
+    pub log: HostLog,
+    pub tasks: Vec<HostRule>,
+    /// Whether it is an error that `--undo` finds none.
+    pub expects_journal: bool,
+}
+
+impl HostRun {
+    pub fn run(mut self, settings: &Settings, slot: &mut HostSlot) {
+        let first = self.tasks.first().map(|task| task.rule.clone());
+        let frame = self.log.rules(self.tasks.iter().map(|task| &task.rule.job));
+        if let RunTarget::Host(host) = &self.target {
+            frame.emit(&Event::Start { name: &host.name });
+        }
+        // The first rule's sources are scanned while the login is under way.
+        if let (Some(rule), RunTarget::Host(_)) =
+            (first.clone().filter(|rule| !rule.job.any(Flag::TwoWay)), &self.target)
+            && rule.sources.get().is_none()
+        {
+            tokio::task::spawn_blocking(move || {
+                _ = rule.sources.get_or_init(|| Sources::scan(&rule.job))
+            });
+        }
+        let tasks = std::mem::take(&mut self.tasks);
+        match &self.target {
+            RunTarget::Host(host) => {
+                let two_way = first
+                    .filter(|rule| rule.job.any(Flag::TwoWay) && settings.max_delete.is_none());
+                std::thread::scope(|scope| {
+                    let head_start = two_way.as_ref().and_then(|rule| {
+                        HeadStart::begin(scope, &rule.job, host, &settings.dialer, &self.log)
+                    });
+                    self.serve(host, tasks, settings, slot, head_start)
+                })
+            }
+            RunTarget::Stamp(stamp) => {
+                tasks.iter().for_each(|task| self.compare_dates(&task.rule.job, stamp, settings))
+            }
+        }
+        if settings.concurrency.is_some() {
+            frame.emit(&Event::Finish { name: &self.log.name });
+        }
+    }
+
+    fn compare_dates(&self, job: &Job, stamp: &Bytes, settings: &Settings) {
+        let log = self.log.rule(job);
+        let since = run_stamp_rule(job, stamp, settings.dialer.idle_timeout(), &log);
+        let since = since.map_err(|error| log.failure(Fault::File, &cause(&error)));
+        notify(
+            job,
+            &log,
+            None,
+            &since.map_or(format!("files updated after {stamp}"), |since| {
+                format!("files updated after {since}")
+            }),
+        );
+    }
+
+    fn serve(
+        &self,
+        host: &Host,
+        tasks: Vec<HostRule>,
+        settings: &Settings,
+        slot: &mut HostSlot,
+        head_start: Option<HeadStart<'_>>,
+    ) {
+        let will_do = |dialect| {
+            tasks.iter().all(|task| lacking(&task.rule.job, settings.preview, dialect).is_none())
+        };
+        let mut line = settings
+            .dialer
+            .connect(host, &will_do, &self.log)
+            .inspect_err(|why| self.log.fatal(why));
+        let mut work = HostSession { settings, slot, may_remove: settings.max_delete, head_start };
+        if let Ok(connection) = &mut line
+            && let Err(stop) = work.check_removals(host, &tasks, connection, &self.log)
+        {
+            line = hang_up(line, stop, &self.log).inspect_err(|why| self.log.fatal(why));
+        }
+        for HostRule { rule, target, ticket } in tasks {
+            work.slot.regain();
+            let (mut log, job) = (self.log.rule(&rule.job), &rule.job);
+            let host = if let RunTarget::Host(host) = &target { host } else { host };
+            match line.as_mut().map(|connection| work.run(&rule, host, connection, ticket, &log)) {
+                Ok(Ok(())) => {}
+                Ok(Err(RuleError::Refused(why))) => log.failure(Fault::File, &why),
+                Ok(Err(stop)) => {
+                    line = hang_up(line, stop, &self.log)
+                        .inspect_err(|why| log.failure(Fault::Host, why))
+                }
+                Err(why) => log.recall(why),
+            }
+            notify_of_host(job, &log, host);
+        }
+        if let Ok(connection) = line {
+            connection.close(None, &self.log);
+        }
+    }
+}
+
+/// Ends a connection that cannot go on, and says why.
+pub fn hang_up(
+    line: Result<Connection, String>,
+    stop: RuleError,
+    log: &HostLog,
+) -> Result<Connection, String> {
+    Err(match stop {
+        RuleError::Broken(error) => line?.close(Some(error), log).unwrap_or_default(),
+        RuleError::Refused(why) => line?.close(None, log).unwrap_or(why),
+    })
+}
+
+struct HostSession<'a, 's> {
+    /// For the first rule.
+    head_start: Option<HeadStart<'s>>,
+    settings: &'a Settings,
+    slot: &'a mut HostSlot,
+    may_remove: Option<usize>,
+}
+
+pub fn framed<'a>(
+    connection: &'a mut Connection,
+    feature: &str,
+) -> Result<&'a mut Link, RuleError> {
+    match &mut connection.peer {
+        Peer::Framed(link) => Ok(link),
+        Peer::Classic(_) => Err(needs_our_server(feature)),
+    }
+}
+
+impl HostSession<'_, '_> {
+    /// A host with several rules must not be changed by the first before the last is refused.
+    fn check_removals(
+        &mut self,
+        host: &Host,
+        tasks: &[HostRule],
+        connection: &mut Connection,
+        log: &HostLog,
+    ) -> Result<(), RuleError> {
+        let (Some(allowance), [first, others @ ..]) = (&mut self.may_remove, tasks) else {
+            return Ok(());
+        };
+        let first = &first.rule.job;
+        if others.is_empty() && first.targets.len() == 1 && first.wild_sources.is_empty() {
+            return Ok(());
+        }
+        let mut count = 0;
+        for rule in tasks.iter().map(|task| &task.rule) {
+            count +=
+                match count_removals(rule, host, connection, self.settings, &log.rule(&rule.job)) {
+                    // The rule's own turn will report it.
+                    Err(RuleError::Refused(_)) => 0,
+                    counted => counted?,
+                };
+        }
+        if count <= *allowance {
+            return Ok(());
+        }
+        let changes = tasks.iter().map(|task| &task.rule.job).find(|job| !job.only_verifies());
+        Push::spend(allowance, count, changes.unwrap_or(first), &log.rules([]))
+    }
+
+    fn run(
+        &mut self,
+        rule: &ScheduledRule,
+        host: &Host,
+        connection: &mut Connection,
+        ticket: Option<BarrierTicket>,
+        log: &RuleLog<'_>,
+    ) -> Result<(), RuleError> {
+        let (job, settings, head_start) = (&rule.job, self.settings, self.head_start.take());
+        if job.targets.is_empty() {
+            return Err(RuleError::Refused("the rule has no files to update".into()));
+        }
+        let member = ticket.map(|ticket| BarrierMember { ticket, slot: self.slot });
+        if job.any(Flag::TwoWay) {
+            return two_way(rule, host, settings, log).run(
+                framed(connection, "twoway")?,
+                self.may_remove.as_mut(),
+                head_start,
+                member.map(|member| Box::new(member) as _),
+            );
+        }
+        let (run_info, status) = (run_info(job, settings), RuleStatus::default());
+        one_way(rule, host, settings, log, &run_info, &status).run(
+            &mut connection.peer,
+            self.may_remove.as_mut(),
+            member.map(|member| Box::new(member) as _),
+        )
+    }
+}
+
+pub fn run_info(job: &Job, settings: &Settings) -> RunInfo {
+    RunInfo { run: settings.dialer.run.clone(), rule: job.identity(), retry: settings.dialer.retry }
+}
+
+fn one_way<'a>(
+    rule: &'a ScheduledRule,
+    host: &'a Host,
+    settings: &'a Settings,
+    log: &'a RuleLog<'a>,
+    run_info: &'a RunInfo,
+    status: &'a RuleStatus,
+) -> Push<'a> {
+    let (preview, recorder) = (settings.preview, &settings.recorder);
+    Push { job: &rule.job, sources: &rule.sources, host, log, preview, run_info, recorder, status }
+}
+
+fn two_way<'a>(
+    rule: &'a ScheduledRule,
+    host: &'a Host,
+    settings: &'a Settings,
+    log: &'a RuleLog<'a>,
+) -> RuleRun<'a> {
+    let Settings { dialer, prompting, preview, .. } = settings;
+    RuleRun {
+        job: &rule.job,
+        host,
+        log,
+        dialer,
+        shared: &rule.shared,
+        prompting: *prompting,
+        preview: *preview,
+    }
+}
+
+fn count_removals(
+    rule: &ScheduledRule,
+    host: &Host,
+    connection: &mut Connection,
+    settings: &Settings,
+    log: &RuleLog<'_>,
+) -> Result<usize, RuleError> {
+    let job = &rule.job;
+    if job.any(Flag::TwoWay) {
+        return two_way(rule, host, settings, log).count_removals(framed(connection, "twoway")?);
+    }
+    if !job.any(Flag::Remove) && !job.any(Flag::Force) {
+        return Ok(0);
+    }
+    let (run_info, status) = (run_info(job, settings), RuleStatus::default());
+    // An earlier rule may yet change the sources, so this scan is not the one that is shared.
+    let push = Push {
+        sources: &OnceLock::new(),
+        ..one_way(rule, host, settings, log, &run_info, &status)
+    };
+    push.count_removals(&mut connection.peer)
+}
+
+pub fn notify_of_host(job: &Job, log: &RuleLog<'_>, host: &Host) {
+    let subject = format!("files updated by rdist from {} to {host}", machine::host_name());
+    notify(job, log, Some(&host.name), &subject);
+}
+
+fn notify(job: &Job, log: &RuleLog<'_>, host: Option<&str>, subject: &str) {
+    let Some(body) = log.news().filter(|_| !job.only_verifies()) else { return };
+    for to in job.notify.iter().filter(|to| !to.is_empty()) {
+        log.emit(&Event::Notify { host, to });
+        if let Err(why) = (Mail { to, host, subject, body: &body }).send() {
+            log.failure(Fault::Command, &why);
+        }
+    }
+}

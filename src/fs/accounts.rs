@@ -1,0 +1,125 @@
+//! This machine's users and groups.
+
+use crate::job::Options;
+use crate::model::{Account, Bytes, Privileges, Role, Who, lock};
+use std::cell::Cell;
+use std::collections::HashMap;
+use std::io;
+use std::sync::{LazyLock, Mutex};
+
+fn intern(who: Who<'_>) -> io::Result<Account> {
+    Account::new(who).map_err(io::Error::other)
+}
+
+/// The account with this number: by name, unless it has none or the options say by number.
+pub fn account(role: Role, id: u32, options: &Options) -> io::Result<Account> {
+    static NAMED: LazyLock<Mutex<HashMap<(Role, u32), Account>>> = LazyLock::new(Mutex::default);
+    thread_local!(static LAST: [Cell<Option<(u32, Account)>>; 2] = const { [Cell::new(None), Cell::new(None)] });
+    if options.numbers(role) {
+        return intern(Who::Id(id));
+    }
+    if let Some((_, account)) =
+        LAST.with(|last| last[role as usize].get()).filter(|last| last.0 == id)
+    {
+        return Ok(account);
+    }
+    let mut named = lock(&NAMED);
+    let account = match named.get(&(role, id)) {
+        Some(account) => *account,
+        None => {
+            let name = match role {
+                Role::User => {
+                    uzers::get_user_by_uid(id).map(|user| Bytes::from(user.name().to_owned()))
+                }
+                Role::Group => {
+                    uzers::get_group_by_gid(id).map(|group| Bytes::from(group.name().to_owned()))
+                }
+            };
+            let account = intern(name.as_deref().map_or(Who::Id(id), Who::Name))?;
+            *named.entry((role, id)).or_insert(account)
+        }
+    };
+    LAST.with(|last| last[role as usize].set(Some((id, account))));
+    Ok(account)
+}
+
+/// The number of an account. A name that is unknown is looked up anew each time, since a
+/// command of this run may have added it.
+pub fn number(role: Role, account: Account) -> Option<u32> {
+    static KNOWN: LazyLock<Mutex<HashMap<(Role, Account), u32>>> = LazyLock::new(Mutex::default);
+    let name = match account.who() {
+        // To chown(2), the highest number means "leave as it is".
+        Who::Id(id) => return Some(id).filter(|id| *id != u32::MAX),
+        Who::Name(name) => name,
+    };
+    let mut known = lock(&KNOWN);
+    known.get(&(role, account)).copied().or_else(|| {
+        let name = Bytes::from(name);
+        let id = match role {
+            Role::User => uzers::get_user_by_name(name.as_os())?.uid(),
+            Role::Group => uzers::get_group_by_name(name.as_os())?.gid(),
+        };
+        Some(*known.entry((role, account)).or_insert(id))
+    })
+}
+
+fn own_numbers() -> &'static [(Role, u32)] {
+    static OWN: LazyLock<Vec<(Role, u32)>> = LazyLock::new(|| {
+        let groups = rustix::process::getgroups().unwrap_or_default();
+        let groups = groups.into_iter().chain([rustix::process::getegid()]);
+        let user = (Role::User, rustix::process::geteuid().as_raw());
+        [user].into_iter().chain(groups.map(|group| (Role::Group, group.as_raw()))).collect()
+    });
+    &OWN
+}
+
+pub fn is_root() -> bool {
+    own_numbers().first() == Some(&(Role::User, 0))
+}
+
+/// Whether this process has the rights of a file's owner.
+pub fn acts_as(user: u32) -> bool {
+    is_root() || own_numbers().contains(&(Role::User, user))
+}
+
+pub fn is_own_group(id: u32) -> bool {
+    own_numbers().contains(&(Role::Group, id))
+}
+
+pub fn privileges() -> Privileges {
+    if is_root() {
+        return Privileges::Root;
+    }
+    let forms = |&(role, id): &(Role, u32)| {
+        [account(role, id, &Options::default()), intern(Who::Id(id))]
+            .into_iter()
+            .flatten()
+            .map(move |account| (role, account))
+    };
+    Privileges::Only(own_numbers().iter().flat_map(forms).collect())
+}
+
+/// What becomes of an owner that a client asks for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Grant {
+    Id(u32),
+    Unknown,
+    /// This process has no right to give files to it.
+    Denied,
+}
+
+pub fn grant(role: Role, account: Account, options: &Options) -> Grant {
+    match number(role, account).or_else(|| number(role, options.fallback(role)?)) {
+        Some(id) if is_root() || own_numbers().contains(&(role, id)) => Grant::Id(id),
+        None if is_root() => Grant::Unknown,
+        _ => Grant::Denied,
+    }
+}
+
+/// The owner that a scan would find after `wanted` was asked for; nothing if it cannot be set.
+pub fn resolve(role: Role, wanted: Account, options: &Options) -> Option<Account> {
+    match grant(role, wanted, options) {
+        Grant::Id(id) => account(role, id, options).ok(),
+        Grant::Unknown | Grant::Denied => None,
+    }
+}

@@ -1,0 +1,140 @@
+//! Facts about this machine and process.
+
+use crate::model::Bytes;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::sync::LazyLock;
+use uzers::os::unix::UserExt;
+
+/// Room for a recursion as deep as the longest path. Only what is used takes memory.
+pub const STACK: usize = 16 << 20;
+
+/// Where, beneath the home directory, a client puts the server that it copies.
+pub const CACHE: &str = ".cache/rdist";
+
+pub fn variable(name: &str) -> Option<Bytes> {
+    std::env::var_os(name).filter(|value| !value.is_empty()).map(Bytes::from)
+}
+
+pub fn host_name() -> &'static str {
+    static NAME: LazyLock<String> =
+        LazyLock::new(|| Bytes::from(rustix::system::uname().nodename().to_bytes()).to_string());
+    &NAME
+}
+
+/// As `uname -s` and `uname -m` print them, joined by a hyphen.
+pub fn platform() -> String {
+    let system = rustix::system::uname();
+    format!("{}-{}", system.sysname().to_string_lossy(), system.machine().to_string_lossy())
+}
+
+pub fn login() -> &'static str {
+    static NAME: LazyLock<String> = LazyLock::new(|| {
+        let known = uzers::get_effective_username().map(Bytes::from);
+        let name = known.or_else(|| variable("USER")).or_else(|| variable("LOGNAME"));
+        name.map_or_else(|| uzers::get_effective_uid().to_string(), |name| name.to_string())
+    });
+    &NAME
+}
+
+pub fn home() -> &'static Bytes {
+    static HOME: LazyLock<Bytes> = LazyLock::new(|| {
+        let listed = || {
+            uzers::get_user_by_uid(uzers::get_effective_uid())
+                .map(|user| user.home_dir().to_owned())
+        };
+        let home = variable("HOME").map(|home| home.as_path().to_owned()).or_else(listed);
+        home.and_then(|home| std::path::absolute(home).ok()).unwrap_or("/".into()).into()
+    });
+    &HOME
+}
+
+/// The program that a shell would run for `name`.
+pub fn find_program(name: &[u8]) -> Option<PathBuf> {
+    let runnable = |path: &PathBuf| {
+        path.metadata().is_ok_and(|meta| meta.is_file() && meta.permissions().mode() & 0o111 != 0)
+    };
+    let name = Bytes::from(name);
+    if name.contains(&b'/') {
+        return Some(name.as_path().to_owned()).filter(runnable);
+    }
+    let path = variable("PATH").unwrap_or("/usr/bin:/bin".into());
+    std::env::split_paths(path.as_os()).map(|dir| dir.join(name.as_path())).find(runnable)
+}
+
+/// Hosts that wait for each other each hold a connection, and may be more than the soft limit.
+pub fn allow_many_files() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = maximum.map_or(1 << 16, |most| most.min(1 << 16));
+    if current.is_some_and(|current| current < wanted) {
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
+    }
+}
+
+/// Has the child terminated when the thread that starts it ends, even by SIGKILL.
+pub fn bind_to_this_thread(command: &mut std::process::Command) {
+    use rustix::process::{Signal, set_parent_process_death_signal};
+    use std::os::unix::process::CommandExt;
+    // SAFETY: between fork and exec the closure makes one system call and allocates nothing.
+    unsafe {
+        command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?));
+    }
+}
+
+/// Sends SIGHUP to what the process `parent` has started.
+pub fn hang_up_children(parent: u32) {
+    use rustix::process::{Pid, Signal, kill_process};
+    let list = std::fs::read_to_string(format!("/proc/{parent}/task/{parent}/children"));
+    for child in list.iter().flat_map(|list| list.split_whitespace()) {
+        child
+            .parse()
+            .ok()
+            .and_then(Pid::from_raw)
+            .inspect(|pid| _ = kill_process(*pid, Signal::HUP));
+    }
+}
+
+/// Sizes the pool that scans, hashes and writes. Only the first call has effect.
+pub fn start_workers() {
+    let cores = std::thread::available_parallelism().map_or(2, usize::from);
+    let _ = rayon::ThreadPoolBuilder::new()
+        .num_threads(cores.clamp(2, 8))
+        .stack_size(STACK)
+        .build_global();
+}
+
+pub fn random() -> u64 {
+    use std::hash::BuildHasher;
+    std::hash::RandomState::new().hash_one(0)
+}
+
+/// Sets a file's times to now by the file system's clock, as touch(1) does.
+pub fn touch(path: &std::path::Path) -> io::Result<()> {
+    use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
+    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+    Ok(utimensat(
+        CWD,
+        path,
+        &Timestamps { last_access: now, last_modification: now },
+        AtFlags::empty(),
+    )?)
+}
+
+/// The one absolute name for all the ways to write `path` with `.` and `..`. A link is resolved
+/// only where `..` follows it.
+pub fn absolute(path: &[u8]) -> io::Result<Bytes> {
+    let mut folded = PathBuf::new();
+    for part in std::path::absolute(Bytes::from(path).as_path())?.components() {
+        if part != std::path::Component::ParentDir {
+            folded.push(part);
+            continue;
+        }
+        if folded.is_symlink() {
+            folded = folded.canonicalize()?;
+        }
+        folded.pop();
+    }
+    Ok(folded.into())
+}

@@ -1,0 +1,191 @@
+//! A root, resolved on this machine.
+
+use super::cursor::Cursor;
+use super::{machine, state_dir};
+use crate::job::{Flag, Options, Root, STATE_TILDE};
+use crate::model::{Bytes, RelPath, cause, join, tidy};
+use rustix::fs::{Mode, OFlags};
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use uzers::os::unix::UserExt;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Links {
+    Follow,
+    Refuse,
+}
+
+/// A path in two parts: links are followed in the anchor and, but for a source with `follow`,
+/// never after it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct AnchoredPath {
+    pub anchor: Arc<Bytes>,
+    pub path: RelPath,
+    pub links: Links,
+}
+
+impl AnchoredPath {
+    pub fn with_path(&self, path: RelPath) -> Self {
+        Self { anchor: self.anchor.clone(), path, links: self.links }
+    }
+
+    pub fn parent(&self) -> Option<Self> {
+        Some(self.with_path(self.path.parent()?))
+    }
+
+    pub fn full(&self) -> Bytes {
+        join(&self.anchor, &self.path).into()
+    }
+}
+
+/// The directory outside which a server touches nothing.
+#[derive(Clone, Debug, Default)]
+pub struct Confinement(Option<[Bytes; 2]>);
+
+impl Confinement {
+    pub fn around(dir: &Path) -> io::Result<Self> {
+        let real = dir.canonicalize()?;
+        std::fs::read_dir(&real)?;
+        let given = Bytes::from(std::path::absolute(dir)?);
+        Ok(Self(Some([real.into(), tidy(&given).into()])))
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// Whether an absolute name lies within.
+    pub fn admits(&self, path: &[u8]) -> bool {
+        self.anchor(path, &RelPath::ROOT).is_ok()
+    }
+
+    /// Within a fence the anchor is the fenced directory itself, so that no link leads out.
+    fn anchor(&self, base: &[u8], rest: &RelPath) -> Result<AnchoredPath, String> {
+        let Some(names @ [real, _]) = &self.0 else {
+            return Ok(AnchoredPath {
+                anchor: Arc::new(base.into()),
+                path: rest.clone(),
+                links: Links::Refuse,
+            });
+        };
+        let whole = RelPath::lenient(&join(base, rest)).ok();
+        let within = |name: &Bytes| whole.as_ref()?.beneath(&RelPath::lenient(name).ok()?);
+        match names.iter().find_map(within) {
+            Some(path) => {
+                Ok(AnchoredPath { anchor: Arc::new(real.clone()), path, links: Links::Refuse })
+            }
+            None => {
+                Err(format!("outside {real}, to which this server is confined (rdistd --root)"))
+            }
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct ResolvedRoot {
+    /// With the `~` of its base expanded.
+    pub root: Root,
+    top: AnchoredPath,
+}
+
+impl ResolvedRoot {
+    /// A destination, whose relative names start at the home directory.
+    pub fn destination(root: &Root, confinement: &Confinement) -> Result<Self, String> {
+        let failed = |why: String| format!("{}: {why}", root.name(&RelPath::ROOT));
+        let base = expand_tilde(&root.base).map_err(|error| failed(cause(&error)))?;
+        let absolute =
+            if base.starts_with(b"/") { base.to_vec() } else { join(machine::home(), &base) };
+        let top = confinement.anchor(&tidy(&absolute), &root.rest).map_err(failed)?;
+        // Within a fence, `link/.` can be neither followed nor taken for the link itself.
+        if root.rest.is_empty() && !top.path.is_empty() && top.full().as_path().is_symlink() {
+            return Err(failed(
+                "a confined server (rdistd --root) follows no symbolic link".into(),
+            ));
+        }
+        if root.base.starts_with(STATE_TILDE) && !root.options.has(Flag::Verify) {
+            state_dir::folder("").map_err(|error| failed(cause(&error)))?;
+        }
+        Ok(Self { root: Root { base, ..root.clone() }, top })
+    }
+
+    /// The client's side of `root`, whose relative names start at the working directory.
+    pub fn source(root: &Root) -> Self {
+        use Flag::*;
+        let options = root.options.without(ChkNfs).without(ChkReadOnly);
+        let path = if root.source.starts_with(b"~") {
+            [b"./", &root.source[..]].concat()
+        } else {
+            root.source.to_vec()
+        };
+        let root =
+            Root { only: root.only.clone(), ..Root::at(&path, root.source.clone(), options) };
+        let anchor = Arc::new(if root.base.is_empty() { ".".into() } else { root.base.clone() });
+        let links = if options.has(Follow) { Links::Follow } else { Links::Refuse };
+        Self { top: AnchoredPath { anchor, path: root.rest.clone(), links }, root }
+    }
+
+    /// Opens the root as a log file, emptied as rdist 6 has it.
+    pub fn open_log(&self, confinement: &Confinement) -> io::Result<std::fs::File> {
+        let mut flags =
+            OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | OFlags::APPEND | OFlags::CLOEXEC;
+        flags.set(OFlags::NOFOLLOW, confinement.is_up());
+        let mut cursor = Cursor::default();
+        let (dir, name) = cursor.parent(&self.top)?;
+        Ok(rustix::fs::openat(dir, name, flags, Mode::from_raw_mode(0o666))?.into())
+    }
+
+    pub fn full_name(&self) -> Bytes {
+        self.top.full()
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.root.options
+    }
+
+    pub fn anchor(&self, path: &RelPath) -> AnchoredPath {
+        self.top.with_path(self.top.path.join(path))
+    }
+}
+
+/// A path beneath a root, resolved.
+#[derive(Clone)]
+pub struct ResolvedPath {
+    pub tree: Arc<ResolvedRoot>,
+    pub path: RelPath,
+    pub anchored: AnchoredPath,
+}
+
+impl ResolvedPath {
+    pub fn new(tree: Arc<ResolvedRoot>, path: RelPath) -> Self {
+        Self { anchored: tree.anchor(&path), tree, path }
+    }
+
+    pub fn name(&self) -> Bytes {
+        self.tree.root.name(&self.path)
+    }
+
+    /// The directory that holds it, if that is within the root.
+    pub fn parent(&self) -> Option<Self> {
+        Some(Self::new(self.tree.clone(), self.path.parent()?))
+    }
+}
+
+/// Replaces a leading `~` or `~user`.
+pub fn expand_tilde(path: &[u8]) -> io::Result<Bytes> {
+    if !path.starts_with(b"~") {
+        return Ok(path.into());
+    }
+    let (tilde, rest) = path.split_at(memchr::memchr(b'/', path).unwrap_or(path.len()));
+    let name = Bytes::from(&tilde[1..]);
+    let dir = match tilde {
+        b"~" => machine::home().clone(),
+        STATE_TILDE => state_dir::path().into(),
+        _ => match uzers::get_user_by_name(name.as_os()) {
+            Some(user) => user.home_dir().to_owned().into(),
+            None => return Err(io::Error::other(format!("there is no user {name}"))),
+        },
+    };
+    let dir = if rest.is_empty() { &dir } else { dir.strip_suffix(b"/").unwrap_or(&dir) };
+    Ok([dir, rest].concat().into())
+}

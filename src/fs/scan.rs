@@ -1,0 +1,340 @@
+//! Walks a tree in parallel and hands over one listing per directory.
+
+use super::cursor::{Cursor, each_name, open_to_read};
+use super::root::{Links, ResolvedRoot};
+use super::{machine, mounts, stat, state_dir, temp};
+use crate::job::{Filter, Flag, Scope};
+use crate::model::{Bytes, Entry, Found, Listing, MAX_PATH, Name, RelPath, Time, cause, lock};
+use crate::sys::pulse;
+use rayon::prelude::*;
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, Stat, StatVfsMountFlags};
+use rustix::io::Errno;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::{Arc, Mutex};
+
+/// What a scan does about files that dead runs staged. It never lists them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum StaleTemps {
+    Leave,
+    Sweep,
+}
+
+/// What a scan does at a mount point beneath the directory that it starts from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mounts {
+    Enter,
+    Stop,
+}
+
+pub trait Visitor: Sync {
+    /// Whether the directory at `path` is to be listed.
+    fn enter(&self, path: &RelPath) -> bool;
+    fn visit(&self, listing: Listing);
+
+    /// Called instead of `visit` for a mount point, by a scan that stops at them.
+    fn stopped_at_mount(&self, path: RelPath) {
+        self.visit(Listing { path, entries: Err(mounts::MOUNT_POINT.into()) });
+    }
+}
+
+pub struct Scan<'a> {
+    tree: &'a ResolvedRoot,
+    scope: Scope<'a>,
+    stale_temps: StaleTemps,
+    links: Links,
+    started: Time,
+    mounts: Mounts,
+}
+
+/// A directory on the way down from the root, by which `follow` knows a loop.
+struct Ancestor {
+    identity: (u64, u64),
+    above: Option<Arc<Ancestor>>,
+}
+
+fn unreadable(error: &io::Error) -> Found {
+    Found::Unreadable(cause(error).into())
+}
+
+impl<'a> Scan<'a> {
+    pub fn new(tree: &'a ResolvedRoot, filter: &'a Filter, stale_temps: StaleTemps) -> Self {
+        let (scope, links) = (Scope::new(filter, &tree.root), tree.anchor(&RelPath::ROOT).links);
+        Self { tree, scope, stale_temps, links, started: stat::now(), mounts: Mounts::Enter }
+    }
+
+    pub fn at_mounts(self, mounts: Mounts) -> Self {
+        Self { mounts, ..self }
+    }
+
+    pub fn is_mount_point(&self, path: &RelPath) -> bool {
+        let anchored = self.tree.anchor(path);
+        Cursor::default()
+            .parent(&anchored)
+            .is_ok_and(|(dir, name)| mounts::is_mount_point(dir, name))
+    }
+
+    /// What is at `path`; nothing if it, or a directory above it, does not exist.
+    pub fn look(&self, cursor: &mut Cursor, path: &RelPath) -> Option<Found> {
+        if let Some(hidden) = self.scope.hides(path) {
+            return Some(hidden);
+        }
+        let anchored = self.tree.anchor(path);
+        let found = match cursor.parent(&anchored) {
+            Ok((dir, name)) => self.examine(dir, name, None),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            Err(error) => Some(unreadable(&error)),
+        };
+        // What is yet to be made, and a file, lie on the file system of the nearest directory.
+        let full = anchored.full();
+        let nearest =
+            || full.as_path().ancestors().skip(1).find_map(|dir| std::fs::File::open(dir).ok());
+        let beside = self.checks_mounts() && !found.as_ref().is_some_and(Found::is_dir);
+        if beside && nearest().is_some_and(|dir| self.is_off_limits(dir.as_fd())) {
+            return Some(Found::Excepted);
+        }
+        found
+    }
+
+    /// Clears litter from the directory that holds `path`.
+    pub fn sweep_beside(&self, cursor: &mut Cursor, path: &RelPath) {
+        if let Ok((dir, _)) = cursor.parent(&self.tree.anchor(path)) {
+            temp::sweep_all(dir);
+        }
+    }
+
+    /// Lists the directory at `path` and those beneath it.
+    pub fn walk(&self, path: &RelPath, visitor: &dyn Visitor) {
+        let anchored = self.tree.anchor(path);
+        let opened =
+            Cursor::default().parent(&anchored).and_then(|(dir, name)| self.open(dir, name));
+        rayon::scope(|tasks| self.descend(tasks, opened, path.clone(), None, visitor));
+    }
+
+    /// The listings of the directory at `path` and of those that it enters, sorted by path.
+    pub fn collect(&self, path: &RelPath, enter: impl Fn(&RelPath) -> bool + Sync) -> Vec<Listing> {
+        let collector = Collector { enter, listings: Mutex::default() };
+        self.walk(path, &collector);
+        let mut listings = std::mem::take(&mut *lock(&collector.listings));
+        listings.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        listings
+    }
+
+    fn open(&self, dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<OwnedFd> {
+        open_to_read(dir, name, OFlags::DIRECTORY, self.links)
+    }
+
+    fn descend<'s>(
+        &'s self,
+        tasks: &rayon::Scope<'s>,
+        opened: io::Result<OwnedFd>,
+        path: RelPath,
+        above: Option<Arc<Ancestor>>,
+        visitor: &'s dyn Visitor,
+    ) {
+        let read = opened.and_then(|dir| {
+            let here = match self.links {
+                Links::Refuse => None,
+                Links::Follow => {
+                    let stat = rustix::fs::fstat(&dir)?;
+                    Some(Arc::new(Ancestor { identity: (stat.st_dev, stat.st_ino), above }))
+                }
+            };
+            Ok((self.entries(dir.as_fd(), &path, here.as_deref())?, Arc::new(dir), here))
+        });
+        let (entries, dir, here) = match read {
+            Ok(read) => read,
+            Err(error) => {
+                return visitor.visit(Listing { path, entries: Err(cause(&error).into()) });
+            }
+        };
+        for entry in entries.iter().filter(|entry| entry.found.is_dir()) {
+            let child = path.child(&entry.name);
+            if visitor.enter(&child) {
+                let (dir, here, name) = (dir.clone(), here.clone(), entry.name.clone());
+                tasks.spawn(move |tasks| {
+                    if self.mounts == Mounts::Stop && mounts::is_mount_point(dir.as_fd(), &name) {
+                        return visitor.stopped_at_mount(child);
+                    }
+                    let opened = self.open(dir.as_fd(), &name);
+                    drop(dir);
+                    self.descend(tasks, opened, child, here, visitor);
+                });
+            }
+        }
+        visitor.visit(Listing { path, entries: Ok(entries) });
+    }
+
+    fn entries(
+        &self,
+        dir: BorrowedFd<'_>,
+        path: &RelPath,
+        here: Option<&Ancestor>,
+    ) -> io::Result<Vec<Entry>> {
+        /// A directory with more names than this is shared among the workers.
+        const CROWDED: usize = 1024;
+        let mut entries = Vec::new();
+        each_name(dir, |name| {
+            match (temp::owner_of_temp(name), self.stale_temps) {
+                (Some(_), StaleTemps::Sweep) => temp::sweep(dir, name),
+                (Some(_), StaleTemps::Leave) => {}
+                (None, _) => {
+                    let name = Name::new(name).map_err(io::Error::other)?;
+                    entries.push(Entry { name, found: Found::Excepted });
+                }
+            }
+            Ok(())
+        })?;
+        entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        let fill = |entries: &mut [Entry]| -> io::Result<Vec<Name>> {
+            pulse::beat()?;
+            let mut vanished = Vec::new();
+            for entry in entries {
+                match self.entry(dir, path, &entry.name, here) {
+                    Some(found) => entry.found = found,
+                    None => vanished.push(entry.name.clone()),
+                }
+            }
+            Ok(vanished)
+        };
+        let vanished = match entries.len() {
+            ..=CROWDED => fill(&mut entries)?,
+            _ => {
+                entries.par_chunks_mut(CROWDED).map(fill).collect::<io::Result<Vec<_>>>()?.concat()
+            }
+        };
+        entries.retain(|entry| vanished.binary_search(&entry.name).is_err());
+        entries.shrink_to_fit();
+        Ok(entries)
+    }
+
+    fn entry(
+        &self,
+        dir: BorrowedFd<'_>,
+        path: &RelPath,
+        name: &Name,
+        here: Option<&Ancestor>,
+    ) -> Option<Found> {
+        if path.len() + usize::from(!path.is_empty()) + name.len() > MAX_PATH {
+            return Some(Found::Unreadable(
+                format!("the path is longer than {MAX_PATH} bytes").into(),
+            ));
+        }
+        if is_our_own(dir, name) {
+            return Some(Found::Excepted);
+        }
+        if self.scope.admits_everything() {
+            return self.examine(dir, name, here);
+        }
+        let path = path.child(name);
+        self.scope.hides(&path).or_else(|| match self.examine(dir, name, here)? {
+            Found::Present(state) if !state.kind.is_dir() => {
+                self.scope.blocks_the_way(&path).or(Some(Found::Present(state)))
+            }
+            found => Some(found),
+        })
+    }
+
+    fn examine(&self, dir: BorrowedFd<'_>, name: &[u8], here: Option<&Ancestor>) -> Option<Found> {
+        let follow = self.links == Links::Follow;
+        let flags = if follow { AtFlags::empty() } else { AtFlags::SYMLINK_NOFOLLOW };
+        let stat = match rustix::fs::statat(dir, name, flags) {
+            Ok(stat) => stat,
+            Err(Errno::NOENT) if follow && matches!(stat::lstat(dir, name), Ok(Some(_))) => {
+                return Some(Found::Unreadable("cannot follow the link: it leads nowhere".into()));
+            }
+            Err(Errno::NOENT) => return None,
+            Err(Errno::LOOP) => {
+                return Some(Found::Unreadable("symbolic link loop; not followed".into()));
+            }
+            Err(error) => return Some(unreadable(&error.into())),
+        };
+        if stat::file_type(&stat) == FileType::Directory {
+            let mut ancestors = std::iter::successors(here, |dir| dir.above.as_deref());
+            if ancestors.any(|dir| dir.identity == (stat.st_dev, stat.st_ino)) {
+                return Some(Found::Unreadable("symbolic link loop; not followed".into()));
+            }
+            let opened =
+                || rustix::fs::openat(dir, name, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
+            if self.checks_mounts() && opened().is_ok_and(|dir| self.is_off_limits(dir.as_fd())) {
+                return Some(Found::Excepted);
+            }
+        }
+        if self.tree.options().has(Flag::NoExec) && self.is_binary(dir, name, &stat) {
+            return Some(Found::Excepted);
+        }
+        let state = match follow && self.tree.options().has(Flag::Xattrs) {
+            // The attributes are those of what the link leads to.
+            true => real_path(dir, name).and_then(|real| {
+                let root = std::fs::File::open("/")?;
+                stat::state(root.as_fd(), &real, &stat, self.tree.options(), self.started)
+            }),
+            false => stat::state(dir, name, &stat, self.tree.options(), self.started),
+        };
+        Some(state.map_or_else(|error| unreadable(&error), Found::Present))
+    }
+
+    fn checks_mounts(&self) -> bool {
+        self.tree.options().has(Flag::ChkNfs) || self.tree.options().has(Flag::ChkReadOnly)
+    }
+
+    fn is_off_limits(&self, dir: BorrowedFd<'_>) -> bool {
+        let options = self.tree.options();
+        let nfs =
+            || rustix::fs::fstatfs(dir).is_ok_and(|fs| fs.f_type == rustix::fs::NFS_SUPER_MAGIC);
+        let read_only = || {
+            rustix::fs::fstatvfs(dir).is_ok_and(|fs| fs.f_flag.contains(StatVfsMountFlags::RDONLY))
+        };
+        options.has(Flag::ChkNfs) && nfs() || options.has(Flag::ChkReadOnly) && read_only()
+    }
+
+    /// Whether it is an executable in ELF, a.out or Mach-O format.
+    fn is_binary(&self, dir: BorrowedFd<'_>, name: &[u8], stat: &Stat) -> bool {
+        if stat::file_type(stat) != FileType::RegularFile || stat.st_mode & 0o111 == 0 {
+            return false;
+        }
+        let mut magic = [0; 4];
+        let file = open_to_read(dir, name, OFlags::empty(), self.links);
+        let _ = file.map(|file| rustix::io::read(file, &mut magic));
+        matches!(
+            magic,
+            [0x7f, b'E', b'L', b'F']
+                | [0x07 | 0x08 | 0x0b, 0x01, ..]
+                | [0xce | 0xcf, 0xfa, 0xed, 0xfe]
+        )
+    }
+}
+
+/// Whether it is the state directory, or the cache of copied servers. No tree includes those.
+fn is_our_own(dir: BorrowedFd<'_>, name: &[u8]) -> bool {
+    let identity = |stat: Stat| (stat.st_dev, stat.st_ino);
+    let is_it = |own: std::path::PathBuf| {
+        let found = stat::lstat(dir, name).ok().flatten().map(identity);
+        found.is_some() && found == rustix::fs::lstat(own).ok().map(identity)
+    };
+    name == b"rdist"
+        && [state_dir::path(), machine::home().as_path().join(machine::CACHE)]
+            .into_iter()
+            .any(is_it)
+}
+
+fn real_path(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<Bytes> {
+    use std::os::fd::AsRawFd;
+    let file = rustix::fs::openat(dir, name, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+    Ok(std::fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()))?.into())
+}
+
+struct Collector<F> {
+    enter: F,
+    listings: Mutex<Vec<Listing>>,
+}
+
+impl<F: Fn(&RelPath) -> bool + Sync> Visitor for Collector<F> {
+    fn enter(&self, path: &RelPath) -> bool {
+        (self.enter)(path)
+    }
+
+    fn visit(&self, listing: Listing) {
+        lock(&self.listings).push(listing);
+    }
+}

@@ -1,0 +1,140 @@
+//! Extended attributes and POSIX ACLs.
+//!
+//! They are reached through `/proc/self/fd`, which works for every type of file without opening it.
+
+use super::accounts;
+use crate::job::Options;
+use crate::model::{AclEntry, Bytes, Role, Xattr, XattrValue, Xattrs, cause};
+use rustix::fs::{XattrFlags, lgetxattr, llistxattr, lremovexattr, lsetxattr};
+use rustix::io::Errno;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::Arc;
+
+/// The most bytes of attributes on one file.
+const MOST: usize = 1 << 20;
+/// The kernel's limit on one value, and on the list of names.
+const LONGEST: usize = 64 << 10;
+const ACL_VERSION: [u8; 4] = 2u32.to_le_bytes();
+
+fn path(dir: BorrowedFd<'_>, name: &[u8]) -> Vec<u8> {
+    [format!("/proc/self/fd/{}/", dir.as_raw_fd()).as_bytes(), name].concat()
+}
+
+fn is_acl(name: &[u8]) -> bool {
+    name.starts_with(b"system.posix_acl_")
+}
+
+fn role_of(tag: u16) -> Option<Role> {
+    match tag {
+        0x02 => Some(Role::User),
+        0x08 => Some(Role::Group),
+        _ => None,
+    }
+}
+
+/// SELinux labels are left out: each host's own policy gives them.
+fn names(path: &[u8]) -> io::Result<Vec<Bytes>> {
+    let mut list = Vec::with_capacity(LONGEST);
+    match llistxattr(path, rustix::buffer::spare_capacity(&mut list)) {
+        Ok(_) | Err(Errno::NOTSUP) => {}
+        Err(error) => return Err(error.into()),
+    }
+    let carried = |name: &&[u8]| {
+        let privileged = name.starts_with(b"trusted.") || name.starts_with(b"security.");
+        is_acl(name) || name.starts_with(b"user.") || privileged && *name != b"security.selinux"
+    };
+    let mut names: Vec<Bytes> =
+        list.split(|&byte| byte == 0).filter(carried).map(Bytes::from).collect();
+    names.sort();
+    Ok(names)
+}
+
+pub fn read(dir: BorrowedFd<'_>, name: &[u8], options: &Options) -> io::Result<Xattrs> {
+    thread_local!(static NONE: Xattrs = Xattrs::default());
+    let path = path(dir, name);
+    let mut all = Vec::new();
+    for name in names(&path)? {
+        let mut raw = Vec::with_capacity(LONGEST);
+        lgetxattr(&path[..], &name[..], rustix::buffer::spare_capacity(&mut raw))?;
+        let value =
+            if is_acl(&name) { parse_acl(&raw, options)? } else { XattrValue::Raw(raw[..].into()) };
+        all.push(Xattr { name, value });
+    }
+    let xattrs = if all.is_empty() { NONE.with(Xattrs::clone) } else { Xattrs(Arc::new(all)) };
+    if xattrs.max_encoded_len() > MOST {
+        return Err(io::Error::other("it has more than 1 MiB of extended attributes"));
+    }
+    Ok(xattrs)
+}
+
+/// Whether a file that was made anew in `to` would have the same attributes as `name` in `from`
+/// has. A new file gets only its directory's default ACL and security label.
+pub fn are_as_new(from: BorrowedFd<'_>, name: &[u8], to: BorrowedFd<'_>) -> bool {
+    let value = |path: Vec<u8>, attribute: &str| {
+        let mut raw = Vec::with_capacity(LONGEST);
+        lgetxattr(&path[..], attribute, rustix::buffer::spare_capacity(&mut raw)).ok().map(|_| raw)
+    };
+    let label = |dir| value(path(dir, b"."), "security.selinux");
+    names(&path(from, name)).is_ok_and(|names| names.is_empty())
+        && value(path(to, b"."), "system.posix_acl_default").is_none()
+        && label(from) == label(to)
+}
+
+fn parse_acl(raw: &[u8], options: &Options) -> io::Result<XattrValue> {
+    let body = raw
+        .strip_prefix(&ACL_VERSION)
+        .ok_or_else(|| io::Error::other("its ACL has an unknown format"))?;
+    let entry = |&[a, b, c, d, e, f, g, h]: &[u8; 8]| {
+        let (tag, id) = (u16::from_le_bytes([a, b]), u32::from_le_bytes([e, f, g, h]));
+        let account = role_of(tag).map(|role| accounts::account(role, id, options)).transpose()?;
+        Ok(AclEntry { tag, account, permissions: u16::from_le_bytes([c, d]) })
+    };
+    let mut entries = body.as_chunks().0.iter().map(entry).collect::<io::Result<Vec<_>>>()?;
+    entries.sort();
+    Ok(XattrValue::Acl(entries))
+}
+
+fn pack_acl(entries: &[AclEntry]) -> io::Result<Vec<u8>> {
+    let numbered = |entry: &AclEntry| {
+        let id = match role_of(entry.tag).zip(entry.account) {
+            Some((role, account)) => accounts::number(role, account).ok_or_else(|| {
+                io::Error::other(format!("its ACL names {account}, who is unknown here"))
+            })?,
+            None => u32::MAX,
+        };
+        Ok((entry.tag, id, entry.permissions))
+    };
+    let mut entries = entries.iter().map(numbered).collect::<io::Result<Vec<_>>>()?;
+    entries.sort();
+    let packed = |(tag, id, allowed): (u16, u32, u16)| {
+        [&tag.to_le_bytes()[..], &allowed.to_le_bytes(), &id.to_le_bytes()].concat()
+    };
+    Ok(ACL_VERSION.into_iter().chain(entries.into_iter().flat_map(packed)).collect())
+}
+
+/// Makes `wanted` the file's attributes, as far as this process may touch them.
+pub fn write(dir: BorrowedFd<'_>, name: &[u8], wanted: &Xattrs) -> io::Result<()> {
+    let path = path(dir, name);
+    let failed = |name: &Bytes, error: Errno| {
+        io::Error::other(format!("cannot set attribute {name}: {}", cause(&error.into())))
+    };
+    let ours = |name: &Bytes| accounts::is_root() || is_acl(name) || name.starts_with(b"user.");
+    for name in names(&path)?.into_iter().filter(ours) {
+        if !wanted.0.iter().any(|xattr| xattr.name == name) {
+            lremovexattr(&path[..], &name[..]).map_err(|error| failed(&name, error))?;
+        }
+    }
+    // An ACL may take away the write permission that setting the others needs.
+    let (acls, others): (Vec<_>, Vec<_>) =
+        wanted.0.iter().filter(|x| ours(&x.name)).partition(|x| is_acl(&x.name));
+    for Xattr { name, value } in others.into_iter().chain(acls) {
+        let raw = match value {
+            XattrValue::Raw(bytes) => bytes.to_vec(),
+            XattrValue::Acl(entries) => pack_acl(entries)?,
+        };
+        lsetxattr(&path[..], &name[..], &raw, XattrFlags::empty())
+            .map_err(|error| failed(name, error))?;
+    }
+    Ok(())
+}

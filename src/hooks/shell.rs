@@ -1,0 +1,189 @@
+//! Runs shell commands and passes on their output line by line.
+
+use crate::fs::state_dir;
+use crate::job::{Stream, Streams};
+use crate::model::{Bytes, cause};
+use crate::sys::pulse;
+use rustix::event::{PollFd, PollFlags};
+use rustix::process::{Pid, PidfdFlags, Signal, kill_process_group, pidfd_open};
+use std::io::{self, PipeReader, Read};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+/// A longer line is passed on in parts.
+const LONGEST_LINE: usize = 16 << 10;
+
+#[derive(Clone, Default)]
+pub struct Shell {
+    /// Where commands run; absent for the working directory.
+    pub dir: Option<Bytes>,
+    /// A command that is silent for this long is killed.
+    pub silence: Option<Duration>,
+    pub streams: Streams,
+    /// Set when nobody is left to report to.
+    pub hung_up: Arc<AtomicBool>,
+}
+
+pub enum CommandExit {
+    Success,
+    Failure(String),
+    /// The run is over, and it is not known whether the command did its work.
+    Abandoned,
+}
+
+struct OutputPipe {
+    pipe: PipeReader,
+    stream: Stream,
+    partial: Vec<u8>,
+}
+
+type Lines<'a> = dyn FnMut(Stream, &[u8]) + 'a;
+
+impl OutputPipe {
+    /// Returns how many bytes came: none at the end of the output.
+    fn read(&mut self, lines: &mut Lines<'_>) -> usize {
+        let mut buffer = [0; 8192];
+        let count = self.pipe.read(&mut buffer).unwrap_or(0);
+        for &byte in &buffer[..count] {
+            if byte != b'\n' {
+                self.partial.push(byte);
+            }
+            if byte == b'\n' || self.partial.len() >= LONGEST_LINE {
+                self.end_line(lines);
+            }
+        }
+        if count == 0 {
+            self.end_line(lines);
+        }
+        count
+    }
+
+    fn end_line(&mut self, lines: &mut Lines<'_>) {
+        if !self.partial.is_empty() {
+            lines(self.stream, &std::mem::take(&mut self.partial));
+        }
+    }
+
+    /// Passes on what is in the pipe already. Whatever the command left running may go on
+    /// writing, and must not die of a closed pipe, so a `cat` takes over.
+    fn release(mut self, lines: &mut Lines<'_>) {
+        let mut waiting = rustix::io::ioctl_fionread(&self.pipe).unwrap_or(0) as usize;
+        while waiting > 0 {
+            waiting = waiting.saturating_sub(self.read(lines).max(1));
+        }
+        self.end_line(lines);
+        let mut fds = [PollFd::new(&self.pipe, PollFlags::IN)];
+        let _ = pulse::poll_for(&mut fds, Duration::ZERO);
+        if !fds[0].revents().contains(PollFlags::HUP) {
+            let mut cat = Command::new("/bin/sh");
+            cat.args(["-c", "exec 3<&0; cat <&3 &"]).current_dir("/").process_group(0);
+            let _ = cat.stdin(self.pipe).stdout(Stdio::null()).stderr(Stdio::null()).status();
+        }
+    }
+}
+
+impl Shell {
+    pub fn run(
+        &self,
+        text: &Bytes,
+        variables: &[(&str, Option<&[u8]>)],
+        lines: &mut Lines<'_>,
+    ) -> CommandExit {
+        let ended = self.spawn(text, variables).and_then(|(mut child, mut output_pipes)| {
+            let ending = pulse::patiently(|| self.watch(&mut child, &mut output_pipes, lines));
+            output_pipes.into_iter().for_each(|output_pipe| output_pipe.release(lines));
+            ending
+        });
+        ended.unwrap_or_else(|error| {
+            CommandExit::Failure(format!("could not be run: {}", cause(&error)))
+        })
+    }
+
+    fn spawn(
+        &self,
+        text: &Bytes,
+        variables: &[(&str, Option<&[u8]>)],
+    ) -> io::Result<(Child, Vec<OutputPipe>)> {
+        let mut command = Command::new("/bin/sh");
+        command.arg0("sh").arg("-c").arg(text.as_os()).stdin(Stdio::null()).process_group(0);
+        command.env("RDIST_STATE", state_dir::path());
+        self.dir.iter().for_each(|dir| _ = command.current_dir(dir.as_path()));
+        for (name, value) in variables {
+            match value {
+                Some(value) => command.env(name, Bytes::from(*value).as_os()),
+                None => command.env_remove(name),
+            };
+        }
+        let output_pipe = |pipe, stream| OutputPipe { pipe, stream, partial: Vec::new() };
+        let (out, out_end) = io::pipe()?;
+        let mut output_pipes = vec![output_pipe(out, Stream::Out)];
+        let err_end = match self.streams {
+            Streams::Merged => out_end.try_clone()?,
+            Streams::Apart => {
+                let (err, err_end) = io::pipe()?;
+                output_pipes.push(output_pipe(err, Stream::Err));
+                err_end
+            }
+        };
+        Ok((command.stdout(out_end).stderr(err_end).spawn()?, output_pipes))
+    }
+
+    fn watch(
+        &self,
+        child: &mut Child,
+        output_pipes: &mut Vec<OutputPipe>,
+        lines: &mut Lines<'_>,
+    ) -> io::Result<CommandExit> {
+        let pid = Pid::from_child(child);
+        let exit = pidfd_open(pid, PidfdFlags::empty()).ok();
+        let slice = if exit.is_some() { pulse::SLICE } else { Duration::from_millis(5) };
+        let mut heard = Instant::now();
+        loop {
+            if let Some(status) = child.try_wait()? {
+                return Ok(match (status.code(), status.signal()) {
+                    (Some(0), _) => CommandExit::Success,
+                    (Some(code), _) => {
+                        CommandExit::Failure(format!("failed with exit status {code}"))
+                    }
+                    (_, signal) => CommandExit::Failure(format!(
+                        "was killed by signal {}",
+                        signal.unwrap_or(0)
+                    )),
+                });
+            }
+            // The command may be what took the network down, and is about to bring it up again.
+            if self.hung_up.load(Ordering::Relaxed) {
+                return Ok(CommandExit::Abandoned);
+            }
+            if pulse::is_interrupted() {
+                let _ = kill_process_group(pid, Signal::TERM);
+                return Ok(CommandExit::Abandoned);
+            }
+            if let Some(limit) = self.silence.filter(|limit| heard.elapsed() >= *limit) {
+                let _ = kill_process_group(pid, Signal::KILL);
+                child.wait()?;
+                let seconds = limit.as_secs();
+                return Ok(CommandExit::Failure(format!(
+                    "timed out after {seconds} s of silence; -t allows more"
+                )));
+            }
+            let mut fds: Vec<_> = output_pipes
+                .iter()
+                .map(|output_pipe| PollFd::new(&output_pipe.pipe, PollFlags::IN))
+                .collect();
+            fds.extend(exit.iter().map(|exit| PollFd::new(exit, PollFlags::IN)));
+            pulse::poll_for(&mut fds, slice)?;
+            let mut ready =
+                fds.iter().map(|fd| !fd.revents().is_empty()).collect::<Vec<_>>().into_iter();
+            output_pipes.retain_mut(|output_pipe| {
+                ready.next() != Some(true) || {
+                    heard = Instant::now();
+                    output_pipe.read(lines) > 0
+                }
+            });
+        }
+    }
+}

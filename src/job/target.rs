@@ -1,0 +1,96 @@
+//! The sources of a rule, and where each lands.
+
+use super::options::{Flag, Options};
+use super::pattern::Pattern;
+use super::root::Root;
+use crate::model::{Bytes, RelPath, base_name};
+
+/// One source of a rule and where it lands.
+#[derive(Clone, Debug)]
+pub struct Target {
+    /// The source as the distfile has it, `~` unexpanded.
+    pub written: Bytes,
+    /// The destination as the distfile has it.
+    pub destination: Option<Bytes>,
+    pub landing: Landing,
+    pub origin: Origin,
+    pub preview: PreviewOrigin,
+    pub root: Root,
+}
+
+/// How the distfile came to name a source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Named,
+    Wildcard,
+    /// A wildcard's only match, a directory, which becomes a destination that ends in `/`. With
+    /// one match more it would land within that destination, so it may have done so before.
+    LoneDirectory,
+}
+
+/// Who asked for `verify`, if a source has it. `--max-delete` judges a preview from the command
+/// line as it would the run, whereas a rule that only verifies never deletes anything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PreviewOrigin {
+    CommandLine,
+    Rule,
+}
+
+/// A wildcard among a two-way rule's sources, which the host's files may match too.
+#[derive(Clone, Debug)]
+pub struct WildSource {
+    /// The directory before the first wildcard, with its `/`: as written, and with `~` expanded.
+    pub dir: [Bytes; 2],
+    /// The rest of the source.
+    pub pattern: Pattern,
+    pub destination: Option<Bytes>,
+    pub options: Options,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Landing {
+    /// The destination is the source under another name.
+    Renamed,
+    /// The source keeps its name, within the destination if there is one.
+    Named,
+}
+
+impl Target {
+    /// `source` is `written` with its `~` expanded.
+    pub fn new(
+        written: Bytes,
+        source: Bytes,
+        destination: Option<Bytes>,
+        landing: Landing,
+        options: Options,
+    ) -> Result<Self, String> {
+        let within = |base: &[u8], rest: &[u8]| match RelPath::lenient(rest) {
+            Ok(rest) => Ok(Root::within(base, rest, source.clone(), options)),
+            Err(_) => {
+                Err(format!("{written} would land outside the destination; name it without .."))
+            }
+        };
+        let (root, landing) = match &destination {
+            None => {
+                let end = written.iter().rposition(|&byte| byte != b'/').map_or(1, |last| last + 1);
+                // `link/` names the directory behind the link, on the host as here.
+                let name = if source.ends_with(b"/") { &written } else { &written[..end] };
+                (Root::at(name, source.clone(), options), Landing::Named)
+            }
+            Some(base) if options.has(Flag::Whole) => {
+                let home = if written.starts_with(b"~") {
+                    memchr::memchr(b'/', &written).unwrap_or(written.len())
+                } else {
+                    0
+                };
+                (within(base, &written[home..])?, Landing::Named)
+            }
+            Some(name) if landing == Landing::Renamed => {
+                (Root::at(name, source.clone(), options), landing)
+            }
+            Some(base) => (within(base, base_name(&source))?, landing),
+        };
+        let (origin, preview) = (Origin::Named, PreviewOrigin::CommandLine);
+        Ok(Self { written, destination, landing, origin, preview, root })
+    }
+}

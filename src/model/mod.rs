@@ -1,0 +1,24 @@
+//! The words for files and for changes to them. Nothing here does I/O.
+
+mod account;
+mod change;
+mod entry;
+mod location;
+mod lock;
+mod path;
+mod side;
+mod text;
+
+pub use account::{Account, Privileges, Role, Who};
+pub use change::{
+    Action, Applied, Change, ChangeId, Displaced, Expect, Meta, Op, Outcome, Piece, Place, RootId,
+};
+pub use entry::{
+    AclEntry, Age, Attrs, Checksum, Digest, Entry, Found, Kind, Listing, Mode, Stamp, State, Time,
+    Version, Xattr, XattrValue, Xattrs,
+};
+pub use location::{DirIdentity, Location};
+pub use lock::lock;
+pub use path::{MAX_PATH, Name, RelPath, base_name, join, tidy};
+pub use side::Side;
+pub use text::{Bytes, cause, hex, printable, shell_quote, shown};

@@ -1,0 +1,164 @@
+//! The client's end of a framed connection.
+
+use super::frame::{Data, Receiver, Sender, split};
+use super::message::{Compression, Features, Greeting, Hello, Reply, Request, RuleStart, VERSIONS};
+use super::packer::in_batches;
+use crate::job::{Flag, Job, Retry, Root, Run, RunInfo, Timing};
+use crate::model::{Bytes, cause, join, printable};
+use crate::protocol::port::{Output, Port, lost};
+use std::io;
+
+/// Why the work on a rule ends early.
+#[derive(Debug, thiserror::Error)]
+pub enum RuleError {
+    /// The host can go on with its next rule.
+    #[error("{0}")]
+    Refused(String),
+    #[error("{}", cause(.0))]
+    Broken(#[from] io::Error),
+}
+
+impl From<RuleError> for io::Error {
+    fn from(stop: RuleError) -> Self {
+        match stop {
+            RuleError::Refused(why) => Self::other(why),
+            RuleError::Broken(error) => error,
+        }
+    }
+}
+
+pub fn out_of_turn() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, "the server sent something that was not asked for")
+}
+
+pub struct Link {
+    pub greeting: Greeting,
+    pub features: Features,
+    pub sender: Sender,
+    run: Run,
+    retry: Retry,
+    receiver: Receiver,
+    control: Output,
+}
+
+impl Link {
+    /// Agrees on a version and features, after the opening lines.
+    pub fn open(mut port: Port, mut hello: Hello, run: Run, retry: Retry) -> io::Result<Self> {
+        // A server may not read for long, as while a command runs. Its silence is what counts.
+        port.output.silence = None;
+        let control = port.output.clone();
+        let (mut sender, mut receiver) = split(port);
+        let (greeting, _): (Greeting, _) = receiver.next()?.ok_or_else(lost)?;
+        hello.version = *VERSIONS.end().min(greeting.versions.end());
+        if !VERSIONS.contains(&hello.version) || !greeting.versions.contains(&hello.version) {
+            let (release, theirs) = (printable(greeting.release.as_bytes()), &greeting.versions);
+            return Err(io::Error::other(format!(
+                "rdistd {release} speaks protocols {theirs:?}, and this rdist {VERSIONS:?}"
+            )));
+        }
+        hello.features = hello.features.shared_with(greeting.features);
+        sender.send(&hello)?;
+        Ok(Self { features: hello.features, greeting, sender, run, retry, receiver, control })
+    }
+
+    /// One round trip, however much goes each way: `send` streams requests on a thread of its own
+    /// while `take` gets the replies, so neither end can block the other for good.
+    pub fn exchange(
+        &mut self,
+        send: impl FnOnce(&mut Sender) -> io::Result<()> + Send,
+        mut take: impl FnMut(Reply, Data) -> io::Result<()>,
+    ) -> Result<(), RuleError> {
+        let Self { sender, receiver, control, .. } = self;
+        let mut refusal = None;
+        let mut receive = || loop {
+            match receiver.next()?.ok_or_else(lost)? {
+                (Reply::Synced, _) => return Ok(()),
+                (Reply::Fatal(why), _) => return Err(io::Error::other(format!("rdistd: {why}"))),
+                (Reply::Refused(why), _) => _ = refusal.get_or_insert(why),
+                (reply, data) => take(reply, data)?,
+            }
+        };
+        let (received, sent) = std::thread::scope(|scope| {
+            let sending = scope.spawn(|| {
+                send(sender)
+                    .and_then(|()| sender.send(&Request::Sync))
+                    .inspect_err(|_| control.finish())
+            });
+            let received = receive().inspect_err(|_| control.cut());
+            // A server that says it has everything while it has not must not hold the sender.
+            if received.is_ok() && !finishes_soon(&sending) {
+                control.cut();
+            }
+            (received, sending.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        });
+        match (received, sent) {
+            (Err(error), Err(own)) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                Err(own.into())
+            }
+            (Err(error), _) | (_, Err(error)) => Err(error.into()),
+            (Ok(()), Ok(())) => refusal.map_or(Ok(()), |why| Err(RuleError::Refused(why))),
+        }
+    }
+
+    /// The requests that start `job` with these roots, to be sent at the head of an exchange.
+    pub fn opening<'a>(
+        &self,
+        job: &'a Job,
+        roots: &'a [Root],
+        timing: Timing,
+    ) -> impl FnOnce(&mut Sender) -> io::Result<()> + Send + use<'a> {
+        let wanted = self.features.has(Features::ZSTD) && !job.any(Flag::NoCompress);
+        let run_info = self.features.has(Features::RUNS).then(|| RunInfo {
+            run: self.run.clone(),
+            rule: job.identity(),
+            retry: self.retry,
+        });
+        move |sender| {
+            let compression = if wanted { Compression::Adaptive } else { Compression::Off };
+            sender.set_compression(compression);
+            sender.probe()?;
+            let (exceptions, hooks) = (job.exceptions.clone(), job.hooks.clone());
+            sender.send(&Request::Begin(RuleStart {
+                key: job.key,
+                exceptions,
+                hooks,
+                timing,
+                compression,
+            }))?;
+            if let Some(run_info) = run_info {
+                sender.send(&Request::Context(run_info))?;
+            }
+            declare_roots(sender, roots)
+        }
+    }
+
+    /// `root` as the host names it in messages.
+    pub fn named(&self, root: &Root) -> Root {
+        let base = match root.base.strip_prefix(b"~") {
+            Some(rest) if rest.is_empty() || rest.starts_with(b"/") => {
+                Bytes::from(join(&self.greeting.home, rest.get(1..).unwrap_or_default()))
+            }
+            _ => root.base.clone(),
+        };
+        Root { base, only: Vec::new(), ..root.clone() }
+    }
+
+    /// Lets the server see that the session is over.
+    pub fn close(self) {
+        self.control.finish();
+    }
+}
+
+/// Adds roots to the rule in hand. They are numbered after those that it has.
+pub fn declare_roots(sender: &mut Sender, roots: &[Root]) -> io::Result<()> {
+    let encoded_len = |root: &Root| 600 + root.base.len() + root.rest.len() + root.source.len();
+    in_batches(sender, roots.iter().cloned(), encoded_len, Request::Roots)
+}
+
+fn finishes_soon<T>(thread: &std::thread::ScopedJoinHandle<'_, T>) -> bool {
+    let started = std::time::Instant::now();
+    while !thread.is_finished() && started.elapsed().as_secs() < 5 {
+        std::thread::sleep(std::time::Duration::from_micros(100));
+    }
+    thread.is_finished()
+}

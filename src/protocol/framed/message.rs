@@ -1,0 +1,243 @@
+//! The messages. Their bytes are a promise to other releases, pinned by a test: a variant is added
+//! at the end of its enum, and is sent only to a peer that has announced the feature for it.
+
+use crate::content::{Recipe, SharedRange, Signature, Summary, SummaryFields};
+use crate::job::{
+    Exceptions, Hook, JournalId, JournalSummary, Notice, Options, Pattern, Reserve, Root, RuleKey,
+    RunInfo, Streams, Timing, UndoMode, UndoResult,
+};
+use crate::model::{
+    Account, Bytes, Digest, Entry, Found, Location, Op, Piece, Place, Privileges, RelPath, Role,
+    RootId, State,
+};
+use serde::{Deserialize, Serialize};
+use std::ops::{Range, RangeInclusive};
+
+/// The versions of the framed protocol that this release speaks.
+pub const VERSIONS: RangeInclusive<u16> = 1..=1;
+
+/// What an end can do beyond the bare protocol. Unknown bits are ignored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Features(u64);
+
+impl Features {
+    pub const ZSTD: Self = Self(1);
+    pub const DELTA: Self = Self(2);
+    /// Runs have ids, and atomic commits can be taken back: the requests from `Context` to `Match`,
+    /// their replies, and the notices from `WouldRestore` to `Warning`.
+    pub const RUNS: Self = Self(4);
+    pub const ALL: Self = Self(7);
+    /// Within one machine, compression and deltas cost more than they save.
+    pub const LOCAL: Self = Self(Self::ALL.0 & !(Self::ZSTD.0 | Self::DELTA.0));
+
+    pub fn shared_with(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    pub fn has(self, feature: Self) -> bool {
+        self.0 & feature.0 == feature.0
+    }
+}
+
+/// The server's first frame.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Greeting {
+    pub versions: RangeInclusive<u16>,
+    pub features: Features,
+    pub release: String,
+    pub home: Bytes,
+    pub privileges: Privileges,
+    /// The seconds of silence after which the server gives up; 0 for never.
+    pub idle_timeout: u32,
+}
+
+/// The client's first frame.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Hello {
+    pub version: u16,
+    pub features: Features,
+    pub client: String,
+    /// `-t`, in seconds; 0 for never.
+    pub idle_timeout: u32,
+    /// Each `-L`.
+    pub logging: Vec<Bytes>,
+    pub reserve: Reserve,
+    pub streams: Streams,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Compression {
+    Off,
+    Adaptive,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RuleStart {
+    pub key: RuleKey,
+    pub exceptions: Exceptions,
+    pub hooks: Vec<Hook>,
+    pub timing: Timing,
+    pub compression: Compression,
+}
+
+/// Stands for the path of a directory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct DirKey([u8; 8]);
+
+impl DirKey {
+    pub fn of(path: &RelPath) -> Self {
+        let [a, b, c, d, e, f, g, h, ..] = *blake3::hash(path).as_bytes();
+        Self([a, b, c, d, e, f, g, h])
+    }
+}
+
+/// The directories that the client knows beneath a root. One without a summary is always listed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Outline {
+    pub root: RootId,
+    pub fields: SummaryFields,
+    pub dirs: Vec<(DirKey, Option<Summary>)>,
+}
+
+impl Outline {
+    /// One root's directories, in parts that each fit a frame.
+    pub fn split(
+        root: RootId,
+        fields: SummaryFields,
+        dirs: &[(DirKey, Option<Summary>)],
+    ) -> Vec<Self> {
+        let first = dirs.is_empty().then_some(dirs);
+        first
+            .into_iter()
+            .chain(dirs.chunks(4096))
+            .map(|dirs| Self { root, fields, dirs: dirs.to_vec() })
+            .collect()
+    }
+
+    pub fn max_encoded_len(&self) -> usize {
+        16 + 17 * self.dirs.len()
+    }
+}
+
+/// A file as the server listed it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ListedFile {
+    pub place: Place,
+    pub state: State,
+}
+
+impl ListedFile {
+    pub fn max_encoded_len(&self) -> usize {
+        self.place.path.len() + self.state.max_encoded_len()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    /// Starts a rule, and drops whatever the one before has not committed.
+    Begin(RuleStart),
+    /// Declares further roots of the rule.
+    Roots(Vec<Root>),
+    /// Asks what is at these roots. Outlines follow, up to `Outlined`.
+    Survey(Range<u32>),
+    Outlines(Vec<Outline>),
+    /// Ends the outlines, and asks what becomes of these owners under these options.
+    Outlined(Vec<(Options, Role, Account)>),
+    Hash(Vec<ListedFile>),
+    Sign(ListedFile),
+    Search(Place, Signature),
+    Fetch(Vec<(ListedFile, Option<Recipe>)>),
+    Apply(Vec<Op>),
+    /// For an atomic rule: vet, journal and flush all that is staged.
+    Prepare,
+    /// For an atomic rule: `CommitRevocably` and `Confirm` in one.
+    Commit,
+    /// Reverts the rule's last journal, whichever run wrote it.
+    Undo,
+    /// Ends the rule with its `cmdspecial` commands, and any that are owed.
+    Finish,
+    /// Ends the rule without them, and takes back a commit that is not confirmed.
+    Abort,
+    /// Runs a command in a directory, for its output. It needs no rule.
+    Run {
+        dir: Bytes,
+        command: Bytes,
+    },
+    /// Asks for `Synced` once all before it is answered.
+    Sync,
+    /// Follows `Begin`, before any root.
+    Context(RunInfo),
+    /// For an atomic rule: make what is prepared visible, up to the first failure. It is taken back
+    /// unless `Confirm` follows.
+    CommitRevocably,
+    Confirm,
+    /// Lists the journals that concern the rule's roots or, without a rule, all of them.
+    Journals,
+    /// Reverts one journal, and runs the rule's commands for it.
+    Revert(JournalId, UndoMode),
+    /// Asks which directory holds a root, and on which machine.
+    Locate(RootId),
+    /// Asks for the paths beneath a root that match a pattern.
+    Match(Root, Pattern),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Finding {
+    /// Answers `Outlined`, before any listing. An owner that cannot be set is absent.
+    Owners(Vec<Option<Account>>),
+    /// What is at a root.
+    Top(RootId, Option<Found>),
+    /// Entries, in order, of the directory that the next `Dir` names.
+    Entries(Vec<Entry>),
+    /// Ends a listing; with the reason if the directory cannot be read.
+    Dir(Place, Option<Box<str>>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reply {
+    /// The session is over.
+    Fatal(String),
+    /// The rule is over; requests for it are passed over until the next `Begin`.
+    Refused(String),
+    Synced,
+    Findings(Vec<Finding>),
+    Digests(Vec<Result<Digest, String>>),
+    Signature(Option<Signature>),
+    Runs(Vec<SharedRange>),
+    Pieces(Vec<Piece>),
+    Notices(Vec<Notice>),
+    Undone(UndoResult),
+    Journals(Vec<JournalSummary>),
+    Location(Option<Location>),
+    Matches(Vec<RelPath>),
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::content::codec;
+    use crate::model::hex;
+
+    fn shown<M: Serialize + serde::de::DeserializeOwned + std::fmt::Debug>(bytes: &[u8]) -> String {
+        let message: M = codec::decode(bytes).unwrap();
+        format!("{} {message:?}", hex(&codec::to_bytes(&message)))
+    }
+
+    /// Each line has a type, the bytes of a message, and what they mean.
+    #[test]
+    fn the_messages_of_version_1_keep_their_bytes_and_meaning() {
+        for line in std::fs::read_to_string(crate::fixture("messages-1")).unwrap().lines() {
+            let (kind, rest) = line.split_once(' ').unwrap();
+            let digits = rest.split(' ').next().unwrap();
+            let byte = |at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap();
+            let bytes: Vec<_> = (0..digits.len()).step_by(2).map(byte).collect();
+            let now = match kind {
+                "Greeting" => shown::<Greeting>(&bytes),
+                "Hello" => shown::<Hello>(&bytes),
+                "Request" => shown::<Request>(&bytes),
+                _ => shown::<Reply>(&bytes),
+            };
+            assert_eq!(now, rest);
+        }
+    }
+}

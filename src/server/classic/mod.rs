@@ -1,0 +1,6 @@
+//! TODO
+
+mod changes;
+mod session;
+
+pub use session::serve_classic;

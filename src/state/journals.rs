@@ -1,0 +1,153 @@
+//! Journals as they are stored: a folder for each rule, and in that one for each run, with the
+//! records of what each path held before and after, and the files that were displaced.
+
+use super::manifest::Manifest;
+use super::record_file::{Lock, StateFormat};
+use crate::fs::state_dir;
+use crate::job::{Root, UndoProgress};
+use crate::model::{Bytes, RelPath, Time, Version, hex};
+use crate::sys::pulse;
+use serde::{Deserialize, Serialize};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+pub const FORMAT: StateFormat = StateFormat { tag: *b"jrnl", version: 1 };
+
+pub const RECORDS: &str = "records";
+
+pub const FOLDER: &str = "journal";
+
+pub const RUNS_KEPT: usize = 5;
+
+/// A displaced file, kept beside the records under its number.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct KeptFile {
+    pub number: u32,
+    /// It is the old inode itself and has other names still, through which it may rightly change.
+    pub shared: bool,
+}
+
+impl KeptFile {
+    pub fn path_in(self, journal: &Path) -> Bytes {
+        journal.join(self.number.to_string()).into()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Transition {
+    pub before: Option<Version>,
+    pub slot: Option<KeptFile>,
+    pub after: Option<Version>,
+}
+
+impl Transition {
+    /// Whether only attributes changed, on an inode that stayed.
+    pub fn is_in_place(&self) -> bool {
+        let (Some(before), Some(after), None) = (&self.before, &self.after, self.slot) else {
+            return false;
+        };
+        before.same_contents(after) && !before.state.kind.is_link()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum JournalEntry {
+    Changed(Box<Transition>),
+    /// The time that a directory or link had.
+    Time(Time),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct JournalRecord {
+    pub root: Root,
+    pub path: RelPath,
+    pub entry: JournalEntry,
+}
+
+/// A rule's journals, locked against other runs of the rule.
+pub struct JournalStore {
+    pub dir: PathBuf,
+    _lock: Lock,
+}
+
+impl JournalStore {
+    /// Waits a little for the lock: a server whose client has gone needs a moment to notice.
+    pub fn open(rule: [u8; 16]) -> io::Result<Self> {
+        let (dir, started) =
+            (state_dir::folder(Path::new(FOLDER).join(hex(&rule)))?, Instant::now());
+        loop {
+            if let Some(lock) = Lock::try_take(&dir.join("lock"))? {
+                return Ok(Self { dir, _lock: lock });
+            }
+            if started.elapsed() > Duration::from_secs(3) {
+                return Err(io::Error::other("another run of this rule is using the journal"));
+            }
+            pulse::beat()?;
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    /// Removes all but the last runs that can be undone, and the last that have been.
+    pub fn prune(&self) {
+        let (mut live, mut undone) = (0, 0);
+        for (_, dir) in runs_in(&self.dir).unwrap_or_default().iter().rev() {
+            let count = match Manifest::read(dir) {
+                Ok(manifest) if manifest.undo == UndoProgress::Finished => &mut undone,
+                Ok(manifest) if manifest.died_before_commit() => &mut { RUNS_KEPT },
+                _ => &mut live,
+            };
+            *count += 1;
+            if *count > RUNS_KEPT {
+                let _ = remove_run(dir);
+            }
+        }
+    }
+}
+
+/// The journals in a rule's folder with their numbers, oldest first.
+pub fn runs_in(dir: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
+    let numbered =
+        |entry: std::fs::DirEntry| Some((entry.file_name().to_str()?.parse().ok()?, entry.path()));
+    let mut runs: Vec<_> = std::fs::read_dir(dir)?.flatten().filter_map(numbered).collect();
+    runs.sort();
+    Ok(runs)
+}
+
+/// The time, or just after the last journal's if the clock has been set back since.
+pub fn next_opening_time() -> Time {
+    let marker = state_dir::path().join(FOLDER).join("latest");
+    let last = marker.metadata().and_then(|meta| meta.modified());
+    let time =
+        last.map_or(UNIX_EPOCH, |last| last + Duration::from_micros(1)).max(SystemTime::now());
+    let _ = std::fs::File::create(marker).and_then(|marker| marker.set_modified(time));
+    let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+    Time { seconds: since.as_secs() as i64, nanos: since.subsec_nanos() }
+}
+
+/// The records go first: a run without them is no journal, and one without its files a false one.
+pub fn remove_run(run: &Path) -> io::Result<()> {
+    let _ = std::fs::remove_file(run.join(RECORDS));
+    std::fs::remove_dir_all(run)
+}
+
+#[test]
+fn a_journal_of_version_1_opens_whole() {
+    let records = super::record_file::read_log(&crate::fixture("state-1/journal"), FORMAT).unwrap();
+    let changes = records.into_iter().filter_map(|JournalRecord { root, path, entry }| {
+        let JournalEntry::Changed(change) = entry else { return None };
+        let time = |version: Option<Version>| version.map(|version| version.state.mtime.seconds);
+        let (before, after) = (time(change.before), time(change.after));
+        Some(format!("{} {before:?} {after:?} {}", root.name(&path), change.slot.is_some()))
+    });
+    let mut changes: Vec<_> = changes.collect();
+    changes.sort();
+    assert_eq!(
+        changes,
+        [
+            "u/edit Some(1000) Some(7) true",
+            "u/gone Some(1000) None true",
+            "u/new None Some(1000) false"
+        ]
+    );
+}

@@ -1,0 +1,81 @@
+//! Which baseline belongs to a pair.
+//!
+//! A baseline's file is named after the first spelling of its roots. A file beside it lists every
+//! spelling since, and where the roots really are. A pair goes by where its roots are, so that it
+//! has one baseline under all its names. It goes by their spelling if no baseline has been there,
+//! as when a root is missing or was made again, which is for the brakes to judge.
+
+use super::record_file::{self, StateFormat};
+use crate::fs::state_dir;
+use crate::model::{Bytes, Location, lock};
+use serde::{Deserialize, Serialize};
+use std::collections::HashMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{LazyLock, Mutex};
+use std::time::SystemTime;
+
+const FORMAT: StateFormat = StateFormat { tag: *b"plac", version: 1 };
+const EXTENSION: &str = "place";
+pub const FOLDER: &str = "pairs";
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct PairRecord {
+    pub spellings: Vec<[Bytes; 2]>,
+    /// Absent for a root that has not been seen by a server that can tell.
+    pub locations: [Option<Location>; 2],
+}
+
+impl PairRecord {
+    pub fn is_at(&self, locations: &[Option<Location>; 2]) -> bool {
+        let mut both = self.locations.iter().zip(locations);
+        both.all(|sides| matches!(sides, (Some(known), Some(seen)) if known.is_same(seen)))
+    }
+}
+
+/// By the baseline's path. It is read once, since a rule may have thousands of pairs.
+static ALL: LazyLock<Mutex<HashMap<PathBuf, PairRecord>>> = LazyLock::new(|| {
+    let read = |path: PathBuf| {
+        let record =
+            record_file::read_sealed(&path.with_extension(EXTENSION), FORMAT).ok()?.pop()?;
+        Some((path, record))
+    };
+    Mutex::new(baselines().filter_map(read).collect())
+});
+
+pub fn baselines() -> impl Iterator<Item = PathBuf> {
+    let entries = std::fs::read_dir(state_dir::path().join(FOLDER)).into_iter().flatten().flatten();
+    entries.map(|entry| entry.path()).filter(|path| path.extension().is_none())
+}
+
+/// When a baseline was last written, if it exists.
+pub fn written(baseline: &Path) -> Option<SystemTime> {
+    baseline.metadata().and_then(|meta| meta.modified()).ok()
+}
+
+/// The baselines whose whereabouts pass `test`, the last written first.
+pub fn find(test: impl Fn(&PairRecord) -> bool) -> Vec<PathBuf> {
+    let all = lock(&ALL);
+    let mut found: Vec<_> =
+        all.iter().filter(|(_, known)| test(known)).map(|(path, _)| path.clone()).collect();
+    found.sort_by_cached_key(|path| std::cmp::Reverse(written(path)));
+    found
+}
+
+pub fn get(baseline: &Path) -> PairRecord {
+    lock(&ALL).get(baseline).cloned().unwrap_or_default()
+}
+
+/// The caller holds the baseline's lock.
+pub fn set(baseline: &Path, record: PairRecord) -> io::Result<()> {
+    if get(baseline) != record {
+        record_file::replace(&baseline.with_extension(EXTENSION), FORMAT, |out| out.add(&record))?;
+        lock(&ALL).insert(baseline.to_owned(), record);
+    }
+    Ok(())
+}
+
+pub fn remove(baseline: &Path) -> io::Result<()> {
+    lock(&ALL).remove(baseline);
+    record_file::remove(&baseline.with_extension(EXTENSION))
+}

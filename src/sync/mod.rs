@@ -1,0 +1,4 @@
+//! TODO
+
+pub mod push;
+pub mod twoway;

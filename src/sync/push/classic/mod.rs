@@ -1,0 +1,111 @@
+//! A push to a classic server. Its answers are made into listings, so that the same planner decides.
+
+mod commands;
+mod steps;
+mod survey;
+
+use crate::job::{Flag, Flush, HookKind, Job, Root, STATE_TILDE};
+use crate::model::{Listing, Place};
+use crate::protocol::classic::Dialect;
+use crate::protocol::framed::RuleError;
+use crate::sync::push::plan::{Plan, PushContext, Step};
+use crate::sync::push::reporter::StepReporter;
+use crate::sync::push::run::{Preview, Push, PushSession, Voter};
+use crate::transport::classic::ClassicClient;
+use commands::ClassicCommands;
+use std::ops::Range;
+
+/// The name of something that the rule asks for and a server of this dialect cannot do.
+pub fn lacking(job: &Job, preview: Preview, dialect: Dialect) -> Option<&'static str> {
+    use Flag::*;
+    let rdist6 = dialect == Dialect::Rdist6;
+    let own: &[Flag] = if rdist6 { &[History, UpdatePerm] } else { &[Sparse] };
+    let flag = [TwoWay, Atomic, Journal, Xattrs, Devices]
+        .iter()
+        .chain(own)
+        .find(|flag| job.any(**flag))
+        .map(|flag| flag.name());
+    let any = |test: &dyn Fn(&Root) -> bool| job.targets.iter().any(|target| test(&target.root));
+    let others = [
+        (job.hooks.iter().any(|hook| hook.kind == HookKind::Prespecial), "prespecial"),
+        (preview == Preview::Diffs, "--diff"),
+        (any(&|root| root.options.flush == Flush::Everything), "fsync"),
+        (rdist6 && any(&|root| root.options.default_user.is_some()), "defowner"),
+        (rdist6 && any(&|root| root.options.default_group.is_some()), "defgroup"),
+        (any(&|root| root.base.starts_with(STATE_TILDE)), "a destination in the state directory"),
+    ];
+    flag.or(others.into_iter().find(|(asked, _)| *asked).map(|(_, name)| name))
+}
+
+pub fn needs_our_server(feature: &str) -> RuleError {
+    RuleError::Refused(format!("{feature} needs our rdistd, and the host's speaks only protocol 6"))
+}
+
+pub struct ClassicPush<'a> {
+    push: Push<'a>,
+    client: &'a mut ClassicClient,
+    roots: &'a [Root],
+    commands: ClassicCommands<'a>,
+}
+
+impl<'a> ClassicPush<'a> {
+    pub fn new(
+        push: Push<'a>,
+        client: &'a mut ClassicClient,
+        roots: &'a [Root],
+    ) -> Result<Self, RuleError> {
+        match lacking(push.job, push.preview, client.dialect) {
+            Some(feature) => Err(needs_our_server(feature)),
+            None => Ok(Self { push, client, roots, commands: ClassicCommands::new(push) }),
+        }
+    }
+}
+
+impl<'a> PushSession<'a> for ClassicPush<'a> {
+    fn plan(&mut self, pass: Range<u32>, plan: &mut Plan) -> Result<PushContext<'a>, RuleError> {
+        Ok(self.survey(pass, plan)?)
+    }
+
+    fn perform(
+        &mut self,
+        context: &PushContext<'_>,
+        plan: &Plan,
+        steps: Range<usize>,
+    ) -> Result<(), RuleError> {
+        let real = plan.steps[steps]
+            .iter()
+            .copied()
+            .filter(|step| !context.options(plan.root_of(*step)).has(Flag::Verify));
+        let (removals, others): (Vec<Step>, Vec<Step>) =
+            real.partition(|step| matches!(step, Step::Remove(_)));
+        let mut reporter = StepReporter::new(context, plan, self.push);
+        self.remove(context, plan, &removals, &mut reporter)?;
+        Ok(self.put(context, plan, &others, &mut reporter)?)
+    }
+
+    fn list_tree(
+        &mut self,
+        context: &PushContext<'_>,
+        dir: &Place,
+    ) -> Result<Vec<Listing>, RuleError> {
+        Ok(self.list_all(context, dir)?)
+    }
+
+    fn finish(
+        &mut self,
+        _: &PushContext<'_>,
+        _: &Plan,
+        _: Option<Box<dyn Voter + '_>>,
+    ) -> Result<(), RuleError> {
+        if self.push.job.only_verifies() {
+            self.commands.warn_of_outstanding();
+            Ok(())
+        } else {
+            Ok(self.commands.finish(self.client)?)
+        }
+    }
+
+    fn abort(&mut self) -> Result<(), RuleError> {
+        Ok(())
+    }
+}

@@ -1,0 +1,585 @@
+//! A push to our own server. Each phase is one exchange, however many files it concerns.
+
+use super::compare::Contents;
+use super::failure_watch::FailureWatch;
+use super::plan::{Existing, Plan, Planner, Purpose, PushContext, Step, StepKind};
+use super::reporter::StepReporter;
+use super::run::{Preview, Push, PushSession, Voter};
+use super::source::{SourceItem, Sources};
+use crate::content::{Recipe, SummaryFields, delta, diff};
+use crate::fs::{Cursor, MOUNT_POINT, read};
+use crate::job::{Flag, Notice, Options, Root, Timing};
+use crate::model::{
+    Action, Change, ChangeId, Digest, Found, Listing, Meta, Op, Outcome, Place, Privileges, Role,
+    RootId, State, cause,
+};
+use crate::protocol::framed::{
+    Features, Link, ListedFile, Outline, Packer, Reply, Request, RuleError, Sender, Survey,
+    SurveyItem, declare_roots, in_batches, out_of_turn,
+};
+use crate::report::Event;
+use std::collections::HashMap;
+use std::io;
+use std::ops::Range;
+
+pub struct FramedPush<'a> {
+    push: Push<'a>,
+    link: &'a mut Link,
+    /// Absent once the rule has been begun.
+    undeclared: Option<&'a [Root]>,
+    roots: &'a [Root],
+    timing: Timing,
+    /// The roots as they were declared, and how many the server has by now.
+    declared: (&'a [Root], u32),
+    /// For a server that keeps no record of failed commands.
+    watch: Option<FailureWatch>,
+}
+
+/// What is left on a host of a rule that was given up.
+enum RollbackResult {
+    Nothing,
+    SomeChanges,
+}
+
+/// What spares sending a file whole.
+enum Shortcut {
+    Reuse(Digest),
+    Delta(Recipe),
+}
+
+/// Which of a directory's facts its summary covers: those that would make an entry out of date.
+fn fields(options: &Options, privileges: &Privileges, sources: &Sources) -> SummaryFields {
+    let settable = |role| {
+        sources.owners.iter().any(|owner| owner.1 == role && privileges.allow(role, owner.2))
+    };
+    let owners =
+        [(Role::User, SummaryFields::USER), (Role::Group, SummaryFields::GROUP)].into_iter();
+    let owners =
+        owners.filter(|(role, _)| options.checks(*role) && settable(*role)).map(|(_, facet)| facet);
+    owners.fold(
+        if options.has(Flag::NoChkMode) { SummaryFields::NONE } else { SummaryFields::MODE },
+        SummaryFields::and,
+    )
+}
+
+impl<'a> FramedPush<'a> {
+    pub fn new(
+        push: Push<'a>,
+        link: &'a mut Link,
+        declared: &'a [Root],
+        roots: &'a [Root],
+        timing: Timing,
+    ) -> Self {
+        let watch = (!link.features.has(Features::RUNS)).then(FailureWatch::default);
+        let (undeclared, declared) = (Some(declared), (declared, declared.len() as u32));
+        Self { push, link, undeclared, roots, timing, declared, watch }
+    }
+
+    /// Sends the request at once, so that the host scans while we do, then our outlines.
+    fn ask_for_survey(
+        &mut self,
+        pass: Range<u32>,
+    ) -> impl FnOnce(&mut Sender) -> io::Result<()> + Send + use<'a> {
+        let opening = self
+            .undeclared
+            .take()
+            .map(|roots| self.link.opening(self.push.job, roots, self.timing));
+        let (push, roots, privileges) =
+            (self.push, self.roots, self.link.greeting.privileges.clone());
+        move |sender| {
+            opening.map_or(Ok(()), |opening| opening(sender))?;
+            sender.send(&Request::Survey(pass.clone()))?;
+            let sources = push.sources();
+            let dirs =
+                pass.map(RootId).filter(|root| !sources.all[root.index()].listings.is_empty());
+            let outlines = dirs.flat_map(|root| {
+                let fields = fields(&roots[root.index()].options, &privileges, sources);
+                Outline::split(root, fields, &sources.summaries(root, fields))
+            });
+            in_batches(sender, outlines, Outline::max_encoded_len, Request::Outlines)?;
+            sender.probe()?;
+            sender.send(&Request::Outlined(sources.owners.clone()))
+        }
+    }
+
+    fn compare_contents(
+        &mut self,
+        context: &PushContext<'_>,
+        planner: &mut Planner<'_>,
+    ) -> Result<(), RuleError> {
+        let undecided = planner.take_undecided();
+        if undecided.is_empty() {
+            return Ok(());
+        }
+        let items: Vec<SourceItem> = undecided.iter().map(|(item, _)| *item).collect();
+        let files = undecided.iter().map(|(item, state)| ListedFile {
+            place: context.sources.place(*item),
+            state: state.clone(),
+        });
+        let (ours, theirs) = std::thread::scope(|scope| {
+            let ours = scope.spawn(|| context.sources.digests(&items));
+            let theirs = self.link.digests(files);
+            (ours.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), theirs)
+        });
+        for (((item, host), ours), theirs) in undecided.into_iter().zip(ours).zip(theirs?) {
+            planner.compared(
+                item,
+                host,
+                ours.map(
+                    |ours| if theirs == Ok(ours) { Contents::Same } else { Contents::Different },
+                ),
+            );
+        }
+        Ok(())
+    }
+
+    fn shortcuts(
+        &mut self,
+        context: &PushContext<'_>,
+        plan: &Plan,
+        steps: &[u32],
+    ) -> Result<HashMap<u32, Shortcut>, RuleError> {
+        let with = |test: &dyn Fn(SourceItem, StepKind) -> bool| -> (Vec<u32>, Vec<SourceItem>) {
+            let item = |at: &u32| match plan.steps[*at as usize] {
+                Step::Item(item, work) if test(item, work) => Some((*at, item)),
+                _ => None,
+            };
+            steps.iter().filter_map(item).unzip()
+        };
+        let (reused, items) = with(&|_, work| matches!(work, StepKind::Reuse(..)));
+        let digests = reused.into_iter().zip(context.sources.digests(&items));
+        let mut shortcuts: HashMap<_, _> =
+            digests.filter_map(|(at, digest)| Some((at, Shortcut::Reuse(digest.ok()?)))).collect();
+        let (large, items) = with(&|item, work| {
+            let size = context.sources.state(item).and_then(|state| state.kind.size());
+            work == StepKind::Put(Existing::LargeFile)
+                && size.is_some_and(delta::suits)
+                && !context.options(item.root).has(Flag::NoDelta)
+        });
+        if !large.is_empty() && self.link.features.has(Features::DELTA) {
+            let mut cursor = Cursor::default();
+            let signed = large.into_iter().zip(items).filter_map(|(at, item)| {
+                Some((
+                    at,
+                    context.sources.place(item),
+                    context.sources.signature(item, &mut cursor)?,
+                ))
+            });
+            shortcuts.extend(
+                self.link
+                    .recipes(signed)?
+                    .into_iter()
+                    .map(|(at, recipe)| (at, Shortcut::Delta(recipe))),
+            );
+        }
+        Ok(shortcuts)
+    }
+
+    /// Sends these steps and then `closing`. Returns those that have to be sent again, whole.
+    fn send(
+        &mut self,
+        context: &PushContext<'_>,
+        plan: &Plan,
+        steps: &[u32],
+        shortcuts: &HashMap<u32, Shortcut>,
+        closing: Option<Request>,
+    ) -> Result<Vec<u32>, RuleError> {
+        let log = self.push.log;
+        let send = |sender: &mut Sender| {
+            let (mut packer, mut cursor) =
+                (Packer::new(sender, Request::Apply, Some(&log.host.counters)), Cursor::default());
+            for at in steps {
+                pack(context, plan, *at, shortcuts.get(at), &mut packer, &mut cursor)?;
+            }
+            packer.flush()?;
+            closing.iter().try_for_each(|request| sender.send(request))
+        };
+        let (mut reporter, mut stale) = (StepReporter::new(context, plan, self.push), Vec::new());
+        let mut watch = self.watch.as_mut().filter(|_| !self.push.job.hooks.is_empty());
+        let status = self.push.status;
+        let mut answered = vec![false; plan.steps.len()];
+        self.link.exchange(send, |reply, _| {
+            let Reply::Notices(notices) = reply else { return Err(out_of_turn()) };
+            for notice in notices {
+                let Notice::Outcome(ChangeId(at), outcome) = notice else {
+                    if matches!(notice, Notice::Failure(_) | Notice::FailureOn(..)) {
+                        status.fail();
+                    }
+                    if let Some(watch) = &mut watch {
+                        watch.see(&notice);
+                    }
+                    log.pass_on(&notice);
+                    continue;
+                };
+                *answered
+                    .get_mut(at as usize)
+                    .filter(|answered| !**answered)
+                    .ok_or_else(out_of_turn)? = true;
+                if let (Some(watch), Outcome::Done) = (&mut watch, &outcome) {
+                    watch.changed.extend(reporter.changed_path(plan.steps[at as usize]));
+                }
+                match outcome {
+                    Outcome::Stale if shortcuts.contains_key(&at) => stale.push(at),
+                    outcome => reporter.outcome(plan.steps[at as usize], &outcome),
+                }
+            }
+            Ok(())
+        })?;
+        if self.timing == Timing::AsReady && !steps.iter().all(|at| answered[*at as usize]) {
+            return Err(
+                io::Error::other("the server did not say what became of every change").into()
+            );
+        }
+        stale.sort_unstable();
+        Ok(stale)
+    }
+
+    fn request(
+        &mut self,
+        context: &PushContext<'_>,
+        plan: &Plan,
+        request: Request,
+    ) -> Result<(), RuleError> {
+        self.send(context, plan, &[], &HashMap::new(), Some(request)).map(drop)
+    }
+
+    /// Commits an atomic rule if all its hosts do. There are three votes: when all is prepared, when
+    /// the hosts that can take a commit back have made it, and when those that cannot have.
+    fn commit_together(
+        &mut self,
+        context: &PushContext<'_>,
+        plan: &Plan,
+        voter: &mut dyn Voter,
+    ) -> Result<(), RuleError> {
+        let (status, revocable) = (self.push.status, self.link.features.has(Features::RUNS));
+        let lost = |stop| {
+            match stop {
+            RuleError::Broken(error) => io::Error::other(format!(
+                "lost after the commit point ({}): it may have only some of the new files until the next run",
+                cause(&error)
+            )).into(),
+            refused => refused,
+        }
+        };
+        let requests = match revocable {
+            true => [Some(Request::Prepare), Some(Request::CommitRevocably), None],
+            false => [Some(Request::Prepare), None, Some(Request::Commit)],
+        };
+        for request in requests {
+            let is_final = request == Some(Request::Commit);
+            match request.filter(|_| status.is_sound()) {
+                Some(Request::Prepare) => self.request(context, plan, Request::Prepare)?,
+                Some(commit) => self.request(context, plan, commit).map_err(lost)?,
+                None => {}
+            }
+            let ready = status.is_sound();
+            if let Err(abort_reason) = voter.vote(ready) {
+                let culprit = if ready { abort_reason.to_string() } else { "here".into() };
+                let state = match self.take_back()? {
+                    _ if is_final => "not put back, as the rdistd of release 7.0 cannot",
+                    RollbackResult::Nothing => "left unchanged",
+                    RollbackResult::SomeChanges => "put back only in part",
+                };
+                return Err(RuleError::Refused(format!(
+                    "{state}, since the atomic rule failed {culprit}"
+                )));
+            }
+        }
+        if revocable { self.request(context, plan, Request::Confirm).map_err(lost) } else { Ok(()) }
+    }
+
+    /// Ends the rule without its commands, and without what it has not confirmed.
+    fn take_back(&mut self) -> Result<RollbackResult, RuleError> {
+        let (mut remains, push) = (RollbackResult::Nothing, self.push);
+        self.link.exchange(
+            |sender| sender.send(&Request::Abort),
+            |reply, _| {
+                let Reply::Notices(notices) = reply else { return Err(out_of_turn()) };
+                for notice in notices {
+                    if matches!(notice, Notice::FailureOn(..)) {
+                        remains = RollbackResult::SomeChanges;
+                    }
+                    push.log.pass_on(&notice);
+                }
+                Ok(())
+            },
+        )?;
+        Ok(remains)
+    }
+
+    fn show_diffs(
+        &mut self,
+        context: &PushContext<'_>,
+        plan: &Plan,
+        steps: &[Step],
+    ) -> Result<(), RuleError> {
+        let fits = |state: &&State| state.kind.size().is_some_and(|size| size <= diff::LARGEST);
+        let old = |step: &Step| match step {
+            Step::Item(item, _) => plan.old.get(item),
+            Step::Remove(at) => Some(&plan.to_remove[*at as usize].state),
+        };
+        let changed = steps
+            .iter()
+            .filter(|step| !matches!(step, Step::Item(_, StepKind::Touch | StepKind::Adjust)));
+        for step in steps {
+            if let Step::Item(item, StepKind::Put(Existing::Dir) | StepKind::Link(Existing::Dir)) =
+                *step
+            {
+                let message = match context.options(item.root).has(Flag::Force) {
+                    true => "a directory is in the way, and would go with all that it holds",
+                    false => "a directory is in the way, which is an error unless it is empty",
+                };
+                self.push.log.emit(&Event::Warning {
+                    path: &context.host_name(&context.sources.place(item)),
+                    message,
+                });
+            }
+        }
+        let (fetched, new): (Vec<Step>, Vec<Step>) =
+            changed.partition(|step| old(step).is_some_and(|old| old.kind.size().is_some()));
+        let show = |step: Step, theirs: Option<Result<Vec<u8>, String>>| {
+            let place = plan.place_of(step, context.sources);
+            let ours = if let Step::Item(item, _) = step {
+                context.sources.file(item, |file| file.contents(diff::LARGEST))
+            } else {
+                None
+            };
+            let (path, source) = (context.host_name(&place), context.source_name(&place));
+            let name = |name: &[u8], contents: &Option<_>| {
+                if contents.is_some() { name.to_vec() } else { b"/dev/null".to_vec() }
+            };
+            match theirs.transpose().and_then(|theirs| Ok((theirs, ours.transpose()?))) {
+                Err(why) => self
+                    .push
+                    .log
+                    .emit(&Event::Warning { path: &path, message: &format!("no diff: {why}") }),
+                Ok((theirs, ours)) => {
+                    let sides = [
+                        (name(&path, &theirs), theirs.unwrap_or_default()),
+                        (name(&source, &ours), ours.unwrap_or_default()),
+                    ];
+                    let text =
+                        diff::unified((&sides[0].0, &sides[0].1), (&sides[1].0, &sides[1].1));
+                    text.inspect(|text| self.push.log.emit(&Event::Diff { path: &path, text }));
+                }
+            }
+        };
+        let (fetched, too_large): (Vec<Step>, Vec<Step>) =
+            fetched.into_iter().partition(|step| old(step).as_ref().is_some_and(fits));
+        too_large
+            .into_iter()
+            .for_each(|step| show(step, Some(Err(read::too_large(diff::LARGEST)))));
+        new.into_iter().for_each(|step| show(step, None));
+        let listed = |step: &Step| {
+            Some(ListedFile {
+                place: plan.place_of(*step, context.sources),
+                state: old(step)?.clone(),
+            })
+        };
+        self.link.contents(fetched.iter().filter_map(listed).collect(), |at, theirs| {
+            show(fetched[at], Some(theirs))
+        })
+    }
+}
+
+fn pack(
+    context: &PushContext<'_>,
+    plan: &Plan,
+    at: u32,
+    shortcut: Option<&Shortcut>,
+    packer: &mut Packer<'_, Op, Request>,
+    cursor: &mut Cursor,
+) -> io::Result<()> {
+    let (step, sources) = (plan.steps[at as usize], context.sources);
+    let change = |action| {
+        let change = Change::new(ChangeId(at), plan.place_of(step, sources), action);
+        (change.max_encoded_len(), Op::Change(change))
+    };
+    let (item, work, state) = match step {
+        Step::Item(item, work) => (item, work, sources.state(item).ok_or(io::ErrorKind::NotFound)?),
+        Step::Remove(_) => {
+            let (encoded_len, op) = change(Action::Remove);
+            return packer.push(encoded_len, op);
+        }
+    };
+    let (encoded_len, op) = change(match (work, shortcut) {
+        (StepKind::Touch, _) => Action::Touch(state.mtime),
+        (StepKind::Adjust, _) => Action::Adjust(context.criteria(item.root).adjustment(state)),
+        (StepKind::Link(_), _) => {
+            Action::HardLink(sources.place(*plan.leaders.get(&item).unwrap_or(&item)))
+        }
+        (StepKind::Reuse(_, from), Some(Shortcut::Reuse(digest))) => Action::Reuse {
+            from: plan.to_remove[from as usize].place.clone(),
+            digest: *digest,
+            meta: Meta::of(state),
+        },
+        (StepKind::Put(_) | StepKind::Reuse(..), _) => {
+            Action::Put(state.kind.clone(), Meta::of(state))
+        }
+    });
+    let Some(size) = op.file_size() else { return packer.push(encoded_len, op) };
+    packer.start_file(size, Some((encoded_len, op)))?;
+    let recipe = if let Some(Shortcut::Delta(recipe)) = shortcut { Some(recipe) } else { None };
+    sources.file(item, |file| file.send(cursor, recipe, packer)).unwrap_or(Ok(()))
+}
+
+impl<'a> PushSession<'a> for FramedPush<'a> {
+    fn plan(&mut self, pass: Range<u32>, plan: &mut Plan) -> Result<PushContext<'a>, RuleError> {
+        let (push, roots, privileges) =
+            (self.push, self.roots, self.link.greeting.privileges.clone());
+        let purpose =
+            if push.preview == Preview::Diffs { Purpose::Diffs } else { Purpose::StepsWithReuse };
+        let (ask, mut survey) = (self.ask_for_survey(pass.clone()), Survey::new(pass.clone()));
+        // Comparing needs to know what the host makes of our owners, which is its first answer.
+        let context = std::cell::OnceCell::new();
+        let knows_mounts = self.link.features.has(Features::RUNS);
+        let (mut plan, mut planner) = (Some(plan), None);
+        let mut tops: HashMap<RootId, Option<Found>> = HashMap::new();
+        self.link.exchange(ask, |reply, _| match reply {
+            Reply::Notices(notices) => {
+                notices.iter().for_each(|notice| push.log.pass_on(notice));
+                Ok(())
+            }
+            Reply::Findings(findings) => survey.take(findings, |item| {
+                match item {
+                    SurveyItem::Owners(resolved) => {
+                        let context = context.get_or_init(|| {
+                            PushContext::new(
+                                push.job,
+                                push.sources(),
+                                roots,
+                                &privileges,
+                                &resolved,
+                            )
+                        });
+                        let plan = plan.take().ok_or_else(out_of_turn)?;
+                        let planner = planner.insert(Planner::new(context, purpose, plan));
+                        if !knows_mounts {
+                            planner.tell_mounts_by_device();
+                        }
+                    }
+                    SurveyItem::Top(root, found) => _ = tops.insert(root, found),
+                    SurveyItem::Dir(root, listing) => {
+                        planner.as_mut().ok_or_else(out_of_turn)?.directory(root, listing)
+                    }
+                }
+                Ok(())
+            }),
+            _ => Err(out_of_turn()),
+        })?;
+        let (Some(mut planner), Some(seen)) = (planner, context.get()) else {
+            return Err(out_of_turn().into());
+        };
+        for root in pass.map(RootId) {
+            planner.top(root, tops.remove(&root).ok_or_else(out_of_turn)?.as_ref());
+        }
+        self.compare_contents(seen, &mut planner)?;
+        planner.finish();
+        Ok(context.into_inner().ok_or_else(out_of_turn)?)
+    }
+
+    fn perform(
+        &mut self,
+        context: &PushContext<'_>,
+        plan: &Plan,
+        steps: Range<usize>,
+    ) -> Result<(), RuleError> {
+        if self.push.preview == Preview::Diffs {
+            self.show_diffs(context, plan, &plan.steps[steps.clone()])?;
+        }
+        let is_real =
+            |at: &usize| !context.options(plan.root_of(plan.steps[*at])).has(Flag::Verify);
+        let mut steps: Vec<u32> = steps.filter(is_real).map(|at| at as u32).collect();
+        if steps.is_empty() {
+            return Ok(());
+        }
+        let shortcuts = self.shortcuts(context, plan, &steps)?;
+        // A shortcut can fail, and a link must not be tried before its file has had a second chance.
+        let is = |at: &u32, test: fn(StepKind) -> bool| matches!(plan.steps[*at as usize], Step::Item(_, work) if test(work));
+        let links: Vec<_> = steps
+            .extract_if(.., |at| {
+                !shortcuts.is_empty() && is(at, |work| matches!(work, StepKind::Link(_)))
+            })
+            .collect();
+        let mut again = self.send(context, plan, &steps, &shortcuts, None)?;
+        again.extend(links);
+        if !again.is_empty() {
+            again.extend(steps.iter().filter(|at| {
+                self.timing == Timing::AsReady && is(at, |work| work == StepKind::Touch)
+            }));
+            self.send(context, plan, &again, &HashMap::new(), None)?;
+        }
+        Ok(())
+    }
+
+    /// The directory is declared as a root of its own, of which the client claims to have nothing.
+    fn list_tree(&mut self, _: &PushContext<'_>, dir: &Place) -> Result<Vec<Listing>, RuleError> {
+        let (outer, id) = (&self.declared.0[dir.root.index()], RootId(self.declared.1));
+        self.declared.1 += 1;
+        let root = Root {
+            base: outer.base.clone(),
+            rest: outer.rest.join(&dir.path),
+            source: outer.source_name(&dir.path),
+            options: outer.options.with(Flag::Remove).with(Flag::Verify),
+            only: Vec::new(),
+        };
+        let ask = |sender: &mut Sender| {
+            declare_roots(sender, &[root])?;
+            sender.send(&Request::Survey(id.0..id.0 + 1))?;
+            sender.send(&Request::Outlines(Outline::split(id, SummaryFields::NONE, &[])))?;
+            sender.send(&Request::Outlined(Vec::new()))
+        };
+        let (mut survey, mut listings, mut device) =
+            (Survey::new(id.0..id.0 + 1), Vec::new(), None);
+        self.link.exchange(ask, |reply, _| match reply {
+            Reply::Findings(findings) => survey.take(findings, |item| {
+                match item {
+                    SurveyItem::Owners(_) => {}
+                    SurveyItem::Top(_, top) => {
+                        device = top.as_ref().and_then(Found::state).map(|top| top.stamp.device)
+                    }
+                    SurveyItem::Dir(_, listing) => listings.push(listing),
+                }
+                Ok(())
+            }),
+            _ => Err(out_of_turn()),
+        })?;
+        if !self.link.features.has(Features::RUNS) {
+            let mut mounts = Vec::new();
+            for listing in &listings {
+                for entry in listing.readable().iter().filter(|entry| entry.found.is_dir()) {
+                    if entry.found.state().map(|dir| dir.stamp.device) != device {
+                        mounts.push(Listing {
+                            path: listing.path.child(&entry.name),
+                            entries: Err(MOUNT_POINT.into()),
+                        });
+                    }
+                }
+            }
+            listings.extend(mounts);
+        }
+        listings.sort_by(|a, b| a.path.cmp(&b.path));
+        Ok(listings)
+    }
+
+    fn finish(
+        &mut self,
+        context: &PushContext<'_>,
+        plan: &Plan,
+        voter: Option<Box<dyn Voter + '_>>,
+    ) -> Result<(), RuleError> {
+        if let Some(mut voter) = voter {
+            self.commit_together(context, plan, &mut *voter)?;
+            voter.resume();
+        }
+        // Without commands or a journal, nothing is left that is worth a round trip.
+        if !self.push.job.hooks.is_empty() || self.push.job.any(Flag::Journal) {
+            self.request(context, plan, Request::Finish)?;
+        }
+        self.watch.take().map_or(Ok(()), |watch| watch.finish(self.push, self.link))
+    }
+
+    fn abort(&mut self) -> Result<(), RuleError> {
+        self.take_back().map(drop)
+    }
+}

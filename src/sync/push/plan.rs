@@ -1,0 +1,396 @@
+//! From a source and a host's listings to the steps that make them equal. No I/O happens here,
+//! so `verify`, `--diff` and a real run cannot disagree.
+
+use super::compare::{Contents, Criteria, Verdict, compare};
+use super::removals::{self, Removal, Removals};
+use super::source::{SourceItem, Sources};
+use crate::content::SMALLEST;
+use crate::job::{Flag, Job, Landing, Options, Root};
+use crate::model::{Account, Bytes, Found, Listing, Place, Privileges, RelPath, RootId, State};
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+
+/// What a step finds at its path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Existing {
+    Nothing,
+    /// Nothing, in a directory that is new itself.
+    NewDir,
+    SmallFile,
+    /// A file that may serve as the basis of a delta.
+    LargeFile,
+    Dir,
+    Other,
+}
+
+impl Existing {
+    fn of(host: Option<&State>) -> Self {
+        match host.map(|host| (host.kind.size(), host.kind.is_dir())) {
+            None => Self::Nothing,
+            Some((Some(size), _)) if size >= SMALLEST => Self::LargeFile,
+            Some((Some(_), _)) => Self::SmallFile,
+            Some((None, true)) => Self::Dir,
+            Some((None, false)) => Self::Other,
+        }
+    }
+
+    pub fn is_nothing(self) -> bool {
+        matches!(self, Self::Nothing | Self::NewDir)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StepKind {
+    Put(Existing),
+    /// The file may be on the host already, under the name of this removal.
+    Reuse(Existing, u32),
+    /// A further name for the file that the plan has as its leader.
+    Link(Existing),
+    Adjust,
+    Touch,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Item(SourceItem, StepKind),
+    Remove(u32),
+}
+
+/// What a host needs, in the order in which it is to be done.
+#[derive(Default)]
+pub struct Plan {
+    pub steps: Vec<Step>,
+    pub to_remove: Vec<Removal>,
+    pub leaders: HashMap<SourceItem, SourceItem>,
+    /// What the host has, for adjustments and diffs.
+    pub old: HashMap<SourceItem, State>,
+    pub errors: Vec<(Bytes, String)>,
+    /// Files that are left because the host's are younger.
+    pub younger: Vec<SourceItem>,
+}
+
+impl Plan {
+    pub fn root_of(&self, step: Step) -> RootId {
+        match step {
+            Step::Item(item, _) => item.root,
+            Step::Remove(to_remove) => self.to_remove[to_remove as usize].place.root,
+        }
+    }
+
+    pub fn place_of(&self, step: Step, sources: &Sources) -> Place {
+        match step {
+            Step::Item(item, _) => sources.place(item),
+            Step::Remove(to_remove) => self.to_remove[to_remove as usize].place.clone(),
+        }
+    }
+}
+
+/// One rule on one host.
+pub struct PushContext<'a> {
+    pub job: &'a Job,
+    pub sources: &'a Sources,
+    /// The roots as the host names them.
+    pub roots: &'a [Root],
+    criteria: Vec<Arc<Criteria>>,
+}
+
+impl<'a> PushContext<'a> {
+    /// `resolved` has an answer for each of the sources' owners.
+    pub fn new(
+        job: &'a Job,
+        sources: &'a Sources,
+        roots: &'a [Root],
+        privileges: &Privileges,
+        resolved: &[Option<Account>],
+    ) -> Self {
+        let mut criteria: Vec<Arc<Criteria>> = Vec::new();
+        for options in job.targets.iter().map(|target| target.root.options) {
+            let shared = criteria.last().filter(|last| last.options == options).cloned();
+            criteria.push(shared.unwrap_or_else(|| {
+                let answers =
+                    sources.owners.iter().zip(resolved).filter(|(asked, _)| asked.0 == options);
+                let owners = answers
+                    .filter_map(|((_, role, asked), answer)| Some(((*role, *asked), (*answer)?)))
+                    .collect();
+                Arc::new(Criteria { options, privileges: privileges.clone(), owners })
+            }));
+        }
+        Self { job, sources, roots, criteria }
+    }
+
+    pub fn criteria(&self, root: RootId) -> &Criteria {
+        &self.criteria[root.index()]
+    }
+
+    pub fn options(&self, root: RootId) -> &Options {
+        &self.criteria(root).options
+    }
+
+    pub fn host_name(&self, place: &Place) -> Bytes {
+        self.roots[place.root.index()].name(&place.path)
+    }
+
+    pub fn source_name(&self, place: &Place) -> Bytes {
+        self.roots[place.root.index()].source_name(&place.path)
+    }
+}
+
+/// What a planner is to prepare for, beyond the steps.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Steps,
+    /// The host can reuse files that it has under doomed names.
+    StepsWithReuse,
+    Diffs,
+}
+
+/// Plans one pass. Listings may come in any order.
+pub struct Planner<'a> {
+    context: &'a PushContext<'a>,
+    purpose: Purpose,
+    plan: &'a mut Plan,
+    first_step: usize,
+    removals: Removals,
+    planned: HashSet<(RootId, usize)>,
+    undecided: Vec<(SourceItem, State)>,
+    /// Hard-linked files wait until all their names have been seen.
+    linked: HashMap<SourceItem, (Verdict, Existing, Option<State>)>,
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(context: &'a PushContext<'a>, purpose: Purpose, plan: &'a mut Plan) -> Self {
+        let (removals, planned, undecided, linked) = Default::default();
+        Self {
+            context,
+            purpose,
+            first_step: plan.steps.len(),
+            plan,
+            removals,
+            planned,
+            undecided,
+            linked,
+        }
+    }
+
+    /// For a server that lists what is in a mount point like anything else.
+    pub fn tell_mounts_by_device(&mut self) {
+        self.removals.tell_mounts_by_device();
+    }
+
+    pub fn top(&mut self, root: RootId, host: Option<&Found>) {
+        if let Some(top) = host.and_then(Found::state) {
+            self.removals.note_device(root, top);
+        }
+        let (item, target) = (SourceItem::top(root), &self.context.job.targets[root.index()]);
+        let is_file = self.context.sources.state(item).is_some_and(|state| !state.kind.is_dir());
+        if is_file && target.landing == Landing::Renamed && host.is_some_and(Found::is_dir) {
+            let name = self.context.roots[root.index()].name(&RelPath::ROOT);
+            return self.plan.errors.push((
+                name.clone(),
+                format!("is a directory; to put {} into it, write {name}/.", target.written),
+            ));
+        }
+        self.item(item, host, Contents::Unknown);
+    }
+
+    pub fn directory(&mut self, root: RootId, host: Listing) {
+        let source = &self.context.sources.all[root.index()];
+        let options = self.context.options(root);
+        let Some(dir) = source.listing_at(&host.path) else {
+            return self.removals.only_on_host(root, host, options);
+        };
+        if let Err(why) = &host.entries {
+            return self.fail(Place { root, path: host.path.clone() }, why);
+        }
+        if !self.planned.insert((root, dir)) {
+            return;
+        }
+        let ours = &source.listings[dir];
+        for (at, entry) in ours.readable().iter().enumerate() {
+            self.item(SourceItem::within(root, dir, at), host.get(&entry.name), Contents::Unknown);
+        }
+        self.removals.beside(root, ours, host, options);
+    }
+
+    fn fail(&mut self, place: Place, why: &str) {
+        self.plan.errors.push((self.context.host_name(&place), why.into()));
+    }
+
+    fn item(&mut self, item: SourceItem, host: Option<&Found>, contents: Contents) {
+        let sources = self.context.sources;
+        let Some(source) = sources
+            .state(item)
+            .filter(|state| self.context.options(item.root).carries(&state.kind))
+        else {
+            return;
+        };
+        if let Some(Found::Unreadable(why)) = host {
+            self.fail(sources.place(item), why);
+        }
+        let verdict = compare(source, host, contents, self.context.criteria(item.root));
+        let host = host.and_then(Found::state);
+        if verdict == Verdict::NeedsDigests {
+            return self.undecided.extend(host.map(|host| (item, host.clone())));
+        }
+        self.decide(item, verdict, Existing::of(host), host);
+        if verdict == Verdict::Put && source.kind.is_dir() {
+            self.new_tree(item);
+        }
+    }
+
+    fn new_tree(&mut self, top: SourceItem) {
+        let sources = self.context.sources;
+        let source = &sources.all[top.root.index()];
+        let mut dirs = vec![sources.path(top)];
+        while let Some(path) = dirs.pop() {
+            let Some(dir) =
+                source.listing_at(&path).filter(|dir| self.planned.insert((top.root, *dir)))
+            else {
+                continue;
+            };
+            for (at, entry) in source.listings[dir].readable().iter().enumerate() {
+                if entry
+                    .found
+                    .state()
+                    .is_some_and(|state| self.context.options(top.root).carries(&state.kind))
+                {
+                    self.decide(
+                        SourceItem::within(top.root, dir, at),
+                        Verdict::Put,
+                        Existing::NewDir,
+                        None,
+                    );
+                    dirs.extend(entry.found.is_dir().then(|| path.child(&entry.name)));
+                }
+            }
+        }
+    }
+
+    fn decide(&mut self, item: SourceItem, verdict: Verdict, over: Existing, host: Option<&State>) {
+        if !self.context.sources.linked.is_empty() && self.context.sources.linked.contains(&item) {
+            self.linked.insert(item, (verdict, over, host.cloned()));
+        } else {
+            self.step(item, verdict, StepKind::Put(over), host);
+        }
+    }
+
+    fn step(&mut self, item: SourceItem, verdict: Verdict, put: StepKind, host: Option<&State>) {
+        let work = match verdict {
+            Verdict::UpToDate | Verdict::Skip | Verdict::NeedsDigests => return,
+            Verdict::Younger => return self.plan.younger.push(item),
+            Verdict::Put => put,
+            Verdict::Adjust => StepKind::Adjust,
+            Verdict::Touch => StepKind::Touch,
+        };
+        if work == StepKind::Adjust || self.purpose == Purpose::Diffs {
+            self.plan.old.extend(host.map(|host| (item, host.clone())));
+        }
+        self.plan.steps.push(Step::Item(item, work));
+    }
+
+    /// The files whose contents have to be compared, as the host has them.
+    pub fn take_undecided(&mut self) -> Vec<(SourceItem, State)> {
+        self.undecided.sort_by_key(|(item, _)| *item);
+        std::mem::take(&mut self.undecided)
+    }
+
+    pub fn compared(&mut self, item: SourceItem, host: State, contents: Result<Contents, String>) {
+        match contents {
+            Ok(contents) => self.item(item, Some(&Found::Present(host)), contents),
+            Err(why) => self.plan.errors.push((self.context.sources.name(item), why)),
+        }
+    }
+
+    /// One name of each family is brought up to date, preferably one that is already; the others
+    /// become links to it.
+    fn link_families(&mut self) {
+        let stays =
+            |verdict| matches!(verdict, Verdict::UpToDate | Verdict::Adjust | Verdict::Touch);
+        for family in &self.context.sources.families {
+            let members: Vec<_> =
+                family.iter().filter_map(|item| Some((*item, self.linked.remove(item)?))).collect();
+            let with = |test: &dyn Fn(Verdict) -> bool| {
+                members.iter().find(|(_, (verdict, ..))| test(*verdict))
+            };
+            let leader = with(&|verdict| verdict == Verdict::UpToDate)
+                .or(with(&stays))
+                .or(with(&|verdict| verdict == Verdict::Put));
+            let identity = |host: &Option<State>| host.as_ref().map(|host| host.stamp.identity());
+            for (item, (verdict, over, host)) in &members {
+                match leader.filter(|(leader, _)| {
+                    leader != item && (stays(*verdict) || *verdict == Verdict::Put)
+                }) {
+                    None => self.step(*item, *verdict, StepKind::Put(*over), host.as_ref()),
+                    Some((_, (leads, _, theirs)))
+                        if stays(*leads)
+                            && stays(*verdict)
+                            && identity(theirs) == identity(host) => {}
+                    Some((leader, _)) => {
+                        self.plan.leaders.insert(*item, *leader);
+                        self.step(*item, Verdict::Put, StepKind::Link(*over), host.as_ref());
+                    }
+                }
+            }
+        }
+    }
+
+    /// Puts the steps in order: directories, files, hard links, and last the times of the
+    /// directories, which all the others move. Removals make room first, unless files are reused.
+    pub fn finish(mut self) {
+        self.link_families();
+        let (context, sources, first_removal) =
+            (self.context, self.context.sources, self.plan.to_remove.len());
+        for (place, why) in std::mem::take(&mut self.removals).resolve(&mut self.plan.to_remove) {
+            self.fail(place, &why);
+        }
+        let Plan { steps, to_remove, .. } = self.plan;
+        let reused = self.purpose == Purpose::StepsWithReuse
+            && removals::find_reuse(
+                &mut steps[self.first_step..],
+                to_remove,
+                first_removal,
+                sources,
+            );
+        steps.extend((first_removal as u32..to_remove.len() as u32).map(Step::Remove));
+        let mut dirty = BTreeSet::new();
+        for step in &steps[self.first_step..] {
+            dirty.extend(match *step {
+                Step::Item(_, StepKind::Touch | StepKind::Adjust) => None,
+                Step::Item(item, _) => item.listing().map(|dir| (item.root, dir)),
+                Step::Remove(at) => {
+                    let Place { root, path } = &to_remove[at as usize].place;
+                    path.split()
+                        .and_then(|(dir, _)| sources.all[root.index()].listing_at(dir))
+                        .map(|dir| (*root, dir))
+                }
+            });
+            if let Step::Item(item, StepKind::Adjust) = *step {
+                dirty.extend(
+                    sources.all[item.root.index()]
+                        .listing_at(&sources.path(item))
+                        .map(|dir| (item.root, dir)),
+                );
+            }
+        }
+        let dir_item = |(root, dir): (RootId, usize)| {
+            sources.all[root.index()].item_at(root, &sources.all[root.index()].listings[dir].path)
+        };
+        steps.extend(
+            dirty.into_iter().filter_map(dir_item).map(|item| Step::Item(item, StepKind::Touch)),
+        );
+        let phase = |step: &Step| match *step {
+            Step::Remove(at) => (if reused { 4 } else { 0 }, None, at),
+            Step::Item(item, StepKind::Touch) => (5, Some(item), 0),
+            Step::Item(item, _) if sources.state(item).is_some_and(|state| state.kind.is_dir()) => {
+                (1, Some(item), 0)
+            }
+            Step::Item(item, StepKind::Link(_)) => (3, Some(item), 0),
+            Step::Item(item, _) => (2, Some(item), 0),
+        };
+        let mut new = steps.split_off(self.first_step);
+        new.retain(|step| !matches!(step, Step::Item(item, StepKind::Touch) if context.options(item.root).has(Flag::Verify)));
+        new.sort_by_key(phase);
+        new.dedup();
+        if steps.is_empty() { *steps = new } else { steps.extend(new) }
+    }
+}

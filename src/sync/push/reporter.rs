@@ -1,0 +1,163 @@
+//! Puts steps into words: those that were done, those that failed, and those that `verify` finds.
+
+use super::plan::{Existing, Plan, PushContext, Step, StepKind};
+use super::removals::Depth;
+use super::run::Push;
+use crate::job::{ChangeEffect, ChangedPath, Flag, HookKind, Hooks};
+use crate::model::{Outcome, Place, Side, State};
+use crate::report::{ChangeKind, Completion, Event, RuleLog};
+use std::collections::HashSet;
+
+pub struct StepReporter<'a> {
+    context: &'a PushContext<'a>,
+    plan: &'a Plan,
+    push: Push<'a>,
+    log: &'a RuleLog<'a>,
+    /// What lies in a directory that could not be made fails too, and is not worth a line.
+    failed_dirs: HashSet<Place>,
+}
+
+impl<'a> StepReporter<'a> {
+    pub fn new(context: &'a PushContext<'a>, plan: &'a Plan, push: Push<'a>) -> Self {
+        Self { context, plan, push, log: push.log, failed_dirs: HashSet::new() }
+    }
+
+    fn source(&self, step: Step) -> Option<&'a State> {
+        if let Step::Item(item, _) = step { self.context.sources.state(item) } else { None }
+    }
+
+    /// What commands see of a step; nothing if it counts as no change.
+    pub fn changed_path(&self, step: Step) -> Option<ChangedPath> {
+        let place = self.plan.place_of(step, self.context.sources);
+        let effect = if self.source(step).is_some_and(|state| !state.kind.is_dir()) {
+            ChangeEffect::File
+        } else {
+            ChangeEffect::Other
+        };
+        let changed_path = ChangedPath {
+            source: self.context.source_name(&place),
+            path: self.context.host_name(&place),
+            effect,
+        };
+        (!matches!(step, Step::Item(_, StepKind::Touch))).then_some(changed_path)
+    }
+
+    fn change_kinds(&self, step: Step, completion: Completion) -> Vec<ChangeKind<'static>> {
+        let (Step::Item(item, work), Some(source)) = (step, self.source(step)) else {
+            return vec![ChangeKind::Remove];
+        };
+        match (work, completion) {
+            (StepKind::Touch, _) => Vec::new(),
+            (StepKind::Adjust, _) => {
+                let wanted = |old| self.context.criteria(item.root).wanted(source, old);
+                let change_kinds = self
+                    .plan
+                    .old
+                    .get(&item)
+                    .into_iter()
+                    .flat_map(|old| ChangeKind::between(&old.attrs, &wanted(old)));
+                let worded = |change_kind| match change_kind {
+                    ChangeKind::Chmod { to, .. } if !source.kind.is_dir() => ChangeKind::Adjust(to),
+                    other => other,
+                };
+                change_kinds.map(worded).collect()
+            }
+            (StepKind::Put(over) | StepKind::Reuse(over, _) | StepKind::Link(over), _) => {
+                match (source.kind.is_dir(), over.is_nothing(), completion) {
+                    (true, true, Completion::Done) => vec![ChangeKind::Install, ChangeKind::Mkdir],
+                    (true, false, Completion::Done) => vec![ChangeKind::Mkdir],
+                    (true, false, Completion::Needed) => {
+                        vec![ChangeKind::Remove, ChangeKind::Install]
+                    }
+                    (_, true, _) => vec![ChangeKind::Install],
+                    _ if source.kind.is_link()
+                        || self.context.options(item.root).has(Flag::Compare) =>
+                    {
+                        vec![ChangeKind::Replace]
+                    }
+                    _ => vec![ChangeKind::Update],
+                }
+            }
+        }
+    }
+
+    fn notify(&self, step: Step, completion: Completion) {
+        let Some(ChangedPath { source, path, .. }) = self.changed_path(step) else { return };
+        for change_kind in self.change_kinds(step, completion) {
+            self.log.emit(&Event::Change {
+                change_kind,
+                completion,
+                side: Side::There,
+                source: &source,
+                path: &path,
+            });
+        }
+    }
+
+    pub fn outcome(&mut self, step: Step, outcome: &Outcome) {
+        match outcome {
+            Outcome::Done | Outcome::Landed(_)
+                if matches!(step, Step::Item(_, StepKind::Touch)) => {}
+            Outcome::Done | Outcome::Landed(_) => self.push.note_change(self.plan.root_of(step)),
+            _ => self.push.status.fail(),
+        }
+        let why = match outcome {
+            Outcome::Done | Outcome::Landed(_) => return self.notify(step, Completion::Done),
+            Outcome::Refused => return,
+            Outcome::Stale | Outcome::Changed => "it changed on the host during the run",
+            Outcome::Failed(why) => why,
+        };
+        let place = self.plan.place_of(step, self.context.sources);
+        let follows = place
+            .path
+            .parent()
+            .is_some_and(|path| self.failed_dirs.contains(&Place { root: place.root, path }));
+        if !follows {
+            let verb = if matches!(step, Step::Remove(_)) { "remove" } else { "update" };
+            self.log.error(&self.context.host_name(&place), &format!("cannot {verb}: {why}"));
+        }
+        if matches!(step, Step::Item(_, StepKind::Put(_)))
+            && self.source(step).is_some_and(|state| state.kind.is_dir())
+        {
+            self.failed_dirs.insert(place);
+        }
+    }
+
+    /// Says what `steps` would do, and which commands they would run. As in rdist 6, a directory
+    /// that would come or go stands for its contents.
+    pub fn needed(
+        &self,
+        steps: impl Iterator<Item = Step>,
+        hooks: &Hooks,
+        changed: &mut Vec<ChangedPath>,
+    ) {
+        for step in steps {
+            let Some(changed_path) = self.changed_path(step) else { continue };
+            let inner = match step {
+                Step::Item(
+                    _,
+                    StepKind::Put(over) | StepKind::Reuse(over, _) | StepKind::Link(over),
+                ) => over == Existing::NewDir,
+                Step::Remove(at) => self.plan.to_remove[at as usize].depth == Depth::Inner,
+                Step::Item(..) => false,
+            };
+            if !inner {
+                self.notify(step, Completion::Needed);
+            }
+            if !inner
+                && (changed_path.effect == ChangeEffect::File
+                    || matches!(step, Step::Item(_, StepKind::Put(_))))
+            {
+                for hook in [HookKind::Prespecial, HookKind::Special]
+                    .into_iter()
+                    .flat_map(|kind| hooks.matching(kind, &changed_path.source))
+                {
+                    self.log.emit(&Event::Command { kind: hook.kind, command: &hook.command });
+                }
+            }
+            if !hooks.is_empty() {
+                changed.push(changed_path);
+            }
+        }
+    }
+}

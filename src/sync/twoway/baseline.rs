@@ -1,0 +1,290 @@
+//! A pair's files in the state directory: its baseline, its lock, and its list of changes under way.
+
+use super::intent::Intent;
+use super::tree::{Agreement, NodeId, SyncTree};
+use crate::content::key_of;
+use crate::fs::state_dir;
+use crate::model::{Bytes, Digest, Location, Name, Side, State, Time, Version, hex};
+use crate::state::{
+    FOLDER, Lock, PairRecord, StateError, StateFormat, StateReader, pair_catalog, record_file,
+};
+use serde::{Deserialize, Serialize};
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::path::{Path, PathBuf};
+
+const BASELINE: StateFormat = StateFormat { tag: *b"base", version: 1 };
+const INTENT: StateFormat = StateFormat { tag: *b"intn", version: 1 };
+
+const OUTDATED: &str = "outdated";
+
+/// The first record of a baseline.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct BaselineHeader {
+    /// Each side, as `host:path`.
+    pub sides: [Bytes; 2],
+    pub has_xattrs: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum BaselineDoubt {
+    #[error("is on another machine than it was")]
+    OtherMachine,
+    #[error("seems to have been reconciled since as {0}")]
+    LaterBaseline(Bytes),
+}
+
+/// One path. Rows come in the order of the tree, several to a record.
+#[derive(Serialize, Deserialize)]
+struct BaselineRow {
+    depth: u16,
+    /// Absent for the root.
+    name: Option<Name>,
+    here: Version,
+    /// The contents, and so the digest, are those of `here`.
+    there: State,
+    agreement: Agreement,
+}
+
+pub struct BaselineStore {
+    sides: [Bytes; 2],
+    pub path: PathBuf,
+    /// Where the roots are in this run.
+    pub(super) locations: [Option<Location>; 2],
+    /// Older baselines of the same pair, which go when this one is saved.
+    stale: Vec<PathBuf>,
+}
+
+impl BaselineStore {
+    /// The baseline that goes by these names.
+    pub fn new(sides: [Bytes; 2]) -> Self {
+        let mut paths = pair_catalog::find(|known| known.spellings.contains(&sides));
+        paths.push(state_dir::path().join(FOLDER).join(hex(&key_of(&sides))));
+        paths.sort_by_cached_key(|path| std::cmp::Reverse(pair_catalog::written(path)));
+        Self { path: paths.swap_remove(0), sides, locations: [None, None], stale: Vec::new() }
+    }
+
+    /// Changes to the last baseline that was written for roots at these locations, if there is one.
+    pub(super) fn relocate(&mut self, locations: [Option<Location>; 2]) {
+        let mut paths = pair_catalog::find(|known| known.is_at(&locations));
+        // One from release 7.0 has no location, and may be later than those that have.
+        if pair_catalog::get(&self.path).locations.contains(&None) && self.path.exists() {
+            paths.push(self.path.clone());
+            paths.sort_by_cached_key(|path| std::cmp::Reverse(pair_catalog::written(path)));
+        }
+        if !paths.is_empty() {
+            self.path = paths.remove(0);
+        }
+        (self.locations, self.stale) = (locations, paths);
+    }
+
+    /// Why the baseline may not be this pair's, or not its last, although its roots look the same.
+    pub(super) fn doubt(&self, tree: &SyncTree) -> Option<BaselineDoubt> {
+        let known = pair_catalog::get(&self.path).locations;
+        if let (Some(known), Some(seen)) = (&known[Side::There], &self.locations[Side::There]) {
+            return (!known.is_on_same_machine(seen)).then_some(BaselineDoubt::OtherMachine);
+        }
+        // Without a location, the inodes of the roots are all there is to go by.
+        let root = |side| Some(tree.base(NodeId::ROOT, side)?.state.stamp.identity());
+        let ours = (root(Side::Here)?, root(Side::There)?);
+        let is_later =
+            |path: &PathBuf| pair_catalog::written(path) > pair_catalog::written(&self.path);
+        pair_catalog::baselines().filter(is_later).find_map(|path| {
+            let mut reader = StateReader::open(&path, BASELINE).ok()??;
+            let BaselineHeader { sides: [_, name], .. } = reader.next().ok()??;
+            let top = reader.next::<Vec<BaselineRow>>().ok()??.into_iter().next()?;
+            let theirs = (top.here.state.stamp.identity(), top.there.stamp.identity());
+            (theirs == ours).then_some(BaselineDoubt::LaterBaseline(name))
+        })
+    }
+
+    /// Nothing if another run has the pair.
+    pub fn lock(&self) -> io::Result<Option<Lock>> {
+        state_dir::folder(FOLDER).and_then(|_| Lock::try_take(&self.path.with_extension("lock")))
+    }
+
+    /// Absent if there is no baseline that can be read.
+    pub fn header(&self) -> Option<BaselineHeader> {
+        header(&self.path)
+    }
+
+    /// Marks the other baselines that know this side's root, which is about to be made anew. To
+    /// them, whatever this pair does not bring back would look deleted.
+    pub(super) fn outdate_others(&self, side: Side) -> io::Result<()> {
+        let (dir, root) = (state_dir::folder(FOLDER)?, self.sides[side].as_path());
+        for entry in std::fs::read_dir(&dir)? {
+            let path = entry?.path();
+            let knows_it = |other: BaselineHeader| {
+                other.sides.iter().any(|name| name.as_path().starts_with(root))
+            };
+            if path != self.path
+                && path.extension().is_none()
+                && header(&path).is_some_and(knows_it)
+            {
+                record_file::mark(&path.with_extension(OUTDATED))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether another pair has made one of the roots anew, so that the sides have to be merged.
+    pub(super) fn is_outdated(&self) -> bool {
+        self.path.with_extension(OUTDATED).exists()
+    }
+
+    /// To be called once that merge is saved.
+    pub(super) fn renew(&self) -> io::Result<()> {
+        std::fs::remove_file(self.path.with_extension(OUTDATED))
+    }
+
+    pub(super) fn load(&self) -> Result<(SyncTree, Vec<Intent>), StateError> {
+        Ok((
+            read(&self.path)?,
+            record_file::read_sealed(&self.path.with_extension("intent"), INTENT)?,
+        ))
+    }
+
+    /// Notes what a run is about to do, for the next one to know if this one breaks off.
+    pub(super) fn announce(&self, intents: impl Iterator<Item = Intent>) -> io::Result<()> {
+        record_file::replace(&self.path.with_extension("intent"), INTENT, |out| {
+            { intents }.try_for_each(|intent| out.add(&intent))
+        })
+    }
+
+    pub(super) fn save(&self, tree: &SyncTree, has_xattrs: bool) -> io::Result<()> {
+        if tree.agreement(NodeId::ROOT).is_none() {
+            return remove(&self.path);
+        }
+        if tree.unsaved {
+            write(&self.path, &BaselineHeader { sides: self.sides.clone(), has_xattrs }, tree)?;
+        }
+        let mut known = pair_catalog::get(&self.path);
+        let former = self.stale.iter().flat_map(|path| pair_catalog::get(path).spellings);
+        for spelling in former.chain([self.sides.clone()]) {
+            if !known.spellings.contains(&spelling) {
+                known.spellings.push(spelling);
+            }
+        }
+        pair_catalog::set(&self.path, PairRecord { locations: self.locations.clone(), ..known })?;
+        self.stale.iter().try_for_each(|path| remove(path))?;
+        record_file::remove(&self.path.with_extension("intent"))
+    }
+}
+
+fn remove(baseline: &Path) -> io::Result<()> {
+    record_file::remove(baseline)?;
+    record_file::remove(&baseline.with_extension("intent"))?;
+    pair_catalog::remove(baseline)
+}
+
+/// For each of these contents, the times that they had on the two sides of any pair.
+pub(super) fn times_of(digests: &HashSet<Digest>) -> HashMap<Digest, Vec<[Time; 2]>> {
+    let mut times = HashMap::<_, Vec<_>>::new();
+    for path in pair_catalog::baselines() {
+        let Ok(Some(mut reader)) = StateReader::open(&path, BASELINE) else { continue };
+        let _ = reader.next::<BaselineHeader>();
+        while let Ok(Some(rows)) = reader.next::<Vec<BaselineRow>>() {
+            for BaselineRow { here, there, .. } in
+                rows.into_iter().filter(|row| digests.contains(&row.here.digest))
+            {
+                times.entry(here.digest).or_default().push([here.state.mtime, there.mtime]);
+            }
+        }
+    }
+    times
+}
+
+fn header(path: &Path) -> Option<BaselineHeader> {
+    StateReader::open(path, BASELINE).ok()??.next().ok()?
+}
+
+fn read(path: &Path) -> Result<SyncTree, StateError> {
+    let mut tree = SyncTree::default();
+    let Some(mut reader) = StateReader::open(path, BASELINE)? else { return Ok(tree) };
+    reader.next::<BaselineHeader>()?.ok_or(StateError::Damaged)?;
+    let mut above: Vec<NodeId> = Vec::new();
+    while let Some(rows) = reader.next::<Vec<BaselineRow>>()? {
+        for BaselineRow { depth, name, here, there, agreement } in rows {
+            above.truncate(depth.into());
+            let node = match (above.last(), name) {
+                _ if above.len() != usize::from(depth) => return Err(StateError::Damaged),
+                (Some(dir), Some(name)) => tree.enter(*dir, name),
+                (None, None) => NodeId::ROOT,
+                _ => return Err(StateError::Damaged),
+            };
+            let there = Version { state: there, digest: here.digest };
+            tree.restore(node, [here, there], agreement);
+            above.push(node);
+        }
+    }
+    Ok(tree)
+}
+
+fn write(path: &Path, header: &BaselineHeader, tree: &SyncTree) -> io::Result<()> {
+    record_file::replace(path, BASELINE, |out| {
+        out.add(header)?;
+        let (mut stack, mut rows, mut encoded_len) = (vec![(NodeId::ROOT, 0)], Vec::new(), 0);
+        while let Some((node, depth)) = stack.pop() {
+            let [Some(here), Some(there)] = Side::BOTH.map(|side| tree.base(node, side)) else {
+                continue;
+            };
+            let (name, agreement) =
+                (Name::new(tree.name(node)).ok(), tree.agreement(node).unwrap_or(Agreement::Full));
+            rows.push(BaselineRow {
+                depth,
+                name,
+                here: here.clone(),
+                there: there.state.clone(),
+                agreement,
+            });
+            encoded_len += here.state.max_encoded_len() + there.state.max_encoded_len();
+            if encoded_len > 1 << 20 {
+                out.add(&rows)?;
+                rows.clear();
+                encoded_len = 0;
+            }
+            if tree.was_dir(node) {
+                stack.extend(tree.children(node).iter().rev().map(|child| (*child, depth + 1)));
+            }
+        }
+        out.add(&rows)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Kind, RelPath};
+    use crate::sync::twoway::intent::IntendedState;
+
+    #[test]
+    fn a_baseline_of_version_1_opens_whole() {
+        let old = crate::fixture("state-1/baseline");
+        let tree = read(&old).unwrap();
+        let paths = tree.nodes().map(|node| tree.path(node).escape_ascii().to_string());
+        assert_eq!(paths.collect::<Vec<_>>(), ["", "d", "d/g", "f", "l", "m", "z"]);
+        let node = tree.find(&RelPath::new(b"f").unwrap()).unwrap();
+        let Version { state, digest } = tree.base(node, Side::There).unwrap();
+        assert_eq!(digest.0, *blake3::hash(b"one\n").as_bytes());
+        assert_eq!((state.attrs.mode.bits(), { state.mtime.seconds }), (0o644, 1000));
+
+        let header = StateReader::open(&old, BASELINE).unwrap().unwrap().next().unwrap().unwrap();
+        let dir = tempfile::tempdir().unwrap();
+        write(&dir.path().join("new"), &header, &tree).unwrap();
+        assert_eq!(std::fs::read(dir.path().join("new")).unwrap(), std::fs::read(old).unwrap());
+    }
+
+    #[test]
+    fn intents_of_version_1_open_whole() {
+        let all: Vec<Intent> =
+            record_file::read_sealed(&crate::fixture("state-1/intent"), INTENT).unwrap();
+        let intended =
+            |path: &[u8]| &all.iter().find(|intent| intent.path[..] == *path).unwrap().intended;
+        let two = crate::model::Digest(*blake3::hash(b"two\n").as_bytes());
+        assert_eq!(intended(b"f"), &IntendedState::Contents(Kind::File { size: 4 }, two));
+        assert_eq!(
+            (intended(b"d/g"), intended(b"m"), all.len()),
+            (&IntendedState::Gone, &IntendedState::Attributes, 4)
+        );
+    }
+}

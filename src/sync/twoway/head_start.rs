@@ -1,0 +1,66 @@
+//! Loads a pair's baseline and surveys the client's side while the login to the host is under way.
+
+use super::baseline::BaselineStore;
+use super::intent::Intent;
+use super::rule::{begin_here, roots, store};
+use super::survey::{self, SkippedPaths};
+use super::tree::SyncTree;
+use crate::job::{Host, Job, Root};
+use crate::model::{RootId, Side, lock};
+use crate::report::HostLog;
+use crate::state::Lock;
+use crate::transport::Dialer;
+use std::sync::{Mutex, OnceLock};
+use std::thread::{Scope, ScopedJoinHandle};
+
+/// A baseline, and what the client's side has now.
+pub(super) type LocalSurvey = (SyncTree, Vec<Intent>, SkippedPaths);
+
+/// For the first pair of a rule. Trouble is not reported here: the run proper meets it again.
+pub struct HeadStart<'scope> {
+    /// The baseline that the names of the roots lead to. Where they are may lead to another.
+    pub(super) baseline: std::path::PathBuf,
+    pub(super) lock: Lock,
+    pub(super) work: ScopedJoinHandle<'scope, Option<LocalSurvey>>,
+}
+
+impl<'scope> HeadStart<'scope> {
+    /// There is none for a rule whose hosts take turns with the client's files.
+    pub fn begin(
+        scope: &'scope Scope<'scope, '_>,
+        job: &'scope Job,
+        host: &Host,
+        dialer: &'scope Dialer,
+        log: &'scope HostLog,
+    ) -> Option<Self> {
+        if job.hosts().len() > 1 || job.only_verifies() || !job.wild_sources.is_empty() {
+            return None;
+        }
+        let [here, there] = roots(&job.targets, host).ok()?;
+        let store = store(host, here.first()?, there.first()?);
+        let (baseline, lock) = (store.path.clone(), store.lock().ok()??);
+        let runtime = tokio::runtime::Handle::current();
+        let work = scope.spawn(move || {
+            let _entered = runtime.enter();
+            survey_here(job, &here[..1], &store, dialer, log)
+        });
+        Some(Self { baseline, lock, work })
+    }
+}
+
+fn survey_here(
+    job: &Job,
+    root: &[Root],
+    store: &BaselineStore,
+    dialer: &Dialer,
+    log: &HostLog,
+) -> Option<LocalSurvey> {
+    let (tree, intents) = store.load().ok()?;
+    let (tree, mut own) = (OnceLock::from(Mutex::new(tree)), dialer.connect_here().ok()?);
+    let skipped = own.link().and_then(|link| {
+        begin_here(link, job, root).ok()?;
+        survey::survey(link, RootId(0), &root[0].options, Side::Here, &tree).ok()
+    });
+    own.close(None, log);
+    Some((std::mem::take(&mut *lock(tree.get()?)), intents, skipped?))
+}

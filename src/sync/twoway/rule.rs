@@ -1,0 +1,482 @@
+//! A distfile's two-way rule on one host: its pairs, their turns among hosts, and its words.
+
+use super::baseline::BaselineStore;
+use super::brakes::Brakes;
+use super::events::{SideChange, SyncEvent};
+use super::head_start::HeadStart;
+use super::interactive::InteractiveReview;
+use super::pair::{
+    Absence, Consent, OnFailure, Pair, PairError, PairFrontEnd, Prompting, Review, SurveyOrder,
+    Times,
+};
+use super::prompt::Terminal;
+use super::reconcile::{ReconcilePolicy, Unify};
+use super::wildcards;
+use crate::fs::machine;
+use crate::job::{Flag, Host, Job, NfsCheck, Prefer, PreviewOrigin, Root, Target, Timing};
+use crate::model::{Bytes, RelPath, RootId, Side, cause, lock, tidy};
+use crate::protocol::framed::{
+    Features, Link, Reply, Request, RuleError, declare_roots, out_of_turn,
+};
+use crate::report::{ChangeKind, Completion, Event, Fault, RuleLog};
+use crate::sync::push::{Preview, Push};
+use crate::transport::Dialer;
+use std::collections::HashSet;
+use std::sync::Mutex;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// What the hosts of one rule share.
+#[derive(Default)]
+pub struct SharedRuleState {
+    /// How many pairs have changed the client's files.
+    changes: AtomicU64,
+    /// The client's files that hosts have brought, if conflicts are settled by time.
+    arrived: Mutex<HashSet<Bytes>>,
+}
+
+/// The hosts of a rule take turns with the client's files, always in the same order.
+pub trait Turns {
+    /// Returns when the hosts before this one have had their turn in this round.
+    fn await_turn(&mut self);
+    /// Ends this host's turn, and returns when all have had theirs.
+    fn end_round(&mut self);
+}
+
+/// The servers of a rule's two sides.
+struct PairServers<'a> {
+    links: [&'a mut Link; 2],
+    /// How many roots each has been told of.
+    declared: u32,
+}
+
+/// A pair that its servers know of.
+struct DeclaredPair {
+    id: RootId,
+    roots: [Root; 2],
+    absence: Absence,
+}
+
+pub struct RuleRun<'a> {
+    pub dialer: &'a Dialer,
+    pub job: &'a Job,
+    pub host: &'a Host,
+    pub log: &'a RuleLog<'a>,
+    pub shared: &'a SharedRuleState,
+    pub prompting: Prompting,
+    pub preview: Preview,
+}
+
+/// Starts `job` on a server, or fails if that refuses it.
+pub fn begin_rule(link: &mut Link, job: &Job, roots: &[Root]) -> Result<(), RuleError> {
+    link.exchange(link.opening(job, roots, Timing::AsReady), |_, _| Ok(()))
+}
+
+/// How a baseline names a side. The path is taken as it is written: if it were resolved, a root
+/// that is not mounted would get another baseline and pass the brakes.
+pub fn side_name(host: Option<&Host>, root: &Root) -> Bytes {
+    let name = root.name(&RelPath::ROOT);
+    let host = host.map(ToString::to_string).unwrap_or_default();
+    [host.as_bytes(), b":", &tidy(name.strip_prefix(b"~/").unwrap_or(&name))].concat().into()
+}
+
+pub(super) fn begin_here(link: &mut Link, job: &Job, roots: &[Root]) -> Result<(), RuleError> {
+    begin_rule(link, &Job { exceptions: job.exceptions.clone(), ..Job::default() }, roots)
+}
+
+pub(super) fn store(host: &Host, local: &Root, remote: &Root) -> BaselineStore {
+    BaselineStore::new([side_name(None, local), side_name(Some(host), remote)])
+}
+
+/// The roots of each side.
+pub(super) fn roots(targets: &[Target], host: &Host) -> Result<[Vec<Root>; 2], RuleError> {
+    let mut roots = [Vec::new(), Vec::new()];
+    for root in targets.iter().map(|target| &target.root) {
+        let options = root.options.durable();
+        let path =
+            machine::absolute(&root.source).map_err(|error| RuleError::Refused(cause(&error)))?;
+        let local = options.without(Flag::ChkNfs).without(Flag::ChkReadOnly);
+        let slash: &[u8] = match root.source.rsplit(|byte| *byte == b'/').next() {
+            Some(b"" | b"." | b"..") => b"/",
+            _ => b"",
+        };
+        roots[Side::Here].push(Root {
+            only: root.only.clone(),
+            ..Root::at(&[&path[..], slash].concat(), root.source.clone(), local)
+        });
+        let options =
+            if host.nfs == NfsCheck::Off { options.without(Flag::ChkNfs) } else { options };
+        roots[Side::There].push(Root { options, ..root.clone() });
+    }
+    Ok(roots)
+}
+
+impl RuleRun<'_> {
+    /// Starts the rule on the host and on a server for the client's side.
+    fn with_servers<T>(
+        &self,
+        there: &mut Link,
+        work: impl FnOnce(&mut PairServers<'_>) -> Result<T, RuleError>,
+    ) -> Result<T, RuleError> {
+        let mut own = self.dialer.connect_here().map_err(RuleError::Refused)?;
+        let result = own.link().ok_or_else(|| out_of_turn().into()).and_then(|here| {
+            let roots = roots(&self.job.targets, self.host)?;
+            begin_here(here, self.job, &roots[Side::Here])?;
+            begin_rule(there, self.job, &roots[Side::There])?;
+            work(&mut PairServers { links: [here, there], declared: self.job.targets.len() as u32 })
+        });
+        own.close(None, self.log.host);
+        result
+    }
+
+    pub fn run(
+        &self,
+        link: &mut Link,
+        mut may_remove: Option<&mut usize>,
+        head_start: Option<HeadStart<'_>>,
+        mut turns: Option<Box<dyn Turns + '_>>,
+    ) -> Result<(), RuleError> {
+        if let Some(wild) =
+            self.job.wild_sources.first().filter(|_| !link.features.has(Features::RUNS))
+        {
+            self.log.emit(&Event::Warning {
+                path: &[&wild.dir[0][..], &wild.pattern.plain()].concat(),
+                message: "matched only here, since the host's rdistd is of release 7.0",
+            });
+        }
+        self.with_servers(link, |servers| {
+            let mut reported = HashSet::new();
+            let went_well = self.turn(
+                servers,
+                may_remove.as_deref_mut(),
+                head_start,
+                &mut turns,
+                &mut reported,
+            )?;
+            let seen = self.shared.changes.load(SeqCst);
+            if let Some(turns) = &mut turns {
+                turns.end_round();
+            }
+            // Other hosts have brought something since.
+            if went_well && seen != self.shared.changes.load(SeqCst) {
+                self.turn(servers, may_remove, None, &mut turns, &mut reported)?;
+            }
+            drop(turns);
+            self.finish(servers.links[Side::There])
+        })
+    }
+
+    /// How many entries the rule would delete, as things stand. Nothing is changed or reported.
+    pub fn count_removals(&self, link: &mut Link) -> Result<usize, RuleError> {
+        let mut job = self.job.clone();
+        if job.targets.iter().all(|target| target.preview == PreviewOrigin::Rule) {
+            return Ok(0);
+        }
+        let options = job.targets.iter_mut().map(|target| &mut target.root.options);
+        for options in options.chain(job.wild_sources.iter_mut().map(|wild| &mut wild.options)) {
+            *options = options.with(Flag::Verify);
+        }
+        let prompting = Prompting { consent: Consent::Given, interactive: false };
+        let run = RuleRun { job: &job, prompting, preview: Preview::Lines, ..*self };
+        run.with_servers(link, |servers| {
+            let mut counter = DeletionCounter(0);
+            for declared in run.declare(servers)? {
+                let pair = run.pair(&declared, servers);
+                let ends = servers.links.each_mut().map(|link| Some(&mut **link));
+                if let Err(PairError::Stop(stop)) =
+                    pair.run(ends, &mut counter, SurveyOrder::Together)
+                {
+                    return Err(stop);
+                }
+            }
+            Ok(counter.0)
+        })
+    }
+
+    /// The rule's pairs. Those of its wildcards are found anew for each turn.
+    fn declare(&self, servers: &mut PairServers<'_>) -> Result<Vec<DeclaredPair>, RuleError> {
+        let expands = !self.job.wild_sources.is_empty()
+            && servers.links[Side::There].features.has(Features::RUNS);
+        let (mut first, mut pairs) = (0, Vec::new());
+        if expands {
+            let has_baseline = |target: &Target| {
+                let roots = roots(std::slice::from_ref(target), self.host);
+                roots.is_ok_and(|[here, there]| store(self.host, &here[0], &there[0]).path.exists())
+            };
+            pairs = wildcards::expand(
+                self.job,
+                servers.links.each_mut().map(|link| &mut **link),
+                has_baseline,
+            )?;
+        } else {
+            pairs.extend(self.job.targets.iter().map(|target| (target.clone(), Absence::Accident)));
+        }
+        let (targets, absences): (Vec<_>, Vec<_>) = pairs.into_iter().unzip();
+        let roots = roots(&targets, self.host)?;
+        if expands {
+            for (link, roots) in servers.links.iter_mut().zip(&roots) {
+                link.exchange(|sender| declare_roots(sender, roots), |_, _| Ok(()))?;
+            }
+            first = servers.declared;
+            servers.declared += targets.len() as u32;
+        }
+        let [here, there] = roots;
+        let all = (first..).map(RootId).zip(here.into_iter().zip(there)).zip(absences);
+        Ok(all
+            .map(|((id, roots), absence)| DeclaredPair { id, roots: roots.into(), absence })
+            .collect())
+    }
+
+    fn pair<'p>(
+        &'p self,
+        DeclaredPair { id, roots: [local, remote], absence }: &'p DeclaredPair,
+        servers: &PairServers<'_>,
+    ) -> Pair<'p> {
+        let name = servers.links[Side::There].named(remote).name(&RelPath::ROOT);
+        let privileges = servers.links.each_ref().map(|link| link.greeting.privileges.clone());
+        Pair {
+            root: *id,
+            names: [remote.source.clone(), format!("{}:{name}", self.host).into()],
+            store: store(self.host, local, remote),
+            policy: ReconcilePolicy::new(remote.options, Unify::AtFirst, privileges, None),
+            consent: self.prompting.consent,
+            brakes: Brakes::Distfile,
+            absence: absence.clone(),
+            picked: remote.only.first().map_or(&[], Vec::as_slice),
+            times: Times::Kept,
+            on_failure: OnFailure::GoOn,
+            preview: self.preview,
+            counters: Some(&self.log.host.counters),
+        }
+    }
+
+    /// Reconciles every pair. Returns whether none was stopped.
+    fn turn(
+        &self,
+        servers: &mut PairServers<'_>,
+        mut may_remove: Option<&mut usize>,
+        mut head_start: Option<HeadStart<'_>>,
+        turns: &mut Option<Box<dyn Turns + '_>>,
+        reported: &mut HashSet<String>,
+    ) -> Result<bool, RuleError> {
+        let mut await_turn = || {
+            if let Some(turns) = turns {
+                turns.await_turn();
+            }
+        };
+        // The hosts before this one may bring new matches.
+        if !self.job.wild_sources.is_empty() {
+            await_turn();
+        }
+        let (mut went_well, several) =
+            (true, self.job.hosts().len() > 1 && !self.job.only_verifies());
+        for (at, declared) in self.declare(servers)?.iter().enumerate() {
+            let named = servers.links[Side::There].named(&declared.roots[Side::There]);
+            let mut front_end = RuleReporter {
+                run: self,
+                root: &named,
+                may_remove: may_remove.as_deref_mut(),
+                reported,
+            };
+            let start = match head_start.take() {
+                Some(head_start) => SurveyOrder::Ahead(head_start),
+                None if several && at == 0 => SurveyOrder::HostFirst(&mut await_turn),
+                None => SurveyOrder::Together,
+            };
+            let pair = self.pair(declared, servers);
+            let result = pair.run(
+                servers.links.each_mut().map(|link| Some(&mut **link)),
+                &mut front_end,
+                start,
+            );
+            if result.as_ref().map_or(true, |done| done.changed_here) {
+                self.shared.changes.fetch_add(1, SeqCst);
+            }
+            match result {
+                Ok(_) => {}
+                Err(PairError::Stop(stop)) => return Err(stop),
+                Err(pair_error) => {
+                    went_well = false;
+                    self.log.error(&named.source, &pair_error.to_string());
+                    await_turn();
+                }
+            }
+        }
+        Ok(went_well)
+    }
+
+    fn finish(&self, link: &mut Link) -> Result<(), RuleError> {
+        if self.job.hooks.is_empty() {
+            return Ok(());
+        }
+        link.exchange(
+            |sender| sender.send(&Request::Finish),
+            |reply, _| match reply {
+                Reply::Notices(notices) => {
+                    notices.iter().for_each(|notice| self.log.pass_on(notice));
+                    Ok(())
+                }
+                _ => Err(out_of_turn()),
+            },
+        )
+    }
+}
+
+/// Counts the deletions of the pairs that it is shown.
+struct DeletionCounter(usize);
+
+impl PairFrontEnd for DeletionCounter {
+    fn report(&mut self, _: SyncEvent<'_>) {}
+
+    fn confirm(&mut self, _: &str) -> bool {
+        true
+    }
+
+    fn review(&mut self, review: &mut Review<'_, '_>) -> Result<(), RuleError> {
+        self.0 += review.deletions();
+        Ok(())
+    }
+}
+
+/// Tells a pair's happenings in rdist's words.
+struct RuleReporter<'a> {
+    run: &'a RuleRun<'a>,
+    root: &'a Root,
+    may_remove: Option<&'a mut usize>,
+    /// A second turn finds the same conflicts and obstacles again.
+    reported: &'a mut HashSet<String>,
+}
+
+fn events(root: &Root, sync_event: SyncEvent<'_>, emit: &mut dyn FnMut(&Event<'_>)) {
+    let name = |side, path: &RelPath| {
+        if side == Side::Here { root.source_name(path) } else { root.name(path) }
+    };
+    let here = |side| if side == Side::Here { " here" } else { "" };
+    match sync_event {
+        SyncEvent::Acted { to, path, change, old, new, completion } => {
+            let (source, path) = (&root.source_name(&path), &root.name(&path));
+            let from = if let SideChange::Rename { from } = &change {
+                name(to, from)
+            } else {
+                Bytes::default()
+            };
+            let mut emit = |change_kind| {
+                emit(&Event::Change { change_kind, completion, side: to, source, path })
+            };
+            match (&change, old) {
+                (SideChange::Put | SideChange::Link { .. }, None) => emit(ChangeKind::Install),
+                (SideChange::Put | SideChange::Link { .. }, Some(_)) => emit(ChangeKind::Update),
+                (SideChange::Remove, _) | (SideChange::Adjust(_), None) => emit(ChangeKind::Remove),
+                (SideChange::Rename { .. }, _) => emit(ChangeKind::Rename { from: &from }),
+                (SideChange::Adjust(meta), Some(old)) => {
+                    ChangeKind::between(&old.attrs, &meta.over(&old.attrs)).for_each(&mut emit)
+                }
+            }
+            if matches!(change, SideChange::Put)
+                && completion == Completion::Done
+                && to == Side::There
+                && new.is_some_and(|new| new.kind.is_dir())
+            {
+                emit(ChangeKind::Mkdir);
+            }
+        }
+        SyncEvent::Diff { path, text } => {
+            emit(&Event::Diff { path: &root.name(&path), text: &text })
+        }
+        SyncEvent::WouldStop(warning) => {
+            let message = &format!("a real run would be stopped before any change: {warning}");
+            emit(&Event::Warning { path: &root.source, message })
+        }
+        SyncEvent::Unknown(path) => {
+            emit(&Event::Warning { path: &root.source_name(&path), message: Push::UNKNOWN_PATH })
+        }
+        SyncEvent::Conflict { path, conflict, states, causes } => {
+            emit(&Event::Conflict {
+                causes: &causes.iter().map(|path| root.source_name(path)).collect::<Vec<_>>(),
+                source: &root.source_name(&path),
+                path: &root.name(&path),
+                why: conflict.words(),
+                states,
+            });
+        }
+        SyncEvent::Kept { side, path, at } => {
+            emit(&Event::Kept { side, path: &name(side, &path), at })
+        }
+        SyncEvent::Failed { side, path, why } => {
+            emit(&Event::Error {
+                fault: Fault::File,
+                path: Some(&name(side, &path)),
+                message: &format!("left alone{}: {why}", here(side)),
+            });
+        }
+        SyncEvent::Unsupported { side, path, kind } => {
+            emit(&Event::Warning { path: &name(side, &path), message: &kind.skipped() })
+        }
+        SyncEvent::Agreed(_) | SyncEvent::Notice(_) => {}
+    }
+}
+
+impl PairFrontEnd for RuleReporter<'_> {
+    fn report(&mut self, sync_event: SyncEvent<'_>) {
+        let repeats = matches!(
+            sync_event,
+            SyncEvent::Conflict { .. }
+                | SyncEvent::Failed { .. }
+                | SyncEvent::Unsupported { .. }
+                | SyncEvent::Unknown(_)
+        );
+        if let SyncEvent::Acted { to: Side::Here, path, completion: Completion::Done, .. } =
+            &sync_event
+            && matches!(self.root.options.prefer, Some(Prefer::Newer | Prefer::Older))
+            && self.run.job.hosts().len() > 1
+        {
+            lock(&self.run.shared.arrived).insert(self.root.source_name(path));
+        }
+        match sync_event {
+            SyncEvent::Notice(notice) => self.run.log.pass_on(notice),
+            other => events(self.root, other, &mut |event| {
+                if !repeats || self.reported.insert(event.to_string()) {
+                    self.run.log.emit(event);
+                }
+            }),
+        }
+    }
+
+    fn confirm(&mut self, warning: &str) -> bool {
+        let question =
+            format!("{}: {}: {warning}.\nGo on? [y/N] ", self.run.host, self.root.source);
+        let ask =
+            |terminal: Terminal| self.run.log.host.log.exclusively(|| terminal.ask(&question));
+        Terminal::open().and_then(ask).is_some_and(|answer| answer == "y" || answer == "yes")
+    }
+
+    fn has_just_arrived(&self, path: &RelPath) -> bool {
+        lock(&self.run.shared.arrived).contains(&self.root.source_name(path))
+    }
+
+    fn review(&mut self, review: &mut Review<'_, '_>) -> Result<(), RuleError> {
+        let job = self.run.job;
+        if job.targets.iter().all(|target| target.preview == PreviewOrigin::Rule) {
+            return Ok(());
+        }
+        let asks = self.run.prompting.interactive && !job.only_verifies();
+        if let Some(terminal) = asks.then(Terminal::open).flatten() {
+            let words = |sync_event: SyncEvent<'_>| {
+                let mut lines = Vec::new();
+                events(self.root, sync_event, &mut |event| {
+                    lines.push(format!("{}: {event}", self.run.host))
+                });
+                lines.join("\n")
+            };
+            self.run
+                .log
+                .host
+                .log
+                .exclusively(|| InteractiveReview { terminal, words: &words }.review(review))?;
+        }
+        match &mut self.may_remove {
+            Some(allowance) => Push::spend(allowance, review.deletions(), job, self.run.log),
+            None => Ok(()),
+        }
+    }
+}

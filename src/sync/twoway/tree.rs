@@ -1,0 +1,248 @@
+//! The baseline and both scans as one tree: for each path, what the sides last agreed on and what
+//! each has now. Nodes and versions live in flat tables, so that a million paths stay affordable.
+
+use crate::model::{Age, Digest, Kind, Name, RelPath, Side, Stamp, State, Version};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct NodeId(u32);
+
+impl NodeId {
+    pub const ROOT: Self = Self(0);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct VersionId(u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seen {
+    /// As in the baseline, or absent if that has nothing.
+    AsBefore,
+    Absent,
+    /// Excepted or unreadable: it may be anything.
+    Hidden,
+    Now(VersionId),
+}
+
+/// How far the sides agreed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub enum Agreement {
+    Full,
+    /// The contents agreed, or for a directory its existence. Of the attributes nothing is known.
+    Contents,
+}
+
+pub struct Node {
+    name: Option<Name>,
+    parent: NodeId,
+    /// Each side's own version at the last agreement. Their attributes and times may differ.
+    base: Option<([VersionId; 2], Agreement)>,
+    pub seen: [Seen; 2],
+    /// Sorted by name.
+    children: Vec<NodeId>,
+}
+
+pub struct SyncTree {
+    nodes: Vec<Node>,
+    versions: Vec<Version>,
+    /// Whether the baseline differs from its file.
+    pub unsaved: bool,
+}
+
+impl Default for SyncTree {
+    fn default() -> Self {
+        let root = Node {
+            name: None,
+            parent: NodeId::ROOT,
+            base: None,
+            seen: [Seen::AsBefore; 2],
+            children: Vec::new(),
+        };
+        Self { nodes: vec![root], versions: Vec::new(), unsaved: false }
+    }
+}
+
+impl std::ops::Index<NodeId> for SyncTree {
+    type Output = Node;
+    fn index(&self, node: NodeId) -> &Node {
+        &self.nodes[node.0 as usize]
+    }
+}
+
+impl std::ops::IndexMut<NodeId> for SyncTree {
+    fn index_mut(&mut self, node: NodeId) -> &mut Node {
+        &mut self.nodes[node.0 as usize]
+    }
+}
+
+impl SyncTree {
+    /// Every node, each after its parent.
+    pub fn nodes(&self) -> impl DoubleEndedIterator<Item = NodeId> + use<> {
+        (0..self.nodes.len() as u32).map(NodeId)
+    }
+
+    pub fn name(&self, node: NodeId) -> &[u8] {
+        self[node].name.as_deref().unwrap_or_default()
+    }
+
+    pub fn parent(&self, node: NodeId) -> Option<NodeId> {
+        (node != NodeId::ROOT).then(|| self[node].parent)
+    }
+
+    /// The node, its parent and so on up to the root.
+    pub fn lineage(&self, node: NodeId) -> impl Iterator<Item = NodeId> {
+        std::iter::successors(Some(node), |node| self.parent(*node))
+    }
+
+    pub fn children(&self, node: NodeId) -> &[NodeId] {
+        &self[node].children
+    }
+
+    /// The node and all beneath it, each directory before its contents.
+    pub fn subtree(&self, top: NodeId) -> impl Iterator<Item = NodeId> {
+        let mut stack = vec![top];
+        std::iter::from_fn(move || {
+            stack.pop().inspect(|node| stack.extend(self.children(*node).iter().rev()))
+        })
+    }
+
+    pub fn path(&self, node: NodeId) -> RelPath {
+        let names: Vec<_> =
+            self.lineage(node).filter_map(|node| self[node].name.as_ref()).collect();
+        RelPath::of_names(names.into_iter().rev())
+    }
+
+    fn position(&self, dir: NodeId, name: &[u8]) -> Result<usize, usize> {
+        let children = self.children(dir);
+        // Names mostly come in order.
+        match children.last() {
+            Some(last) if self.name(*last) >= name => {
+                children.binary_search_by(|child| self.name(*child).cmp(name))
+            }
+            _ => Err(children.len()),
+        }
+    }
+
+    pub fn child(&self, dir: NodeId, name: &[u8]) -> Option<NodeId> {
+        self.position(dir, name).ok().map(|at| self.children(dir)[at])
+    }
+
+    pub fn find(&self, path: &RelPath) -> Option<NodeId> {
+        path.names().try_fold(NodeId::ROOT, |dir, name| self.child(dir, name))
+    }
+
+    /// The child of this name, which is added if there is none.
+    pub fn enter(&mut self, dir: NodeId, name: Name) -> NodeId {
+        self.position(dir, &name).map(|at| self.children(dir)[at]).unwrap_or_else(|at| {
+            let node = NodeId(self.nodes.len() as u32);
+            self.nodes.push(Node {
+                name: Some(name),
+                parent: dir,
+                base: None,
+                seen: [Seen::AsBefore; 2],
+                children: Vec::new(),
+            });
+            self[dir].children.insert(at, node);
+            node
+        })
+    }
+
+    pub fn store(&mut self, version: Version) -> VersionId {
+        self.versions.push(version);
+        VersionId(self.versions.len() as u32 - 1)
+    }
+
+    pub fn version_mut(&mut self, version: VersionId) -> &mut Version {
+        &mut self.versions[version.0 as usize]
+    }
+
+    pub fn base(&self, node: NodeId, side: Side) -> Option<&Version> {
+        self[node].base.map(|(versions, _)| &self.versions[versions[side].0 as usize])
+    }
+
+    pub fn agreement(&self, node: NodeId) -> Option<Agreement> {
+        self[node].base.map(|(_, agreement)| agreement)
+    }
+
+    pub fn now_id(&self, node: NodeId, side: Side) -> Option<VersionId> {
+        match self[node].seen[side] {
+            Seen::AsBefore => self[node].base.map(|(versions, _)| versions[side]),
+            Seen::Absent | Seen::Hidden => None,
+            Seen::Now(version) => Some(version),
+        }
+    }
+
+    /// What the side has; nothing if that is absent or hidden.
+    pub fn now(&self, node: NodeId, side: Side) -> Option<&Version> {
+        self.now_id(node, side).map(|version| &self.versions[version.0 as usize])
+    }
+
+    pub fn is_dir(&self, node: NodeId, side: Side) -> bool {
+        self.now(node, side).is_some_and(|now| now.state.kind.is_dir())
+    }
+
+    pub fn was_dir(&self, node: NodeId) -> bool {
+        self.base(node, Side::Here).is_some_and(|base| base.state.kind.is_dir())
+    }
+
+    pub fn is_hidden(&self, node: NodeId) -> bool {
+        self[node].seen.contains(&Seen::Hidden)
+    }
+
+    /// Whether the side has made, deleted or edited it, or changed its type.
+    pub fn contents_changed(&self, node: NodeId, side: Side) -> bool {
+        match (self.base(node, side), self.now(node, side)) {
+            (Some(base), Some(now)) => !base.same_contents(now),
+            (base, now) => base.is_some() != now.is_some(),
+        }
+    }
+
+    pub fn set_base(&mut self, node: NodeId, base: Option<([VersionId; 2], Agreement)>) {
+        if self[node].base != base {
+            for side in Side::BOTH {
+                if self[node].seen[side] == Seen::AsBefore {
+                    self[node].seen[side] = self.now_id(node, side).map_or(Seen::Absent, Seen::Now);
+                }
+            }
+            (self[node].base, self.unsaved) = (base, true);
+        }
+    }
+
+    /// Sets the baseline as it was read, before anything has been seen.
+    pub fn restore(&mut self, node: NodeId, versions: [Version; 2], agreement: Agreement) {
+        self[node].base = Some((versions.map(|version| self.store(version)), agreement));
+    }
+
+    /// Records what the sides have now as agreed.
+    pub fn settle(&mut self, node: NodeId, agreement: Agreement) {
+        let now = self.now_id(node, Side::Here).zip(self.now_id(node, Side::There));
+        self.set_base(node, now.map(|(here, there)| ([here, there], agreement)));
+    }
+
+    /// Records that both sides have had these contents, and leaves the attributes as they were agreed.
+    pub fn settle_contents(&mut self, node: NodeId, kind: &Kind, digest: Digest) {
+        let Some((versions, agreement)) = self[node].base else { return };
+        let versions = versions.map(|version| {
+            let old = self.versions[version.0 as usize].state.clone();
+            let stamp = Stamp { age: Age::Young, ..old.stamp };
+            self.store(Version { state: State { kind: kind.clone(), stamp, ..old }, digest })
+        });
+        self.set_base(node, Some((versions, agreement)));
+    }
+
+    /// Makes the baseline say nothing about the attributes.
+    pub fn doubt_attrs(&mut self, node: NodeId) {
+        self.set_base(node, self[node].base.map(|(versions, _)| (versions, Agreement::Contents)));
+    }
+
+    pub fn forget(&mut self, top: NodeId) {
+        self.subtree(top)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|node| self.set_base(node, None));
+    }
+
+    /// How many paths the baseline has beneath the root.
+    pub fn known(&self) -> usize {
+        self.nodes.iter().skip(1).filter(|node| node.base.is_some()).count()
+    }
+}

@@ -1,0 +1,99 @@
+//! Matches a two-way rule's wildcards on both sides. Each match is a pair of its own, as each
+//! source is.
+
+use super::pair::Absence;
+use crate::fs::machine;
+use crate::job::{Flag, Job, Landing, Origin, Root, Target, WildSource};
+use crate::model::{Bytes, RelPath, Side, cause, join};
+use crate::protocol::framed::{Link, RuleError};
+use std::collections::{BTreeSet, HashSet};
+
+/// The directory on each side in which the wildcard is matched. There is none on the host if a
+/// match lands there under less than the whole of its name.
+fn directories(wild: &WildSource) -> Result<Option<[Root; 2]>, RuleError> {
+    let ([written, local], options) = (&wild.dir, wild.options.with(Flag::Verify));
+    let within = |dir: &[u8]| Root::within(dir, RelPath::ROOT, local.clone(), options);
+    let there = match &wild.destination {
+        None => within(written),
+        Some(_) if options.has(Flag::Whole) => {
+            Root { options, ..target(wild, &RelPath::ROOT)?.root }
+        }
+        Some(destination) if wild.pattern.components().len() == 1 => within(destination),
+        Some(_) => return Ok(None),
+    };
+    let here =
+        machine::absolute(&join(local, b".")).map_err(|error| RuleError::Refused(cause(&error)))?;
+    Ok(Some([within(&here), there]))
+}
+
+fn target(wild: &WildSource, path: &RelPath) -> Result<Target, RuleError> {
+    // A name that merely starts with the character must not be taken for a home.
+    let plain = if path.starts_with(b"~") && wild.dir[0].is_empty() { &b"./"[..] } else { b"" };
+    let [written, local] = wild.dir.each_ref().map(|dir| Bytes::from([plain, dir, path].concat()));
+    let target =
+        Target::new(written, local, wild.destination.clone(), Landing::Named, wild.options);
+    Ok(Target { origin: Origin::Wildcard, ..target.map_err(RuleError::Refused)? })
+}
+
+/// What a side's missing match means, given which matches have a baseline.
+fn absence(known: &[&RelPath], has: &BTreeSet<RelPath>) -> Absence {
+    let lost = known.iter().filter(|path| !has.contains(**path)).count();
+    match lost {
+        _ if has.is_empty() => Absence::Accident,
+        4.. if lost * 4 >= known.len() => Absence::Deletion(Some(format!(
+            "{lost} of {} matches of its wildcard would be deleted",
+            known.len()
+        ))),
+        _ => Absence::Deletion(None),
+    }
+}
+
+/// The rule's pairs as both sides have them now. `has_baseline` tells of a pair.
+pub fn expand(
+    job: &Job,
+    [here, there]: [&mut Link; 2],
+    has_baseline: impl Fn(&Target) -> bool,
+) -> Result<Vec<(Target, Absence)>, RuleError> {
+    let mut pairs: Vec<_> =
+        job.targets.iter().map(|target| (target.clone(), Absence::Accident)).collect();
+    for wild in &job.wild_sources {
+        let Some([ours, theirs]) = directories(wild)? else { continue };
+        let found = [here.matches(ours, &wild.pattern)?, there.matches(theirs, &wild.pattern)?];
+        let all: Vec<_> = found[0].union(&found[1]).collect();
+        let targets = all.iter().map(|path| target(wild, path)).collect::<Result<Vec<_>, _>>()?;
+        let known: Vec<_> = all
+            .iter()
+            .zip(&targets)
+            .filter(|(_, target)| has_baseline(target))
+            .map(|(path, _)| *path)
+            .collect();
+        let mut sources: HashSet<_> =
+            targets.iter().map(|target| target.root.source.clone()).collect();
+        let is_own = |target: &Target, sources: &HashSet<Bytes>| {
+            target.origin != Origin::Named
+                && (&target.destination, target.root.options) == (&wild.destination, wild.options)
+                && sources.contains(&target.root.source)
+        };
+        // An only match becomes the destination itself, unless it has been one of several.
+        let is_alone = |(target, _): &(Target, _)| {
+            target.landing == Landing::Renamed && is_own(target, &sources)
+        };
+        if all.is_empty() || known.is_empty() && pairs.iter().any(is_alone) {
+            continue;
+        }
+        // A wildcard that matched nothing here stands for itself.
+        sources.insert([&wild.dir[1][..], &wild.pattern.plain()].concat().into());
+        pairs.retain(|(target, _)| !is_own(target, &sources));
+        // What only the host has may be there for another source of the rule.
+        let taken: HashSet<_> =
+            pairs.iter().map(|(target, _)| target.root.name(&RelPath::ROOT)).collect();
+        let absences = found.each_ref().map(|has| absence(&known, has));
+        for (path, target) in all.into_iter().zip(targets) {
+            let lacking = if found[Side::Here].contains(path) { Side::There } else { Side::Here };
+            if lacking == Side::There || !taken.contains(&target.root.name(&RelPath::ROOT)) {
+                pairs.push((target, absences[lacking].clone()));
+            }
+        }
+    }
+    Ok(pairs)
+}

@@ -1,0 +1,6 @@
+//! TODO
+
+mod changes;
+mod client;
+
+pub use client::{Answered, ClassicClient, Comparison, Probe};
