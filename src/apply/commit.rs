@@ -144,7 +144,7 @@ impl Staged {
             if let StagedOp::Adjust(meta) = &self.operation { Some(&**meta) } else { None };
         let before = check(dir, name, &self.at, &self.expect, setting)?;
         let kept = match (&before, self.displaced) {
-            (Some(before), Displaced::Keep) => {
+            (Some(before), Displaced::Keep | Displaced::KeepInCase) => {
                 backups::keep_loser(dir, name, before, &self.at.anchored.full())?
             }
             _ => None,

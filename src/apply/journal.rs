@@ -29,6 +29,7 @@ struct OpenJournal {
     has_committed: bool,
     /// The roots, and the mounts beneath each, that the manifest has.
     noted: HashSet<(Bytes, Option<u64>)>,
+    anchors: HashSet<Arc<Bytes>>,
     slots: HashMap<(u32, u64), (KeptFile, Version)>,
     slots_used: u32,
     /// What files will have once they are adjusted. An atomic rule stages a link to one before that.
@@ -75,6 +76,7 @@ impl Journal {
                     times_written: 0,
                     has_committed: false,
                     noted: HashSet::new(),
+                    anchors: HashSet::new(),
                     writer: StateWriter::create(&dir.join(journals::RECORDS), journals::FORMAT)?,
                     dir,
                     slots: HashMap::new(),
@@ -296,6 +298,10 @@ impl OpenJournal {
         let (root, anchored) = (staged.at.tree.full_name(), &staged.at.anchored);
         if self.noted.insert((root.clone(), None)) {
             self.manifest.add(&ManifestRecord::Root(root.clone()))?;
+        }
+        if self.anchors.insert(anchored.anchor.clone()) {
+            let real = anchored.anchor.as_path().canonicalize()?;
+            self.manifest.add(&ManifestRecord::Anchor((*anchored.anchor).clone(), real.into()))?;
         }
         let (dir, name) = cursor.parent(anchored)?;
         let holder = anchored.parent().unwrap_or_else(|| anchored.clone()).full();

@@ -33,6 +33,8 @@ enum Unreachable {
     Unmounted(Bytes),
     #[error("cannot undo: the destination {0} is missing; the journal is kept")]
     Missing(Bytes),
+    #[error("cannot undo: {0} no longer leads to {1}, which the run changed; the journal is kept")]
+    Moved(Bytes, Bytes),
 }
 
 /// The journal's records, last first and times last of all, since every change within a directory
@@ -50,6 +52,11 @@ pub fn load(
             let point =
                 if now.point.len() > mount.point.len() { now.point } else { mount.point.clone() };
             return Err(io::Error::other(Unreachable::Unmounted(point)));
+        }
+    }
+    for (anchor, real) in &manifest.anchors {
+        if anchor.as_path().canonicalize().is_ok_and(|now| now != real.as_path()) {
+            return Err(io::Error::other(Unreachable::Moved(anchor.clone(), real.clone())));
         }
     }
     // What the run made is rightly missing if it never got that far, or an undo has.

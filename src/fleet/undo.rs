@@ -9,7 +9,7 @@ use super::slot::{HostSlot, HostSlots};
 use super::undo_choice::{HostReach, HostTraces, NoChoice, Trace, TraceState, UndoOrder, choose};
 use crate::hooks::Failures;
 use crate::job::{
-    Hooks, Job, Notice, RuleIdentity, RunId, Timing, UndoMode, UndoProgress, UndoResult,
+    Hooks, Job, Notice, RuleIdentity, RuleKey, RunId, Timing, UndoMode, UndoProgress, UndoResult,
 };
 use crate::protocol::framed::{Features, Link, Reply, Request, RuleError, Sender, out_of_turn};
 use crate::report::{Event, Fault, HostLog, Log, RuleLog};
@@ -48,6 +48,7 @@ struct GoAhead {
 
 /// A host that has been asked.
 struct WaitingHost {
+    rules: Vec<RuleKey>,
     log: HostLog,
     orders: Vec<UndoOrder>,
     go_ahead: oneshot::Sender<GoAhead>,
@@ -74,11 +75,12 @@ impl UndoRun {
         let (slots, mut hosts, mut answers) =
             (HostSlots::new(self.settings.concurrency.unwrap_or(1)), Vec::new(), Vec::new());
         for host_run in host_runs {
+            let rules = host_run.tasks.iter().map(|task| task.rule.job.key).collect();
             let ((tell, answer), (go_ahead, told)) = (oneshot::channel(), oneshot::channel());
             let (undo, slot, log) = (self.clone(), slots.take().await, host_run.log.clone());
             let thread =
                 tokio::task::spawn_blocking(move || undo.serve(&host_run, slot, tell, told));
-            hosts.push(WaitingHost { log, orders: Vec::new(), go_ahead, thread });
+            hosts.push(WaitingHost { log, rules, orders: Vec::new(), go_ahead, thread });
             answers.push(answer);
         }
         let mut traces = Vec::new();
@@ -99,6 +101,11 @@ impl UndoRun {
                 }
             }
             Err(refusal) => report_refusal(&refusal, &hosts, &traces),
+        }
+        if let Some(recorded) =
+            self.record.iter().find(|recorded| Some(&recorded.run.id) == run.as_ref())
+        {
+            report_lost_journals(recorded, &hosts, &traces);
         }
         let start = |host: WaitingHost, slot, running: &mut JoinSet<()>, end| {
             let _ =
@@ -175,14 +182,20 @@ impl UndoRun {
                 TraceState::Due
             },
         };
-        let traces = history::matches(host_run, link, self.unselected.as_ref())?
-            .into_iter()
-            .map(trace)
-            .collect();
+        let matched = history::matches(host_run, link, self.unselected.as_ref())?;
+        let mut traces: Vec<_> = matched.into_iter().map(trace).collect();
+        // The host has been upgraded since these runs, whose ids only the client's record has.
+        let mut recorded = self.recorded(host_run, HostReach::Answers).traces;
+        for trace in traces.iter_mut().filter(|trace| trace.run.is_none()) {
+            if let Some(at) = recorded.iter().position(|known| known.task == trace.task) {
+                trace.run = recorded.remove(at).run;
+            }
+        }
         Ok(HostTraces { reach: HostReach::Answers, tasks: host_run.tasks.len(), traces })
     }
 
-    /// What the client's own record has of the lane's rules.
+    /// What the client's own record has of a host's rules. For a host that answers, that is only
+    /// what it does not know itself.
     fn recorded(&self, host_run: &HostRun, reach: HostReach) -> HostTraces {
         let ours: Vec<_> = host_run.tasks.iter().map(|task| task.rule.job.identity()).collect();
         // A server without run ids finds a journal only by the rule's key.
@@ -201,6 +214,8 @@ impl UndoRun {
             let first = traces.len();
             for (number, rule) in (0..).zip(rules) {
                 let state = match effects.get(&(host_run.log.name.clone(), number)) {
+                    Some(RuleEffect::ChangedWithoutId) => TraceState::Due,
+                    _ if reach == HostReach::Answers => continue,
                     Some(RuleEffect::Changed) => TraceState::Due,
                     Some(RuleEffect::Uncertain) => TraceState::Uncertain,
                     Some(RuleEffect::Undone) => TraceState::Undone,
@@ -289,6 +304,24 @@ impl UndoRun {
             host_run.log.rules([]).failure(Fault::File, why);
         }
         line
+    }
+}
+
+/// A host that the run has changed may have dropped its journal for those of later runs.
+fn report_lost_journals(recorded: &RecordedRun, hosts: &[WaitingHost], traces: &[HostTraces]) {
+    let run = &recorded.run;
+    for (host, found) in
+        hosts.iter().zip(traces).filter(|(_, found)| found.reach == HostReach::Answers)
+    {
+        let is_lost = |(number, rule): (u32, &RuleIdentity)| {
+            recorded.effects.get(&(host.log.name.clone(), number)) == Some(&RuleEffect::Changed)
+                && host.rules.contains(&rule.key)
+        };
+        let is_found = found.traces.iter().any(|trace| trace.run.as_ref() == Some(run));
+        if !is_found && found.tasks > 0 && (0..).zip(&recorded.rules).any(is_lost) {
+            let why = format!("cannot undo: the host no longer has its journal of run {}", run.id);
+            host.log.rules([]).failure(Fault::File, &why);
+        }
     }
 }
 

@@ -106,10 +106,13 @@ impl HostTraces {
         self.due().find(|trace| trace.task == task)
     }
 
-    fn orders_for(&self, run: &RunId, is_recorded: bool) -> Vec<UndoOrder> {
+    /// A server without run ids can only revert its last journal, which may be another client's.
+    /// That is still its last run, but need not be one that the user has named.
+    fn orders_for(&self, run: &RunId, is_recorded: bool, is_named: bool) -> Vec<UndoOrder> {
         let order = |trace: &Trace| match trace.journal {
             Some(journal) => UndoOrder::Revert { task: trace.task, journal },
-            None if trace.state == TraceState::Due
+            None if !is_named
+                && trace.state == TraceState::Due
                 && self.last_of(trace.task).and_then(Trace::id) == Some(run) =>
             {
                 UndoOrder::RevertLast { task: trace.task }
@@ -160,7 +163,10 @@ pub fn choose(
     let any = |reach| hosts.iter().any(|host| host.reach == reach);
     let of_run = |run: &RunId| UndoChoice {
         run: Some(run.clone()),
-        orders: hosts.iter().map(|host| host.orders_for(run, is_recorded(run))).collect(),
+        orders: hosts
+            .iter()
+            .map(|host| host.orders_for(run, is_recorded(run), named.is_some()))
+            .collect(),
     };
     if let Some(run) = named {
         let is_known =
@@ -274,7 +280,7 @@ mod tests {
             ("an old server that was not reached", "up:2,1 old:1", None, "12", "2 -"),
             ("an old server that was", "up:2,1 old:2,1", None, "12", "2 last"),
             ("an old server that may have been", "up:2,1 old:2?,1", None, "12", "2 [Unsure]"),
-            ("an old server and an earlier run", "old:2,1", Some("1"), "12", "[Unsure]"),
+            ("an old server and a named run", "old:2,1", Some("2"), "12", "[Unsure]"),
             ("journals without ids", "up:o old: up:", None, "", "0 last -"),
             ("those wait for later runs", "up:1,o up:o", None, "", "1 -"),
             ("and for a host that is down", "up:o down:", None, "", "Nameless"),

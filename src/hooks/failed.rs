@@ -144,6 +144,10 @@ impl Failures {
         Self::open(key_of(&host.to_string()), run_info, hooks)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.failed.is_empty()
+    }
+
     /// Notes how a command has ended in this run.
     pub fn note(
         &mut self,

@@ -97,6 +97,8 @@ pub enum Displaced {
     Drop,
     /// It lost a conflict, and goes to the state directory.
     Keep,
+    /// Likewise, although nothing is in dispute: what replaces it may come from an old backup.
+    KeepInCase,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -3,7 +3,7 @@
 use super::counters::Counters;
 use super::spec::Class;
 use crate::job::{ChangeCounts, HookKind, Notice, Run, RunId, Stream, UndoMode, UndoProgress};
-use crate::model::{Account, Attrs, Bytes, Mode, Side, State, Time, printable, shown};
+use crate::model::{Account, Attrs, Bytes, Displaced, Mode, Side, State, Time, printable, shown};
 use std::fmt;
 
 /// Whether a change was made, or only found wanting.
@@ -91,6 +91,7 @@ pub enum Event<'a> {
         side: Side,
         path: &'a [u8],
         at: &'a [u8],
+        why: Displaced,
     },
     /// A `::` rule's source is newer than its stamp.
     Newer {
@@ -315,7 +316,14 @@ impl fmt::Display for Event<'_> {
                 write!(f, "{}: conflict: {why} (here: {mine}; there: {theirs})", shown(source))?;
                 f.write_str(&because_of(causes))
             }
-            Self::Kept { side, path, at } => {
+            Self::Kept { side, path, at, why: Displaced::KeepInCase } => write!(
+                f,
+                "{}: kept{} in {}, in case the other side was restored from a backup",
+                shown(path),
+                here(side),
+                shown(at)
+            ),
+            Self::Kept { side, path, at, .. } => {
                 write!(
                     f,
                     "{}: the losing version is kept{} in {}",

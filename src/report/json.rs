@@ -86,7 +86,7 @@ fn record(event: &Event<'_>) -> Option<JsonObject> {
                 .with("here", version(here))
                 .with("there", version(there))
         }
-        Event::Kept { side, path, at } => JsonObject::new("kept")
+        Event::Kept { side, path, at, .. } => JsonObject::new("kept")
             .with("side", side_name(side))
             .bytes("path", path)
             .bytes("at", at),

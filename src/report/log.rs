@@ -7,7 +7,7 @@ use super::progress::Progress;
 use super::spec::{Class, Classes, Facility, LogSpec};
 use super::syslog::Syslog;
 use crate::job::{Flag, Job, Notice, UndoMode};
-use crate::model::{cause, lock, printable};
+use crate::model::{Displaced, cause, lock, printable};
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
@@ -152,7 +152,10 @@ impl HostLog {
                 json::line(&self.name, event).inspect(|line| log.print(&format!("{line}\n")));
             }
             OutputFormat::Quiet if event.is_routine() => {}
-            // It is for the person at the terminal: scripts know the lines of an undo.
+            // Scripts know the lines on standard output, so these two stay off it.
+            _ if wanted && matches!(event, Event::Kept { why: Displaced::KeepInCase, .. }) => {
+                let _ = log.exclusively(|| io::stderr().write_all(line.as_bytes()));
+            }
             _ if matches!(event, Event::Undoing { mode: UndoMode::Revert, .. }) => {
                 if log.progress.is_some() {
                     let _ = log.exclusively(|| io::stderr().write_all(line.as_bytes()));

@@ -39,6 +39,8 @@ pub enum ManifestRecord {
     /// The run has ended in good order.
     Closed(ChangeCounts),
     Undo(UndoProgress),
+    /// The directory that a root starts from, and where its symbolic links led.
+    Anchor(Bytes, Bytes),
 }
 
 /// What the notes add up to.
@@ -48,6 +50,7 @@ pub struct Manifest {
     pub header: Option<ManifestHeader>,
     pub roots: Vec<Bytes>,
     pub mounts: Vec<(Bytes, Mount)>,
+    pub anchors: Vec<(Bytes, Bytes)>,
     pub has_committed: bool,
     pub void: Vec<Range<u32>>,
     pub counts: Option<ChangeCounts>,
@@ -69,6 +72,7 @@ impl Manifest {
                 ManifestRecord::Header(header) => manifest.header = Some(header),
                 ManifestRecord::Root(root) => manifest.roots.push(root),
                 ManifestRecord::Mount(dir, mount) => manifest.mounts.push((dir, mount)),
+                ManifestRecord::Anchor(name, real) => manifest.anchors.push((name, real)),
                 ManifestRecord::Committing => manifest.has_committed = true,
                 ManifestRecord::Void(records) => manifest.void.push(records),
                 ManifestRecord::Closed(counts) => manifest.counts = Some(counts),

@@ -62,6 +62,11 @@ pub fn find(test: impl Fn(&PairRecord) -> bool) -> Vec<PathBuf> {
     found
 }
 
+/// Every spelling of every pair's root on the client.
+pub fn local_roots() -> Vec<Bytes> {
+    lock(&ALL).values().flat_map(|known| &known.spellings).map(|[here, _]| here.clone()).collect()
+}
+
 pub fn get(baseline: &Path) -> PairRecord {
     lock(&ALL).get(baseline).cloned().unwrap_or_default()
 }

@@ -26,6 +26,8 @@ pub enum RuleEffect {
     Changed,
     Unchanged,
     Undone,
+    /// Changed, by a server that keeps no run ids.
+    ChangedWithoutId,
 }
 
 #[derive(Serialize, Deserialize)]

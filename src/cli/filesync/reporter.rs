@@ -187,7 +187,7 @@ impl PairFrontEnd for FilesyncReporter<'_> {
                     shown(why.as_bytes())
                 )));
             }
-            SyncEvent::Kept { side, path, at } => {
+            SyncEvent::Kept { side, path, at, .. } => {
                 complain(
                     "filesync",
                     &format!("the losing version of {} is kept in {at}", self.full(side, &path)),

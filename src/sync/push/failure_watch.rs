@@ -5,7 +5,7 @@ use super::run::Push;
 use crate::hooks::{FailedCommand, NoticeSink};
 use crate::job::{ChangeEffect, ChangedPath, HookKind, Hooks, Notice, Stream};
 use crate::model::{Bytes, RelPath, printable, shell_quote};
-use crate::protocol::framed::{Link, RuleError};
+use crate::protocol::framed::{Features, Link, RuleError};
 use std::collections::HashSet;
 use std::io;
 
@@ -19,6 +19,12 @@ pub struct FailureWatch {
 }
 
 impl FailureWatch {
+    /// It is needed for such a server, and for what failed before a host's was upgraded.
+    pub fn if_needed(push: Push<'_>, link: &Link) -> Option<Self> {
+        let is_outstanding = || !push.failures(&Hooks::new(&push.job.hooks)).is_empty();
+        (!link.features.has(Features::RUNS) || is_outstanding()).then(Self::default)
+    }
+
     pub fn see(&mut self, notice: &Notice) {
         match (notice, self.ran.last()) {
             (Notice::Command(kind, command), _) => self.ran.push((*kind, command.clone())),

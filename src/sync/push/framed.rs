@@ -70,7 +70,7 @@ impl<'a> FramedPush<'a> {
         roots: &'a [Root],
         timing: Timing,
     ) -> Self {
-        let watch = (!link.features.has(Features::RUNS)).then(FailureWatch::default);
+        let watch = FailureWatch::if_needed(push, link);
         let (undeclared, declared) = (Some(declared), (declared, declared.len() as u32));
         Self { push, link, undeclared, roots, timing, declared, watch }
     }

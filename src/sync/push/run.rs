@@ -11,7 +11,7 @@ use crate::job::{
     RunInfo, Scope, Timing,
 };
 use crate::model::{Listing, Place, RelPath, RootId};
-use crate::protocol::framed::RuleError;
+use crate::protocol::framed::{Features, RuleError};
 use crate::report::{Event, Fault, RuleLog};
 use crate::state::{Recorder, RuleEffect};
 use crate::sync::push::classic::ClassicPush;
@@ -52,6 +52,8 @@ pub struct RuleStatus {
     /// Changes have been sent that the host is to journal; and it has made one.
     sent: AtomicBool,
     journalled: AtomicBool,
+    /// The host's server keeps no run ids.
+    without_id: AtomicBool,
 }
 
 impl RuleStatus {
@@ -152,7 +154,12 @@ impl<'a> Push<'a> {
 
     pub(super) fn note_change(&self, root: RootId) {
         if self.is_journalled(root) && !self.status.journalled.swap(true, Relaxed) {
-            self.record(RuleEffect::Changed);
+            let without_id = self.status.without_id.load(Relaxed);
+            self.record(if without_id {
+                RuleEffect::ChangedWithoutId
+            } else {
+                RuleEffect::Changed
+            });
         }
     }
 
@@ -225,6 +232,8 @@ impl<'a> Push<'a> {
         may_remove: Option<&mut usize>,
         voter: Option<Box<dyn Voter + '_>>,
     ) -> Result<(), RuleError> {
+        let has_ids = matches!(peer, Peer::Framed(link) if link.features.has(Features::RUNS));
+        self.status.without_id.store(!has_ids, Relaxed);
         let result = self.run_passes(peer, may_remove, voter);
         let is_certain = !matches!(result, Err(RuleError::Broken(_)));
         if is_certain && self.status.sent.load(Relaxed) && !self.status.journalled.load(Relaxed) {

@@ -78,6 +78,20 @@ impl BaselineStore {
         (self.locations, self.stale) = (locations, paths);
     }
 
+    /// Whether the pair is known by other names too.
+    pub(super) fn has_aliases(&self) -> bool {
+        !self.stale.is_empty()
+            || pair_catalog::get(&self.path).spellings.iter().any(|known| *known != self.sides)
+    }
+
+    /// Removes the baseline of a pair that neither side has any more, unless a run is using it.
+    pub(super) fn retire(&self) {
+        if let Ok(Some(_lock)) = self.lock() {
+            // The next run tries again, and a match that comes back is kept in any case.
+            let _ = remove(&self.path);
+        }
+    }
+
     /// Why the baseline may not be this pair's, or not its last, although its roots look the same.
     pub(super) fn doubt(&self, tree: &SyncTree) -> Option<BaselineDoubt> {
         let known = pair_catalog::get(&self.path).locations;

@@ -100,6 +100,17 @@ impl Brakes {
                 "{name} was a mount point and is empty, and {deleted} of {known} entries would be deleted"
             ));
         }
+        let is_mount_point = |step: &&&SyncStep| {
+            let device = |node| tree.now(node, step.to).map(|now| now.state.stamp.device);
+            tree.is_dir(step.node, step.to)
+                && tree.parent(step.node).is_some_and(|parent| device(parent) != device(step.node))
+        };
+        if let Some(step) = removed().find(is_mount_point) {
+            return Some(format!(
+                "{} is a mount point, and would be emptied",
+                name(step.node, step.to)
+            ));
+        }
         let emptied: HashSet<_> = removed().filter_map(|step| tree.parent(step.node)).collect();
         let dirs = removed().filter(|step| emptied.contains(&step.node)).count();
         match self {

@@ -3,7 +3,7 @@
 use super::reconcile::{ConflictKind, SyncAction, SyncStep};
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::job::Notice;
-use crate::model::{Bytes, Kind, Meta, RelPath, Side, State};
+use crate::model::{Bytes, Displaced, Kind, Meta, RelPath, Side, State};
 use crate::report::Completion;
 
 pub enum SideChange {
@@ -43,6 +43,7 @@ pub enum SyncEvent<'a> {
         side: Side,
         path: RelPath,
         at: &'a Bytes,
+        why: Displaced,
     },
     Failed {
         side: Side,

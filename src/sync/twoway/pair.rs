@@ -166,6 +166,15 @@ impl Pair<'_> {
         start: SurveyOrder<'_, '_>,
     ) -> Result<Reconciled, PairError> {
         self.store.relocate(self.locate(&mut ends)?);
+        // Another host of the rule may be this one under another name, and have the lock.
+        let start = match start {
+            SurveyOrder::HostFirst(await_turn) if self.store.has_aliases() => {
+                await_turn();
+                self.store.relocate(self.store.locations.clone());
+                SurveyOrder::Together
+            }
+            start => start,
+        };
         let start = match start {
             SurveyOrder::Ahead(ahead) if ahead.baseline != self.store.path => SurveyOrder::Together,
             start => start,
@@ -270,11 +279,19 @@ impl Pair<'_> {
         // The baseline of a match outlives a deletion on both sides, and may then be wrong.
         let keeps_all = warning.is_some() || deletes_root;
         self.brake(warning, front_end)?;
+        // A backup that was restored in place also lacks what was made since.
+        let is_set_back = Side::BOTH.map(|to| {
+            plan.steps.iter().any(|step| step.to == to && brakes::goes_back_in_time(tree, step))
+        });
         for step in
             plan.steps.iter_mut().filter(|step| !matches!(step.action, SyncAction::Adjust(_)))
         {
-            if keeps_all || brakes::goes_back_in_time(tree, step) {
+            let is_doubtful =
+                step.action == SyncAction::Remove || brakes::goes_back_in_time(tree, step);
+            if keeps_all {
                 step.displaced = Displaced::Keep;
+            } else if is_set_back[step.to] && is_doubtful && step.displaced == Displaced::Drop {
+                step.displaced = Displaced::KeepInCase;
             }
         }
         put_in_order(tree, &mut plan.steps);

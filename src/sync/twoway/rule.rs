@@ -199,14 +199,14 @@ impl RuleRun<'_> {
             && servers.links[Side::There].features.has(Features::RUNS);
         let (mut first, mut pairs) = (0, Vec::new());
         if expands {
-            let has_baseline = |target: &Target| {
-                let roots = roots(std::slice::from_ref(target), self.host);
-                roots.is_ok_and(|[here, there]| store(self.host, &here[0], &there[0]).path.exists())
+            let store_of = |target: &Target| {
+                let [here, there] = roots(std::slice::from_ref(target), self.host).ok()?;
+                Some(store(self.host, here.first()?, there.first()?))
             };
             pairs = wildcards::expand(
                 self.job,
                 servers.links.each_mut().map(|link| &mut **link),
-                has_baseline,
+                store_of,
             )?;
         } else {
             pairs.extend(self.job.targets.iter().map(|target| (target.clone(), Absence::Accident)));
@@ -399,8 +399,8 @@ fn events(root: &Root, sync_event: SyncEvent<'_>, emit: &mut dyn FnMut(&Event<'_
                 states,
             });
         }
-        SyncEvent::Kept { side, path, at } => {
-            emit(&Event::Kept { side, path: &name(side, &path), at })
+        SyncEvent::Kept { side, path, at, why } => {
+            emit(&Event::Kept { side, path: &name(side, &path), at, why })
         }
         SyncEvent::Failed { side, path, why } => {
             emit(&Event::Error {

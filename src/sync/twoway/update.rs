@@ -225,7 +225,9 @@ fn conclude(
     match outcome {
         Outcome::Landed(applied) => {
             report(SyncEvent::of_step(tree, step, Completion::Done));
-            applied.kept.iter().for_each(|at| report(SyncEvent::Kept { side, path: path(), at }));
+            if let Some(at) = &applied.kept {
+                report(SyncEvent::Kept { side, path: path(), at, why: step.displaced });
+            }
             return Ok(StepResult::Made(applied.state));
         }
         Outcome::Changed => {

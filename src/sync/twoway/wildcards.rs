@@ -1,11 +1,13 @@
 //! Matches a two-way rule's wildcards on both sides. Each match is a pair of its own, as each
 //! source is.
 
+use super::baseline::BaselineStore;
 use super::pair::Absence;
 use crate::fs::machine;
-use crate::job::{Flag, Job, Landing, Origin, Root, Target, WildSource};
+use crate::job::{Flag, Job, Landing, Origin, PathSet, Pattern, Root, Target, WildSource};
 use crate::model::{Bytes, RelPath, Side, cause, join};
 use crate::protocol::framed::{Link, RuleError};
+use crate::state::pair_catalog;
 use std::collections::{BTreeSet, HashSet};
 
 /// The directory on each side in which the wildcard is matched. There is none on the host if a
@@ -48,17 +50,42 @@ fn absence(known: &[&RelPath], has: &BTreeSet<RelPath>) -> Absence {
     }
 }
 
-/// The rule's pairs as both sides have them now. `has_baseline` tells of a pair.
+/// The matches in `dir` that some baseline knows.
+fn known_matches(dir: &Root, pattern: &Pattern) -> BTreeSet<RelPath> {
+    let (dir, wanted) = (RelPath::lenient(&dir.base), PathSet::new(std::slice::from_ref(pattern)));
+    let within =
+        |name: &Bytes| RelPath::lenient(name.strip_prefix(b":")?).ok()?.beneath(dir.as_ref().ok()?);
+    pair_catalog::local_roots()
+        .iter()
+        .filter_map(within)
+        .filter(|path| wanted.holds(path))
+        .collect()
+}
+
+/// The rule's pairs as both sides have them now. `store_of` gives a pair's baseline.
 pub fn expand(
     job: &Job,
     [here, there]: [&mut Link; 2],
-    has_baseline: impl Fn(&Target) -> bool,
+    store_of: impl Fn(&Target) -> Option<BaselineStore>,
 ) -> Result<Vec<(Target, Absence)>, RuleError> {
     let mut pairs: Vec<_> =
         job.targets.iter().map(|target| (target.clone(), Absence::Accident)).collect();
     for wild in &job.wild_sources {
         let Some([ours, theirs]) = directories(wild)? else { continue };
+        let former = known_matches(&ours, &wild.pattern);
         let found = [here.matches(ours, &wild.pattern)?, there.matches(theirs, &wild.pattern)?];
+        // A match that both sides have deleted is new if it comes back.
+        if !found.iter().any(BTreeSet::is_empty) && !wild.options.has(Flag::Verify) {
+            for path in former.iter().filter(|path| !found.iter().any(|has| has.contains(*path))) {
+                if let Some(store) =
+                    store_of(&target(wild, path)?).filter(|store| store.path.exists())
+                {
+                    store.retire();
+                }
+            }
+        }
+        let has_baseline =
+            |target: &Target| store_of(target).is_some_and(|store| store.path.exists());
         let all: Vec<_> = found[0].union(&found[1]).collect();
         let targets = all.iter().map(|path| target(wild, path)).collect::<Result<Vec<_>, _>>()?;
         let known: Vec<_> = all
