@@ -2,13 +2,14 @@
 
 use crate::config::distfile::read_distfile;
 use crate::config::packing_rules::PackingRules;
-use crate::fs::Confinement;
+use crate::fs::{Access, Confinement};
 use crate::job::{Options, Text};
 use crate::protocol::Port;
 use crate::protocol::classic::Dialect;
 use crate::protocol::framed::{Features, Hello, Reply, Survey, split};
 use crate::server::classic::serve_classic;
 use crate::server::{CommandPolicy, ServerPolicy, serve_framed};
+use crate::sys::Heartbeat;
 use crate::transport::classic::ClassicClient;
 use std::io::{self, Seek, Write};
 use std::sync::Arc;
@@ -27,7 +28,7 @@ fn peer(input: &[u8]) -> io::Result<Port> {
     let mut said = tempfile::tempfile()?;
     said.write_all(input).and_then(|()| said.rewind())?;
     let deaf = std::fs::File::options().write(true).open("/dev/null")?;
-    Port::new(Arc::new(said.into()), Arc::new(deaf.into()), None, None)
+    Port::new(Arc::new(said.into()), Arc::new(deaf.into()), None, None, &Heartbeat::default())
 }
 
 /// Runs a server that has only an empty directory to write in.
@@ -35,7 +36,7 @@ fn confined(serve: impl FnOnce(&ServerPolicy) -> io::Result<()>) -> io::Result<(
     let dir = tempfile::tempdir()?;
     let confinement = Confinement::around(dir.path())?;
     serve(&ServerPolicy {
-        confinement,
+        access: Access { confinement, ..Access::default() },
         commands: CommandPolicy::Refused,
         ..ServerPolicy::default()
     })

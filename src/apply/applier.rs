@@ -7,12 +7,12 @@ use super::journal::Journal;
 use super::revocable::Revocable;
 use super::stage::{Staged, StagedKind, StagedOp};
 use super::stager::{Stager, StagingResult, copy_to_vet};
-use crate::fs::{AnchoredPath, Cursor, ResolvedPath, stat};
+use crate::fs::{AnchoredPath, Cursor, ResolvedPath};
 use crate::hooks::{HookRunner, NoticeSink};
 use crate::job::{ChangeEffect, ChangedPath, Flag, Flush, Notice, RunInfo, Timing};
 use crate::model::{Action, Kind, Op, Outcome, Piece, cause, lock};
 use crate::report::ChangeKind;
-use crate::sys::pulse;
+use crate::sys;
 use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
@@ -105,8 +105,8 @@ fn unjournalled(error: &io::Error) -> Outcome {
 
 fn changed_path(staged: &Staged, cursor: &mut Cursor) -> Option<ChangedPath> {
     let mut is_dir = |anchored| {
-        let stat = cursor.parent(anchored).and_then(|(dir, name)| stat::lstat(dir, name));
-        stat.ok().flatten().is_none_or(|stat| stat::file_type(&stat).is_dir())
+        let stat = cursor.parent(anchored).and_then(|(dir, name)| sys::lstat(dir, name));
+        stat.ok().flatten().is_none_or(|stat| stat.file_type().is_dir())
     };
     let effect = match &staged.operation {
         StagedOp::Touch(_) => return None,
@@ -147,7 +147,7 @@ impl Applier {
     /// Has the changes beneath roots with the `journal` option recorded under this name.
     pub fn keep_journal(&mut self, rule: [u8; 16], run_info: Option<&RunInfo>) -> io::Result<()> {
         if self.journal.is_none() {
-            self.journal = Some(Journal::open(rule, run_info)?);
+            self.journal = Some(Journal::open(rule, run_info, &self.context.access.heartbeat)?);
         }
         Ok(())
     }
@@ -338,10 +338,12 @@ impl Applier {
             .iter()
             .map(|(anchored, _)| anchored.full())
             .collect();
-        let mut secured =
-            self.journal.as_mut().map_or(Ok(()), |journal| journal.record_made(&made));
+        let mut secured = self
+            .journal
+            .as_mut()
+            .map_or(Ok(()), |journal| journal.record_made(&made, &self.context.access));
         for mut staged in batch {
-            pulse::beat()?;
+            self.context.access.heartbeat.beat()?;
             match self.prepare_one(cursor, &mut staged, &mut unflushed, sink)? {
                 Ok(()) => passed.push(staged),
                 Err(outcome) => self.conclude(&staged, outcome, sink),
@@ -442,7 +444,7 @@ impl Applier {
     fn commit(&mut self, sink: &mut dyn NoticeSink) -> io::Result<()> {
         let cursor = &mut self.context.cursor();
         for (mut staged, changed_path) in self.take_ready(cursor) {
-            pulse::beat()?;
+            self.context.access.heartbeat.beat()?;
             let result =
                 self.update_journal(cursor, &mut staged).and_then(|()| staged.commit(cursor));
             match (&result, &mut self.journal) {
@@ -584,9 +586,8 @@ impl Drop for Applier {
         // What was made for a root that never arrived.
         let made = std::mem::take(&mut lock(&self.context.side_effects).made);
         for (anchored, _) in made.iter().rev() {
-            let _ = Cursor::default()
-                .parent(anchored)
-                .map(|(dir, name)| rustix::fs::unlinkat(dir, name, rustix::fs::AtFlags::REMOVEDIR));
+            let _ =
+                Cursor::default().parent(anchored).map(|(dir, name)| sys::remove_dir(dir, name));
         }
     }
 }

@@ -1,49 +1,23 @@
 //! Gives a file its owner, mode, extended attributes and time, through a descriptor.
 
 use super::context::ApplyContext;
-use crate::fs::{Grant, Links, ResolvedPath, accounts, open_to_read, stat, xattrs};
+use crate::fs::{Grant, ResolvedPath, accounts, xattrs};
 use crate::job::Options;
-use crate::model::{self, Meta, Role, State, Time, cause};
-use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Stat, Timespec, Timestamps, Uid};
-use rustix::io::Errno;
+use crate::model::{Meta, Mode, Role, State, cause};
+use crate::sys::{self, FileType, Links, Stat};
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-
-pub fn chmod(fd: BorrowedFd<'_>, mode: Mode) -> io::Result<()> {
-    match fs::fchmod(fd, mode) {
-        // An O_PATH descriptor is reached only through /proc.
-        Err(Errno::BADF) => Ok(fs::chmod(format!("/proc/self/fd/{}", fd.as_raw_fd()), mode)?),
-        other => Ok(other?),
-    }
-}
-
-fn times(mtime: Time) -> Timestamps {
-    Timestamps {
-        last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
-        last_modification: Timespec {
-            tv_sec: mtime.seconds,
-            tv_nsec: mtime.nanos.min(999_999_999).into(),
-        },
-    }
-}
-
-pub fn touch(dir: BorrowedFd<'_>, name: &[u8], mtime: Time) -> io::Result<()> {
-    Ok(fs::utimensat(dir, name, &times(mtime), AtFlags::SYMLINK_NOFOLLOW)?)
-}
+use std::os::fd::{BorrowedFd, OwnedFd};
 
 /// A descriptor for what is at `name`, which must be of this type. Devices are not opened.
 pub fn hold(dir: BorrowedFd<'_>, name: &[u8], kind: FileType) -> io::Result<OwnedFd> {
-    let by_path = || {
-        Ok(fs::openat(dir, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?)
-    };
+    let by_path = || sys::open_handle(dir, name, Links::Refuse);
     let fd = match kind {
         FileType::RegularFile | FileType::Directory => {
-            open_to_read(dir, name, OFlags::empty(), Links::Refuse)
-                .or_else(|_| -> io::Result<_> { by_path() })?
+            sys::open_to_read(dir, name, Links::Refuse).or_else(|_| by_path())?
         }
         _ => by_path()?,
     };
-    match stat::file_type(&fs::fstat(&fd)?) == kind {
+    match sys::fstat(&fd)?.file_type() == kind {
         true => Ok(fd),
         false => Err(io::Error::other("it was replaced during the run")),
     }
@@ -74,27 +48,23 @@ pub struct AttrWriter<'a> {
 impl AttrWriter<'_> {
     /// The owner comes first, since chown clears setuid bits and capabilities.
     pub fn set(&self, meta: &Meta) -> io::Result<()> {
-        let stat = fs::fstat(self.fd)?;
+        let stat = sys::fstat(self.fd)?;
         let refused = self.own(meta, &stat);
-        let is_link = stat::file_type(&stat) == FileType::Symlink;
+        let is_link = stat.file_type() == FileType::Symlink;
         let mut mode = meta.mode;
         if let Some(wanted) = &meta.xattrs {
             // An ordinary user sets attributes only with write permission.
-            if !is_link && stat.st_mode & 0o200 == 0 && !accounts::is_root() {
-                chmod(self.fd, Mode::from_raw_mode(stat.st_mode) | Mode::WUSR)?;
-                mode.get_or_insert(model::Mode::new(stat.st_mode));
+            if !is_link && !stat.mode().has(Mode::OWNER_WRITE) && !accounts::is_root() {
+                sys::set_mode(self.fd, stat.mode().with(Mode::OWNER_WRITE))?;
+                mode.get_or_insert(stat.mode());
             }
             xattrs::write(self.dir, self.name, wanted)?;
         }
         if let Some(mode) = mode.filter(|_| !is_link) {
             let mode = refused.into_iter().fold(mode, |mode, role| mode.without_setid(role));
-            chmod(self.fd, Mode::from_raw_mode(mode.bits()))?;
+            sys::set_mode(self.fd, mode)?;
         }
-        match meta.mtime.map(|mtime| (fs::futimens(self.fd.as_fd(), &times(mtime)), mtime)) {
-            Some((Err(Errno::BADF), mtime)) => touch(self.dir, self.name, mtime),
-            Some((result, _)) => Ok(result?),
-            None => Ok(()),
-        }
+        meta.mtime.map_or(Ok(()), |mtime| sys::set_mtime(self.fd, self.dir, self.name, mtime))
     }
 
     /// Returns the roles in which the file did not get the owner that was asked for.
@@ -124,23 +94,13 @@ impl AttrWriter<'_> {
             }
         };
         let (user, group) = (
-            to_set(Role::User, meta.user, stat.st_uid),
-            to_set(Role::Group, meta.group, stat.st_gid),
+            to_set(Role::User, meta.user, stat.user()),
+            to_set(Role::Group, meta.group, stat.group()),
         );
         if (user, group) != (None, None)
-            && let Err(error) = fs::chownat(
-                self.fd,
-                "",
-                user.map(Uid::from_raw),
-                group.map(Gid::from_raw),
-                AtFlags::EMPTY_PATH,
-            )
+            && let Err(error) = sys::set_owner(self.fd, user, group)
         {
-            self.context.remark(format!(
-                "{}: chown failed: {}",
-                self.at.name(),
-                cause(&error.into())
-            ));
+            self.context.remark(format!("{}: chown failed: {}", self.at.name(), cause(&error)));
             refused.extend(user.map(|_| Role::User).into_iter().chain(group.map(|_| Role::Group)));
         }
         refused

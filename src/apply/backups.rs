@@ -1,11 +1,10 @@
 //! Keeps displaced files in the state directory.
 
 use super::stager::{Zeros, write_at};
-use crate::fs::{FileReader, state_dir};
-use crate::model::{Bytes, Kind, RelPath, State, base_name, cause};
+use crate::fs::{FileReader, ResolvedPath, state_dir};
+use crate::model::{Bytes, Kind, RelPath, State, annotate, base_name};
 use crate::state::record_file;
-use crate::sys::pulse;
-use rustix::fs::{AtFlags, CWD, linkat};
+use crate::sys::{self, CWD, Heartbeat};
 use std::fs::OpenOptions;
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -20,20 +19,25 @@ pub enum Kept {
 }
 
 /// Keeps the regular file `name` at `to`, which must not exist.
-pub fn keep(dir: BorrowedFd<'_>, name: &[u8], to: &Path) -> io::Result<Kept> {
-    match linkat(dir, name, CWD, to, AtFlags::empty()) {
+pub fn keep(
+    dir: BorrowedFd<'_>,
+    name: &[u8],
+    to: &Path,
+    heartbeat: &Heartbeat,
+) -> io::Result<Kept> {
+    match sys::link(dir, name, CWD, &Bytes::from(to.to_owned())) {
         Ok(()) => Ok(Kept::Linked),
-        Err(_) => copy(dir, name, to).map(|()| Kept::Copied),
+        Err(_) => copy(dir, name, to, heartbeat).map(|()| Kept::Copied),
     }
 }
 
-fn copy(dir: BorrowedFd<'_>, name: &[u8], to: &Path) -> io::Result<()> {
-    let from = FileReader::at(dir, name)?;
+fn copy(dir: BorrowedFd<'_>, name: &[u8], to: &Path, heartbeat: &Heartbeat) -> io::Result<()> {
+    let from = FileReader::at(dir, name, heartbeat)?;
     let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(to)?;
     let copied = from.each_chunk(|offset, bytes| write_at(&file, offset, bytes, Zeros::Holes));
     let flushed = copied
         .and_then(|()| file.set_len(from.size))
-        .and_then(|()| pulse::patiently(|| file.sync_all()));
+        .and_then(|()| heartbeat.during(|| file.sync_all()));
     flushed.inspect_err(|_| _ = std::fs::remove_file(to))
 }
 
@@ -42,8 +46,9 @@ pub fn keep_loser(
     dir: BorrowedFd<'_>,
     name: &[u8],
     state: &State,
-    full: &[u8],
+    at: &ResolvedPath,
 ) -> io::Result<Option<Bytes>> {
+    let (full, heartbeat) = (&at.anchored.full(), &at.tree.heartbeat);
     let keep_it = || {
         let now = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%SZ");
         let path = RelPath::lenient(full)
@@ -67,13 +72,12 @@ pub fn keep_loser(
         match &state.kind {
             Kind::Link(target) => std::os::unix::fs::symlink(target.as_path(), &to)?,
             // Its other names stay in use, and an edit through them would reach a link.
-            _ if state.is_hard_linked() => copy(dir, name, &to)?,
-            _ => _ = keep(dir, name, &to)?,
+            _ if state.is_hard_linked() => copy(dir, name, &to, heartbeat)?,
+            _ => _ = keep(dir, name, &to, heartbeat)?,
         }
         record_file::flush_dir(&folder).map(|()| Bytes::from(to))
     };
     let wanted = state.kind.size().is_some() || state.kind.is_link();
-    let failed =
-        |error| io::Error::other(format!("cannot keep the losing version: {}", cause(&error)));
+    let failed = |error| annotate(error, "cannot keep the losing version");
     wanted.then(keep_it).transpose().map_err(failed)
 }

@@ -2,14 +2,15 @@
 
 use super::stage::{Staged, StagedKind, StagedOp, is_empty_dir, occupied};
 use super::{attrs, backups};
-use crate::fs::{Cursor, FileReader, MOUNT_POINT, ResolvedPath, accounts, stat, temp};
-use crate::job::{Flag, Options};
-use crate::model::{
-    Age, Applied, Attrs, Bytes, Digest, Displaced, Expect, Meta, Mode, Outcome, Stamp, State,
-    Version, cause, lock,
+use crate::fs::{
+    Cursor, FileReader, MOUNT_POINT, ResolvedPath, ResolvedRoot, accounts, stat, temp,
 };
-use rustix::fs::{self, AtFlags, FileType, RenameFlags};
-use rustix::io::Errno;
+use crate::job::Flag;
+use crate::model::{
+    Age, Applied, Attrs, Digest, Displaced, Expect, Meta, Mode, Outcome, Stamp, State, Version,
+    annotate, cause, lock, shown,
+};
+use crate::sys::{self, FileType, OsError};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -17,14 +18,14 @@ use std::os::fd::{AsFd, BorrowedFd};
 pub fn version(
     dir: BorrowedFd<'_>,
     name: &[u8],
-    options: &Options,
+    tree: &ResolvedRoot,
     known: Option<&Version>,
 ) -> io::Result<Option<Version>> {
-    let Some(state) = stat::look(dir, name, options)? else { return Ok(None) };
+    let Some(state) = stat::look(dir, name, tree.options())? else { return Ok(None) };
     let digest = match known {
         _ if state.kind.size().is_none() => Digest::default(),
         Some(known) if known.state.vouches_for(&state) => known.digest,
-        _ => FileReader::at(dir, name)?.digest()?,
+        _ => FileReader::at(dir, name, &tree.heartbeat)?.digest()?,
     };
     Ok(Some(Version { state, digest }))
 }
@@ -41,11 +42,11 @@ fn check(
     let expected = match expect {
         Expect::Anything => return Ok(None),
         Expect::Absent => {
-            return stat::lstat(dir, name)?.map_or(Ok(None), |_| Err(Outcome::Changed));
+            return sys::lstat(dir, name)?.map_or(Ok(None), |_| Err(Outcome::Changed));
         }
         Expect::Version(expected) => expected,
     };
-    let now = version(dir, name, options, Some(expected))?.ok_or(Outcome::Changed)?;
+    let now = version(dir, name, &at.tree, Some(expected))?.ok_or(Outcome::Changed)?;
     // Another name of a file may have been set already.
     let attrs_agree = now.state.attrs == expected.state.attrs
         || now.state.kind.is_dir()
@@ -65,54 +66,33 @@ fn is_unlocked(now: &Attrs, before: &Attrs) -> bool {
         && (now.user, now.group) == (before.user, before.group)
 }
 
-/// Renames unless the new name exists, which gives `false`.
-pub fn rename_new(
-    from: BorrowedFd<'_>,
-    old: &[u8],
-    to: BorrowedFd<'_>,
-    new: &[u8],
-) -> io::Result<bool> {
-    match fs::renameat_with(from, old, to, new, RenameFlags::NOREPLACE) {
-        Ok(()) => Ok(true),
-        Err(Errno::EXIST) => Ok(false),
-        // NFS and some others have no such rename, which leaves a moment between look and leap.
-        Err(Errno::INVAL | Errno::NOSYS) if stat::lstat(to, new)?.is_some() => Ok(false),
-        Err(Errno::INVAL | Errno::NOSYS) => Ok(fs::renameat(from, old, to, new).map(|()| true)?),
-        Err(error) => Err(error.into()),
-    }
-}
-
 /// Swaps two names; a plain rename cannot put a directory in a file's place, or the reverse.
 pub fn exchange(dir: BorrowedFd<'_>, staged: &[u8], name: &[u8]) -> io::Result<()> {
-    match fs::renameat_with(dir, staged, dir, name, RenameFlags::EXCHANGE) {
-        Err(Errno::INVAL | Errno::NOSYS) => {}
-        other => return Ok(other?),
+    if sys::exchange(dir, staged, name)? {
+        return Ok(());
     }
     let aside = temp::fresh()?;
-    let is_dir = stat::lstat(dir, staged)?.is_some_and(|new| stat::file_type(&new).is_dir());
+    let is_dir = sys::lstat(dir, staged)?.is_some_and(|new| new.file_type().is_dir());
     // With a second name for the old file, the path is never empty.
-    if !is_dir && fs::linkat(dir, name, dir, &aside[..], AtFlags::empty()).is_ok() {
-        fs::renameat(dir, staged, dir, name).inspect_err(|_| _ = temp::discard(dir, &aside))?;
+    if !is_dir && sys::link(dir, name, dir, &aside).is_ok() {
+        sys::rename(dir, staged, dir, name).inspect_err(|_| _ = temp::discard(dir, &aside))?;
     } else {
-        fs::renameat(dir, name, dir, &aside[..])?;
-        fs::renameat(dir, staged, dir, name)
-            .inspect_err(|_| _ = fs::renameat(dir, &aside[..], dir, name))?;
+        sys::rename(dir, name, dir, &aside)?;
+        sys::rename(dir, staged, dir, name)
+            .inspect_err(|_| _ = sys::rename(dir, &aside, dir, name))?;
     }
-    Ok(fs::renameat(dir, &aside[..], dir, staged)?)
+    Ok(sys::rename(dir, &aside, dir, staged)?)
 }
 
 /// Gives the old version its second name. The first stays, so the path is never without a file.
 fn save(dir: BorrowedFd<'_>, name: &[u8], saved: &[u8]) -> io::Result<()> {
     let link = temp::fresh()?;
-    let saving = match fs::linkat(dir, name, dir, &link[..], AtFlags::empty()) {
-        Ok(()) => fs::renameat(dir, &link[..], dir, saved),
-        Err(_) => fs::renameat(dir, name, dir, saved),
+    let saving = match sys::link(dir, name, dir, &link) {
+        Ok(()) => sys::rename(dir, &link, dir, saved),
+        Err(_) => sys::rename(dir, name, dir, saved),
     };
     let _ = temp::discard(dir, &link);
-    let failed = |error: Errno| {
-        format!("cannot save it as {}: {}", Bytes::from(saved), cause(&error.into()))
-    };
-    saving.map_err(|error| io::Error::other(failed(error)))
+    saving.map_err(|error| annotate(error, format_args!("cannot save it as {}", shown(saved))))
 }
 
 impl Staged {
@@ -121,7 +101,7 @@ impl Staged {
         let Some(temp) = &self.temp else { return false };
         let placed = cursor
             .parent(&self.at.anchored)
-            .and_then(|(dir, name)| rename_new(dir, temp, dir, name));
+            .and_then(|(dir, name)| sys::rename_new(dir, temp, dir, name));
         placed.is_ok_and(|placed| placed) && {
             self.forget_temp();
             true
@@ -145,7 +125,7 @@ impl Staged {
         let before = check(dir, name, &self.at, &self.expect, setting)?;
         let kept = match (&before, self.displaced) {
             (Some(before), Displaced::Keep | Displaced::KeepInCase) => {
-                backups::keep_loser(dir, name, before, &self.at.anchored.full())?
+                backups::keep_loser(dir, name, before, &self.at)?
             }
             _ => None,
         };
@@ -188,7 +168,7 @@ impl Staged {
             && let Some(mode) =
                 lock(&self.context.side_effects).readonly_dirs.mode_of(&self.at.anchored)
         {
-            state.attrs.mode = Mode::new(mode.bits());
+            state.attrs.mode = mode;
         }
         let untouched = |now: &State| {
             (&now.kind, &now.attrs, now.mtime, now.stamp.inode)
@@ -198,7 +178,7 @@ impl Staged {
             (now.filter(untouched), &self.operation)
         {
             // Its ctime is as young as can be, but a write would also move an mtime that is old.
-            state.stamp = Stamp { age: stat::age(now.mtime, stat::now()), ..now.stamp };
+            state.stamp = Stamp { age: stat::age(now.mtime, sys::now()), ..now.stamp };
         }
         Some(state)
     }
@@ -210,20 +190,20 @@ impl Staged {
             StagedOp::Touch(time) => {
                 _ = cursor
                     .parent(&self.at.anchored)
-                    .and_then(|(dir, name)| attrs::touch(dir, name, *time))
+                    .and_then(|(dir, name)| sys::set_mtime_at(dir, name, *time))
             }
             StagedOp::Adjust(meta) => {
                 let (dir, name) = cursor.parent(&self.at.anchored)?;
-                let stat = stat::lstat(dir, name)?.ok_or(io::Error::from(Errno::NOENT))?;
-                let held = attrs::hold(dir, name, stat::file_type(&stat))?;
+                let stat = sys::lstat(dir, name)?.ok_or(io::Error::from(OsError::NotFound))?;
+                let held = attrs::hold(dir, name, stat.file_type())?;
                 let mut meta = (**meta).clone();
-                match meta.mode.filter(|_| stat::file_type(&stat) == FileType::Directory) {
+                match meta.mode.filter(|_| stat.file_type() == FileType::Directory) {
                     // What is still to be done in it needs the permission.
-                    Some(mode) if mode.bits() & 0o700 != 0o700 && !accounts::is_root() => {
+                    Some(mode) if !mode.has(Mode::OWNER_ALL) && !accounts::is_root() => {
                         lock(&context.side_effects)
                             .readonly_dirs
-                            .note(self.at.anchored.clone(), fs::Mode::from_raw_mode(mode.bits()));
-                        meta.mode = Some(Mode::new(mode.bits() | 0o700));
+                            .note(self.at.anchored.clone(), mode);
+                        meta.mode = Some(mode.with(Mode::OWNER_ALL));
                     }
                     Some(_) => lock(&context.side_effects).readonly_dirs.forget(&self.at.anchored),
                     None => {}
@@ -244,7 +224,7 @@ impl Staged {
                 let (old_dir, old) = other.parent(&from.anchored)?;
                 check(old_dir, old, from, expect, None)?;
                 let mut rename = |dir: BorrowedFd<'_>, old: &[u8]| {
-                    context.within(cursor, &self.at, |to, new| rename_new(dir, old, to, new))
+                    context.within(cursor, &self.at, |to, new| sys::rename_new(dir, old, to, new))
                 };
                 // What cannot be moved, as across file systems, can still be copied.
                 let moved =
@@ -259,33 +239,30 @@ impl Staged {
     fn place(&mut self, cursor: &mut Cursor, staged_kind: StagedKind) -> Result<(), Outcome> {
         let Some(temp) = self.temp.clone() else { return Ok(()) };
         let (dir, name) = cursor.parent(&self.at.anchored)?;
-        let old = match stat::lstat(dir, name)? {
-            None if rename_new(dir, &temp, dir, name)? => {
+        let old = match sys::lstat(dir, name)? {
+            None if sys::rename_new(dir, &temp, dir, name)? => {
                 self.forget_temp();
                 return Ok(());
             }
             _ if self.expect == Expect::Absent => return Err(Outcome::Changed),
             Some(old) => old,
-            None => stat::lstat(dir, name)?.ok_or(io::Error::from(Errno::NOENT))?,
+            None => sys::lstat(dir, name)?.ok_or(io::Error::from(OsError::NotFound))?,
         };
         if let Some(saved) = &self.save_as {
             save(dir, name, saved)?;
         }
-        match (stat::file_type(&old) == FileType::Directory, staged_kind) {
+        match (old.file_type() == FileType::Directory, staged_kind) {
             // Somebody else has just made it, which serves as well unless ours has contents.
             (true, StagedKind::Dir) if is_empty_dir(dir, &temp)? => {}
-            (true, StagedKind::Dir) => {
-                fs::renameat(dir, &temp[..], dir, name).map_err(io::Error::from)?
-            }
+            (true, StagedKind::Dir) => sys::rename(dir, &temp, dir, name)?,
             (true, _) => self.replace_dir(dir, &temp, name)?,
-            (false, StagedKind::Dir) if stat::lstat(dir, name)?.is_some() => {
+            (false, StagedKind::Dir) if sys::lstat(dir, name)?.is_some() => {
                 exchange(dir, &temp, name)?
             }
-            (false, _) => fs::renameat(dir, &temp[..], dir, name).map_err(io::Error::from)?,
+            (false, _) => sys::rename(dir, &temp, dir, name)?,
         }
         // The name is still there after an exchange, and after a rename onto the same inode.
-        if !matches!(staged_kind, StagedKind::File { .. })
-            || stat::file_type(&old) == FileType::Directory
+        if !matches!(staged_kind, StagedKind::File { .. }) || old.file_type() == FileType::Directory
         {
             temp::discard(dir, &temp)?;
         }
@@ -300,7 +277,7 @@ impl Staged {
             self.forced_contents()?;
             exchange(dir, temp, name)?;
             // Under its staging name, what is left would be hidden, and later runs would clear it.
-            if let Err(error) = temp::discard(dir, temp) {
+            if let Err(error) = self.at.tree.heartbeat.during(|| temp::discard(dir, temp)) {
                 exchange(dir, temp, name)?;
                 let why = cause(&error);
                 return Err(Outcome::Failed(format!(
@@ -311,7 +288,7 @@ impl Staged {
         }
         is_empty_dir(dir, name)?.then_some(()).ok_or_else(refusal)?;
         exchange(dir, temp, name)?;
-        if fs::unlinkat(dir, temp, AtFlags::REMOVEDIR).is_err() {
+        if sys::remove_dir(dir, temp).is_err() {
             exchange(dir, temp, name)?;
             return Err(refusal());
         }
@@ -320,10 +297,8 @@ impl Staged {
 }
 
 pub fn remove(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
-    match fs::unlinkat(dir, name, AtFlags::empty()) {
-        Ok(()) | Err(Errno::NOENT) => Ok(()),
-        Err(Errno::BUSY) => Err(io::Error::other(MOUNT_POINT)),
-        Err(Errno::ISDIR) => Ok(fs::unlinkat(dir, name, AtFlags::REMOVEDIR)?),
-        Err(error) => Err(error.into()),
-    }
+    sys::remove(dir, name).map_err(|error| match error.kind() {
+        io::ErrorKind::ResourceBusy => io::Error::other(MOUNT_POINT),
+        _ => error,
+    })
 }

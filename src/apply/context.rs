@@ -1,14 +1,10 @@
 //! What the threads that work on one rule share: its roots, and the marks they leave around them.
 
-use super::attrs;
 use super::readonly_dirs::ReadOnlyDirs;
-use crate::fs::{
-    AnchoredPath, Confinement, Cursor, Overlay, ResolvedPath, ResolvedRoot, accounts, stat,
-};
+use crate::fs::{Access, AnchoredPath, Cursor, Overlay, ResolvedPath, ResolvedRoot, accounts};
 use crate::job::{Filter, Flag, MAX_NAMES, Notice, Reserve, Root, Timing};
-use crate::model::{self, Account, Bytes, Place, Role, RootId, Time, cause, lock};
-use rustix::fs::{Mode, fstat, fstatvfs, mkdirat};
-use rustix::io::Errno;
+use crate::model::{Account, Bytes, Mode, Place, Role, RootId, Time, annotate, lock};
+use crate::sys::{self, CWD};
 use std::collections::HashSet;
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -16,7 +12,7 @@ use std::sync::{Arc, Mutex, RwLock};
 
 pub struct ApplyContext {
     pub filter: Filter,
-    pub confinement: Confinement,
+    pub access: Access,
     /// Whether a `prespecial` may get to see what is staged.
     pub vets: std::sync::atomic::AtomicBool,
     reserve: Reserve,
@@ -38,16 +34,11 @@ pub struct SideEffects {
 }
 
 impl ApplyContext {
-    pub fn new(
-        filter: Filter,
-        confinement: Confinement,
-        reserve: Reserve,
-        timing: Timing,
-    ) -> Arc<Self> {
+    pub fn new(filter: Filter, access: Access, reserve: Reserve, timing: Timing) -> Arc<Self> {
         let overlay = (timing == Timing::Atomic).then(Arc::default);
         Arc::new(Self {
             filter,
-            confinement,
+            access,
             reserve,
             trees: RwLock::default(),
             vets: Default::default(),
@@ -61,7 +52,7 @@ impl ApplyContext {
     }
 
     pub fn add_root(&self, root: &Root) -> Result<RootId, String> {
-        let tree = Arc::new(ResolvedRoot::destination(root, &self.confinement)?);
+        let tree = Arc::new(ResolvedRoot::destination(root, &self.access)?);
         let mut trees = self.trees.write().unwrap_or_else(std::sync::PoisonError::into_inner);
         if trees.len() >= 2 * MAX_NAMES {
             return Err("a rule has more than two million roots".into());
@@ -106,20 +97,16 @@ impl ApplyContext {
         if self.reserve == Reserve::default() {
             return Ok(());
         }
-        let (room, Reserve { bytes, files }) = (fstatvfs(dir)?, self.reserve);
-        let free = room.f_bavail.saturating_mul(room.f_frsize);
+        let (room, Reserve { bytes, files }) = (sys::free_space(dir)?, self.reserve);
+        let free = room.bytes;
         let refuse = |text| Err(io::Error::other(text));
         if bytes > 0 && free.saturating_sub(size) < bytes {
             return refuse(format!(
                 "not enough free space: {free} bytes are free, and -a keeps {bytes}"
             ));
         }
-        // A file system that does not count its inodes reports none at all.
-        if room.f_files > 0 && files > 0 && room.f_favail <= files {
-            return refuse(format!(
-                "not enough free files: {} are free, and -A keeps {files}",
-                room.f_favail
-            ));
+        if let Some(free) = room.files.filter(|free| files > 0 && *free <= files) {
+            return refuse(format!("not enough free files: {free} are free, and -A keeps {files}"));
         }
         Ok(())
     }
@@ -139,15 +126,15 @@ impl ApplyContext {
                 if error.kind() == io::ErrorKind::PermissionDenied && managed() =>
             {
                 let mut side_effects = lock(&self.side_effects);
-                let stat = fstat(dir)?;
-                let mode = Mode::from_raw_mode(stat.st_mode);
+                let stat = sys::fstat(dir)?;
+                let mode = stat.mode();
                 // A chmod would drop the bit, and only a member of the group can set it again.
-                if mode.contains(Mode::SGID) && !accounts::is_own_group(stat.st_gid) {
+                if mode.has(Mode::SETGID) && !accounts::is_own_group(stat.group()) {
                     return Err(error);
                 }
-                if !mode.contains(Mode::RWXU) {
+                if !mode.has(Mode::OWNER_ALL) {
                     side_effects.readonly_dirs.note(parent.anchored, mode);
-                    attrs::chmod(dir, mode | Mode::RWXU).map_err(|_| error)?;
+                    sys::set_mode(dir, mode.with(Mode::OWNER_ALL)).map_err(|_| error)?;
                 }
                 drop(side_effects);
                 change(dir, name)
@@ -157,9 +144,8 @@ impl ApplyContext {
     }
 
     /// The mode that a directory has when it is not opened for writing, if it is now.
-    pub fn true_mode(&self, dir: &AnchoredPath) -> Option<model::Mode> {
-        let mode = lock(&self.side_effects).readonly_dirs.mode_of(dir)?;
-        Some(model::Mode::new(mode.bits()))
+    pub fn true_mode(&self, dir: &AnchoredPath) -> Option<Mode> {
+        lock(&self.side_effects).readonly_dirs.mode_of(dir)
     }
 
     pub fn relock(&self) {
@@ -176,7 +162,7 @@ impl ApplyContext {
         let mut cursor = Cursor::default();
         for (dir, time) in &lock(&self.side_effects).times {
             if let Ok((above, name)) = cursor.parent(&dir.anchored) {
-                let _ = attrs::touch(above, name, *time);
+                let _ = sys::set_mtime_at(above, name, *time);
             }
         }
     }
@@ -186,9 +172,9 @@ impl ApplyContext {
         let mut side_effects = lock(&self.side_effects);
         if side_effects.timed.insert(dir.anchored.clone())
             && let Ok(Some(stat)) =
-                cursor.parent(&dir.anchored).and_then(|(dir, name)| stat::lstat(dir, name))
+                cursor.parent(&dir.anchored).and_then(|(dir, name)| sys::lstat(dir, name))
         {
-            side_effects.times.push((dir, stat::mtime(&stat)));
+            side_effects.times.push((dir, stat.mtime()));
         }
     }
 
@@ -197,30 +183,27 @@ impl ApplyContext {
         let (full, name) = (top.anchored.full(), top.name());
         let depth = |path: &Bytes| path.as_path().components().count();
         let mut side_effects = lock(&self.side_effects);
-        let mut make = |dir: BorrowedFd<'_>, last: &[u8], anchored: AnchoredPath| match mkdirat(
-            dir,
-            last,
-            Mode::from_raw_mode(0o777),
-        ) {
-            Ok(()) => {
-                let path = anchored.full();
-                let written =
-                    name.as_path().ancestors().nth(depth(&full).saturating_sub(depth(&path)));
-                let name = written
-                    .filter(|name| name.file_name().is_some())
-                    .map_or(path.clone(), |name| name.to_owned().into());
-                side_effects
-                    .made
-                    .push((anchored, (path.as_path() != full.as_path()).then_some(name)));
-                Ok(())
-            }
-            Err(Errno::EXIST) => Ok(()),
-            Err(error) => Err(io::Error::other(format!(
-                "cannot make {}: {}",
-                anchored.full(),
-                cause(&error.into())
-            ))),
-        };
+        let mut make =
+            |dir: BorrowedFd<'_>, last: &[u8], anchored: AnchoredPath| match sys::make_dir(
+                dir,
+                last,
+                Mode::new(0o777),
+            ) {
+                Ok(()) => {
+                    let path = anchored.full();
+                    let written =
+                        name.as_path().ancestors().nth(depth(&full).saturating_sub(depth(&path)));
+                    let name = written
+                        .filter(|name| name.file_name().is_some())
+                        .map_or(path.clone(), |name| name.to_owned().into());
+                    side_effects
+                        .made
+                        .push((anchored, (path.as_path() != full.as_path()).then_some(name)));
+                    Ok(())
+                }
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+                Err(error) => Err(annotate(error, format_args!("cannot make {}", anchored.full()))),
+            };
         let missing: Vec<_> =
             top.anchored.anchor.as_path().ancestors().take_while(|dir| !dir.exists()).collect();
         for dir in missing.into_iter().rev() {
@@ -231,7 +214,7 @@ impl ApplyContext {
                 path: root.rest,
                 links: top.anchored.links,
             };
-            make(rustix::fs::CWD, &path, anchored)?;
+            make(CWD, &path, anchored)?;
         }
         let mut above: Vec<_> =
             std::iter::successors(top.anchored.parent(), AnchoredPath::parent).collect();

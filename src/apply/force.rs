@@ -4,6 +4,7 @@ use super::preflight;
 use super::stage::Staged;
 use crate::fs::{Cursor, Mounts, Scan, StaleTemps, accounts, step};
 use crate::model::{Found, Listing, RelPath, cause};
+use crate::sys;
 use std::io;
 use std::os::fd::AsFd;
 
@@ -27,9 +28,8 @@ impl Staged {
             let anchored = tree.anchor(path);
             let dir = cursor.parent(&anchored).and_then(|(dir, name)| step(dir, name))?;
             // Its owner can give itself the permission.
-            if !entries.is_empty() && !accounts::acts_as(rustix::fs::fstat(&dir)?.st_uid) {
-                preflight::may_write_in(dir.as_fd())
-                    .map_err(|error| stays(path, &cause(&error)))?;
+            if !entries.is_empty() && !accounts::acts_as(sys::fstat(&dir)?.user()) {
+                sys::may_write_in(dir.as_fd()).map_err(|error| stays(path, &cause(&error)))?;
             }
             for entry in entries {
                 if !matches!(entry.found, Found::Present(_)) {

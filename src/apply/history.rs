@@ -2,16 +2,15 @@
 
 use super::commit::version;
 use super::context::ApplyContext;
-use crate::fs::{
-    Confinement, Cursor, Mount, ResolvedPath, ResolvedRoot, machine, mounts, state_dir,
-};
+use crate::fs::{Access, Cursor, ResolvedPath, ResolvedRoot, machine, mount_holding, state_dir};
 use crate::job::{
     ChangeCounts, Flag, JournalId, JournalSummary, Root, RuleIdentity, Run, Scope, UndoProgress,
 };
-use crate::model::{Attrs, Bytes, RelPath, Time, Version};
+use crate::model::{Attrs, Bytes, Mount, RelPath, Time, Version};
 use crate::state::{
     JournalEntry, JournalRecord, Manifest, StateError, Transition, journals, record_file,
 };
+use crate::sys;
 use std::collections::HashSet;
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -32,7 +31,7 @@ fn folder_of(name: &std::ffi::OsStr) -> Option<[u8; 16]> {
 }
 
 /// The journals of this host and home that have changed something. Reading them changes nothing.
-pub fn all(confinement: &Confinement) -> io::Result<Vec<StoredJournal>> {
+pub fn all(access: &Access) -> io::Result<Vec<StoredJournal>> {
     let top = state_dir::path().join(journals::FOLDER);
     let folders = match std::fs::read_dir(&top) {
         Ok(folders) => folders,
@@ -49,7 +48,7 @@ pub fn all(confinement: &Confinement) -> io::Result<Vec<StoredJournal>> {
         let Some(folder) = folder_of(&entry.file_name()) else { continue };
         for (number, dir) in journals::runs_in(&entry.path())? {
             let stored = StoredJournal::read(JournalId { folder, number }, dir);
-            if stored.is_ours(&top, confinement) && stored.has_changed_something(confinement) {
+            if stored.is_ours(&top, access) && stored.has_changed_something(access) {
                 found.push(stored);
             }
         }
@@ -60,7 +59,7 @@ pub fn all(confinement: &Confinement) -> io::Result<Vec<StoredJournal>> {
 /// What is at a path now. Beneath something that is no directory, there is nothing.
 pub fn current(at: &ResolvedPath) -> io::Result<Option<Version>> {
     match Cursor::default().parent(&at.anchored) {
-        Ok((dir, name)) => version(dir, name, at.tree.options(), None),
+        Ok((dir, name)) => version(dir, name, &at.tree, None),
         // A symbolic link on the way has no error number.
         Err(error) if error.raw_os_error().is_none() => Ok(None),
         Err(error)
@@ -94,23 +93,23 @@ impl StoredJournal {
         Self { id, manifest: Manifest::read(&dir), dir }
     }
 
-    fn is_ours(&self, top: &Path, confinement: &Confinement) -> bool {
+    fn is_ours(&self, top: &Path, access: &Access) -> bool {
         let Ok(Manifest { header: Some(header), roots, mounts, .. }) = &self.manifest else {
             // Only the name of its folder says whose it is.
             return true;
         };
         let is_mounted = |(dir, mount): &(Bytes, Mount)| {
-            Mount::holding(dir.as_path()).is_ok_and(|now| now == *mount)
+            mount_holding(dir.as_path()).is_ok_and(|now| now == *mount)
         };
         // Under another name it is this host's only if no other machine can have written it.
-        let is_renamed = || !mounts::is_on_network(top) && mounts.iter().all(is_mounted);
+        let is_renamed = || !sys::may_be_shared(top) && mounts.iter().all(is_mounted);
         header.home == *machine::home()
             && (header.host == machine::host_name() || is_renamed())
-            && (roots.is_empty() || roots.iter().any(|root| confinement.admits(root)))
+            && (roots.is_empty() || roots.iter().any(|root| access.confinement.admits(root)))
     }
 
     /// A server that died has left a journal of what it meant to do, which may be nothing at all.
-    fn has_changed_something(&self, confinement: &Confinement) -> bool {
+    fn has_changed_something(&self, access: &Access) -> bool {
         let Ok(manifest) = &self.manifest else { return true };
         if manifest.counts.is_some() || manifest.undo != UndoProgress::NotBegun {
             return true;
@@ -119,7 +118,7 @@ impl StoredJournal {
             JournalEntry::Changed(change) => !current(at).is_ok_and(|now| change.is_reverted(&now)),
             JournalEntry::Time(_) => false,
         };
-        match self.records(confinement) {
+        match self.records(access) {
             _ if manifest.died_before_commit() => false,
             Ok(records) if manifest.header.is_none() => !records.is_empty(),
             Ok(records) => records.iter().any(is_in_effect),
@@ -128,10 +127,7 @@ impl StoredJournal {
     }
 
     /// The records that count, last first.
-    pub fn records(
-        &self,
-        confinement: &Confinement,
-    ) -> io::Result<Vec<(ResolvedPath, JournalEntry)>> {
+    pub fn records(&self, access: &Access) -> io::Result<Vec<(ResolvedPath, JournalEntry)>> {
         let unreadable = |name: &str, error: &StateError| {
             io::Error::other(format!("cannot undo from {}: {error}", self.dir.join(name).display()))
         };
@@ -150,8 +146,7 @@ impl StoredJournal {
                         .without(Flag::Journal)
                         .without(Flag::SaveTargets)
                         .without(Flag::Force);
-                    let tree =
-                        ResolvedRoot::destination(&Root { options, ..root.clone() }, confinement);
+                    let tree = ResolvedRoot::destination(&Root { options, ..root.clone() }, access);
                     Arc::new(tree.map_err(io::Error::other)?)
                 }
             };
@@ -191,7 +186,7 @@ impl StoredJournal {
                 inner.is_some() && { lineage }.all(|path| scope.hides(&path).is_none())
             };
             let changes_within = || {
-                let records = self.records(&context.confinement).unwrap_or_default();
+                let records = self.records(&context.access).unwrap_or_default();
                 let mut changes =
                     records.iter().filter(|(_, entry)| matches!(entry, JournalEntry::Changed(_)));
                 changes.any(|(at, _)| is_within(&at.anchored.full()))
@@ -203,7 +198,7 @@ impl StoredJournal {
         rule.resembles(theirs) || context.trees().iter().any(overlaps)
     }
 
-    pub fn summary(&self, confinement: &Confinement) -> JournalSummary {
+    pub fn summary(&self, access: &Access) -> JournalSummary {
         let manifest = self.manifest.as_ref().ok();
         let written = || {
             let meta = self.dir.join(journals::RECORDS).metadata().ok()?;
@@ -216,15 +211,15 @@ impl StoredJournal {
             opened: opened.or_else(written).unwrap_or_default(),
             counts: manifest
                 .and_then(|manifest| manifest.counts)
-                .unwrap_or_else(|| self.count(confinement)),
+                .unwrap_or_else(|| self.count(access)),
             undo: self.undo_progress(),
         }
     }
 
     /// What the records hold, for a run that has left no counts.
-    pub fn count(&self, confinement: &Confinement) -> ChangeCounts {
+    pub fn count(&self, access: &Access) -> ChangeCounts {
         let mut counts = ChangeCounts::default();
-        for (_, entry) in self.records(confinement).unwrap_or_default() {
+        for (_, entry) in self.records(access).unwrap_or_default() {
             let JournalEntry::Changed(change) = entry else { continue };
             match (&change.before, &change.after) {
                 (None, _) => counts.installed += 1,

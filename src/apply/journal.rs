@@ -5,8 +5,8 @@ use super::commit::version;
 use super::context::ApplyContext;
 use super::stage::{JournalReceipt, Staged, StagedKind, StagedOp};
 use crate::fs::{
-    AnchoredPath, Confinement, Cursor, Mount, ResolvedPath, ResolvedRoot, accounts, machine,
-    mounts, stat, state_dir, xattrs,
+    Access, AnchoredPath, Cursor, ResolvedPath, ResolvedRoot, accounts, machine, mount_holding,
+    stat, state_dir, xattrs,
 };
 use crate::job::{ChangeCounts, Flag, Root, RuleIdentity, Run, RunInfo};
 use crate::model::{Attrs, Bytes, Kind, Meta, Mode, Name, RelPath, Role, State, Version, lock};
@@ -14,6 +14,7 @@ use crate::state::{
     JournalEntry, JournalRecord, JournalStore, KeptFile, Manifest, ManifestHeader, ManifestRecord,
     StateWriter, Transition, journals, next_opening_time, record_file, remove_run, runs_in,
 };
+use crate::sys::{self, Heartbeat};
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::ops::Range;
@@ -40,6 +41,7 @@ struct OpenJournal {
 
 pub struct Journal {
     store: JournalStore,
+    heartbeat: Heartbeat,
     /// Opened at the first change, so that a run which changes nothing pushes no other out.
     run: Option<OpenJournal>,
     origin: Option<(Run, RuleIdentity)>,
@@ -47,10 +49,15 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn open(rule: [u8; 16], run_info: Option<&RunInfo>) -> io::Result<Self> {
+    pub fn open(
+        rule: [u8; 16],
+        run_info: Option<&RunInfo>,
+        heartbeat: &Heartbeat,
+    ) -> io::Result<Self> {
         let origin = run_info.map(|run_info| (run_info.run.clone(), run_info.rule.clone()));
         Ok(Self {
-            store: JournalStore::open(rule)?,
+            store: JournalStore::open(rule, heartbeat)?,
+            heartbeat: heartbeat.clone(),
             run: None,
             origin,
             counts: ChangeCounts::default(),
@@ -134,7 +141,7 @@ impl Journal {
         let run = self.run()?;
         if !std::mem::replace(&mut run.has_committed, true) {
             run.manifest.add(&ManifestRecord::Committing)?;
-            run.manifest.flush()?;
+            staged.at.tree.heartbeat.during(|| run.manifest.flush())?;
         }
         Ok(())
     }
@@ -152,9 +159,9 @@ impl Journal {
                 return Err(io::Error::other("a rename cannot be journalled"));
             }
             (StagedOp::Adjust(meta), _) => {
-                version(dir, name, options, None)?.map(|before| adjusted(before, meta, at))
+                version(dir, name, &at.tree, None)?.map(|before| adjusted(before, meta, at))
             }
-            (_, Some(temp)) => version(dir, temp, options, None)?,
+            (_, Some(temp)) => version(dir, temp, &at.tree, None)?,
             (_, None) => None,
         };
         let before = stat::look(dir, name, options)?;
@@ -166,7 +173,7 @@ impl Journal {
             run.add(
                 &mut Cursor::default(),
                 &sibling(at, saved)?,
-                version(dir, name, options, None)?,
+                version(dir, name, &at.tree, None)?,
             )?;
         }
         let over_dir = before.is_some_and(|before| before.kind.is_dir());
@@ -187,7 +194,7 @@ impl Journal {
         }
         match staged.operation {
             StagedOp::Adjust(_) => {
-                let before = version(dir, name, options, None)?;
+                let before = version(dir, name, &at.tree, None)?;
                 let change = Transition { before: before.clone(), slot: None, after };
                 run.write(at, JournalEntry::Changed(Box::new(change))).map(|()| before)
             }
@@ -196,15 +203,14 @@ impl Journal {
     }
 
     /// Records the directories that were made above the roots.
-    pub fn record_made(&mut self, made: &[Bytes]) -> io::Result<()> {
+    pub fn record_made(&mut self, made: &[Bytes], access: &Access) -> io::Result<()> {
         for path in made {
             let root = Root::at(path, Bytes::default(), Default::default());
-            let tree = ResolvedRoot::destination(&root, &Confinement::default())
-                .map_err(io::Error::other)?;
+            let tree = ResolvedRoot::destination(&root, access).map_err(io::Error::other)?;
             let at = ResolvedPath::new(Arc::new(tree), RelPath::ROOT);
             let after = Cursor::default()
                 .parent(&at.anchored)
-                .and_then(|(dir, name)| version(dir, name, at.tree.options(), None))?;
+                .and_then(|(dir, name)| version(dir, name, &at.tree, None))?;
             self.run()?.write(
                 &at,
                 JournalEntry::Changed(Box::new(Transition { before: None, slot: None, after })),
@@ -224,7 +230,10 @@ impl Journal {
         run.manifest.write_out()?;
         match run.slots_used {
             0 => run.writer.write_out(),
-            _ => run.writer.flush().and_then(|()| record_file::flush_dir(&run.dir)),
+            _ => context
+                .access
+                .heartbeat
+                .during(|| run.writer.flush().and_then(|()| record_file::flush_dir(&run.dir))),
         }
     }
 
@@ -255,12 +264,14 @@ impl Drop for Journal {
             let _ = remove_run(&run.dir);
             return;
         }
-        let _ = run.writer.seal().and_then(|()| run.writer.flush());
-        let _ = run
-            .manifest
-            .add(&ManifestRecord::Closed(self.counts))
-            .and_then(|()| run.manifest.flush());
-        self.store.prune();
+        self.heartbeat.during(|| {
+            let _ = run.writer.seal().and_then(|()| run.writer.flush());
+            let _ = run
+                .manifest
+                .add(&ManifestRecord::Closed(self.counts))
+                .and_then(|()| run.manifest.flush());
+            self.store.prune();
+        });
     }
 }
 
@@ -282,7 +293,8 @@ impl JournalReceipt {
             _ if *mtime != now.mtime => false,
             _ if stamp.ctime == now.stamp.ctime => true,
             // What the run does to its other names moves the ctime too.
-            _ => version(dir, name, options, None)?.is_some_and(|now| now.same_contents(before)),
+            _ => version(dir, name, &staged.at.tree, None)?
+                .is_some_and(|now| now.same_contents(before)),
         })
     }
 }
@@ -306,15 +318,15 @@ impl OpenJournal {
         let (dir, name) = cursor.parent(anchored)?;
         let holder = anchored.parent().unwrap_or_else(|| anchored.clone()).full();
         let (witness, number) = match staged.operation {
-            StagedOp::Adjust(_) if mounts::is_mount_point(dir, name) => (anchored.full(), u64::MAX),
-            _ => (holder.clone(), mounts::mount_number(dir)?),
+            StagedOp::Adjust(_) if sys::is_mount_point(dir, name) => (anchored.full(), u64::MAX),
+            _ => (holder.clone(), sys::mount_number(dir)?),
         };
         // Roots that are files share the witness of their directory.
         let scope =
             if staged.at.path.is_empty() || number == u64::MAX { witness.clone() } else { root };
         if self.noted.insert((scope, Some(number))) {
             self.manifest
-                .add(&ManifestRecord::Mount(witness.clone(), Mount::holding(witness.as_path())?))?;
+                .add(&ManifestRecord::Mount(witness.clone(), mount_holding(witness.as_path())?))?;
         }
         Ok(())
     }
@@ -348,7 +360,7 @@ impl OpenJournal {
         after: Option<Version>,
     ) -> io::Result<Option<Version>> {
         let (dir, name) = cursor.parent(&at.anchored)?;
-        let mut before = version(dir, name, at.tree.options(), None)?;
+        let mut before = version(dir, name, &at.tree, None)?;
         // Without its ACL, what comes back could be open to more than it was.
         if let Some(before) = before.as_mut().filter(|before| before.state.attrs.xattrs.is_none()) {
             before.state.attrs.xattrs = xattrs::read(dir, name, at.tree.options()).ok();
@@ -359,7 +371,12 @@ impl OpenJournal {
                 Some((slot, first)) if first.same_contents(before) => *slot,
                 _ => {
                     let number = self.slots_used;
-                    let kept = backups::keep(dir, name, &self.dir.join(number.to_string()))?;
+                    let kept = backups::keep(
+                        dir,
+                        name,
+                        &self.dir.join(number.to_string()),
+                        &at.tree.heartbeat,
+                    )?;
                     self.slots_used += 1;
                     let slot = KeptFile {
                         number,
@@ -387,8 +404,7 @@ fn sibling(at: &ResolvedPath, name: &Name) -> io::Result<ResolvedPath> {
         source: Bytes::default(),
         ..at.tree.root.clone()
     };
-    let tree =
-        ResolvedRoot::destination(&root, &Confinement::default()).map_err(io::Error::other)?;
+    let tree = at.tree.beside(&root)?;
     Ok(ResolvedPath::new(Arc::new(tree), RelPath::ROOT))
 }
 

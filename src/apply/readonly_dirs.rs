@@ -1,11 +1,10 @@
 //! Read-only directories that an ordinary user's server has opened for writing. They are noted in
 //! the state directory, so that a killed run does not leave what looks like the user's own chmod.
 
-use super::attrs;
-use crate::fs::{AnchoredPath, Cursor, Links, step, temp};
-use crate::model::{Bytes, RelPath};
+use crate::fs::{AnchoredPath, Cursor, step, temp};
+use crate::model::{Bytes, Mode, RelPath};
 use crate::state::{RunLog, StateFormat, record_file};
-use rustix::fs::{Mode, fstat};
+use crate::sys::{self, Links};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::os::fd::AsFd;
@@ -53,7 +52,7 @@ impl ReadOnlyDirs {
     /// The directory has been given a mode that stays.
     pub fn forget(&mut self, dir: &AnchoredPath) {
         if self.modes.contains_key(dir) {
-            self.note(dir.clone(), Mode::RWXU);
+            self.note(dir.clone(), Mode::new(Mode::OWNER_ALL));
             self.modes.remove(dir);
         }
     }
@@ -66,10 +65,9 @@ impl ReadOnlyDirs {
             let Ok(dir) = cursor.parent(&anchored).and_then(|(dir, name)| step(dir, name)) else {
                 continue;
             };
-            if fstat(&dir).is_ok_and(|stat| Mode::from_raw_mode(stat.st_mode) == mode | Mode::RWXU)
-            {
+            if sys::fstat(&dir).is_ok_and(|stat| stat.mode() == mode.with(Mode::OWNER_ALL)) {
                 temp::sweep_all(dir.as_fd());
-                let _ = attrs::chmod(dir.as_fd(), mode);
+                let _ = sys::set_mode(dir.as_fd(), mode);
             }
         }
         self.run_log.take().into_iter().for_each(RunLog::discard);
@@ -89,7 +87,7 @@ pub fn relock_abandoned() {
                     path: record.path,
                     links: Links::Refuse,
                 },
-                Mode::from_raw_mode(record.mode),
+                Mode::new(record.mode),
             )
         };
         ReadOnlyDirs { modes: records.into_iter().map(anchored).collect(), run_log: None }

@@ -5,14 +5,13 @@
 //! neither room nor any permission that the commit did not. Either way, what is left under staging
 //! names is deleted in the end.
 
-use super::commit::{exchange, remove, rename_new};
+use super::commit::{exchange, remove};
 use super::stage::{Staged, StagedKind, StagedOp, is_empty_dir, occupied};
 use super::{attrs, backups, preflight};
 use crate::fs::{AnchoredPath, Cursor, names_in, stat, temp, xattrs};
 use crate::job::Flag;
 use crate::model::{Bytes, Expect, Meta, Name, Outcome, State, cause};
-use rustix::fs::{AtFlags, linkat};
-use rustix::io::Errno;
+use crate::sys::{self, OsError};
 use std::collections::HashSet;
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -32,8 +31,8 @@ fn named(name: &[u8]) -> io::Result<Name> {
 
 impl Moves {
     fn rename(&mut self, dir: BorrowedFd<'_>, from: &Name, to: &Name) -> io::Result<()> {
-        if !rename_new(dir, from, dir, to)? {
-            return Err(Errno::EXIST.into());
+        if !sys::rename_new(dir, from, dir, to)? {
+            return Err(OsError::Exists.into());
         }
         self.0.push(Move::Renamed { from: from.clone(), to: to.clone() });
         Ok(())
@@ -41,7 +40,7 @@ impl Moves {
 
     /// Puts `staged` at `name`, and whatever is there at `staged`.
     fn put(&mut self, dir: BorrowedFd<'_>, staged: &Name, name: &Name) -> io::Result<()> {
-        if stat::lstat(dir, name)?.is_none() {
+        if sys::lstat(dir, name)?.is_none() {
             return self.rename(dir, staged, name);
         }
         exchange(dir, staged, name)?;
@@ -52,8 +51,8 @@ impl Moves {
     fn reverse(&mut self, dir: BorrowedFd<'_>) -> io::Result<()> {
         while let Some(last) = self.0.last() {
             match last {
-                Move::Renamed { from, to } if rename_new(dir, to, dir, from)? => {}
-                Move::Renamed { .. } => return Err(Errno::EXIST.into()),
+                Move::Renamed { from, to } if sys::rename_new(dir, to, dir, from)? => {}
+                Move::Renamed { .. } => return Err(OsError::Exists.into()),
                 Move::Exchanged { staged, name } => exchange(dir, staged, name)?,
             }
             self.0.pop();
@@ -95,7 +94,7 @@ impl Revocable {
                 let (dir, name) = cursor.parent(&self.staged.at.anchored)?;
                 let options = self.staged.at.tree.options();
                 let former =
-                    stat::look(dir, name, options)?.ok_or(io::Error::from(Errno::NOENT))?;
+                    stat::look(dir, name, options)?.ok_or(io::Error::from(OsError::NotFound))?;
                 // A new mode changes an ACL, and a new owner drops capabilities.
                 let xattrs = xattrs::read(dir, name, options).ok();
                 let mode = self.staged.context.true_mode(&self.staged.at.anchored);
@@ -112,8 +111,8 @@ impl Revocable {
         let (at, staged) = (self.staged.at.clone(), &mut self.staged);
         let (dir, name) = cursor.parent(&at.anchored)?;
         let name = named(name)?;
-        match stat::lstat(dir, &name)? {
-            Some(old) if stat::file_type(&old).is_dir() => {
+        match sys::lstat(dir, &name)? {
+            Some(old) if old.file_type().is_dir() => {
                 if staged_kind != StagedKind::Dir && at.tree.options().has(Flag::Force) {
                     staged.forced_contents()?;
                 } else if !is_empty_dir(dir, &name)? {
@@ -124,7 +123,7 @@ impl Revocable {
                 if let Some(saved) = &staged.save_as {
                     let copy = temp::fresh()?;
                     self.spare.push(copy.clone());
-                    if linkat(dir, &name[..], dir, &copy[..], AtFlags::empty()).is_err() {
+                    if sys::link(dir, &name, dir, &copy).is_err() {
                         self.moves.rename(dir, &name, &copy)?;
                     }
                     self.moves.put(dir, &copy, saved)?;
@@ -147,19 +146,19 @@ impl Revocable {
     ) -> io::Result<()> {
         let (at, context) = (&self.staged.at, &self.staged.context);
         let moved = context.within(cursor, at, |dir, name| {
-            let Some(old) = stat::lstat(dir, name)? else { return Ok(()) };
-            if !stat::file_type(&old).is_dir() {
+            let Some(old) = sys::lstat(dir, name)? else { return Ok(()) };
+            if !old.file_type().is_dir() {
                 let aside = temp::fresh()?;
                 self.moves.rename(dir, &named(name)?, &aside)?;
                 self.spare.push(aside);
                 return Ok(());
             }
-            preflight::may_write_in(dir)?;
+            sys::may_write_in(dir)?;
             preflight::may_unlink(dir, name)?;
             for inner in names_in(dir, name)? {
                 let anchored = at.anchored.with_path(at.anchored.path.child(&named(&inner)?));
                 if temp::owner_of_temp(&inner).is_none() && !leaving.contains(&anchored) {
-                    return Err(Errno::NOTEMPTY.into());
+                    return Err(OsError::NotEmpty.into());
                 }
             }
             leaving.insert(at.anchored.clone());
@@ -187,7 +186,7 @@ impl Revocable {
             _ => {
                 let (dir, _) = cursor.parent(&at.anchored)?;
                 for spare in std::mem::take(&mut self.spare) {
-                    if let Err(error) = temp::discard(dir, &spare) {
+                    if let Err(error) = at.tree.heartbeat.during(|| temp::discard(dir, &spare)) {
                         let (why, whereabouts) = (cause(&error), self.rescue(dir, &spare));
                         let why =
                             format!("what it displaced cannot be deleted: {why}{whereabouts}");
@@ -250,14 +249,12 @@ impl Revocable {
         let Ok(Some(state)) = stat::look(dir, spare, self.staged.at.tree.options()) else {
             return String::new();
         };
-        if let Ok(Some(kept)) =
-            backups::keep_loser(dir, spare, &state, &self.staged.at.anchored.full())
-        {
+        if let Ok(Some(kept)) = backups::keep_loser(dir, spare, &state, &self.staged.at) {
             let _ = temp::discard(dir, spare);
             return format!("; the old version is {kept}");
         }
         let visible = Bytes::from([b"displaced", &spare[..]].concat());
-        match rename_new(dir, spare, dir, &visible) {
+        match sys::rename_new(dir, spare, dir, &visible) {
             Ok(true) => format!("; the old version is beside it as {visible}"),
             _ => format!(
                 "; the old version is beside it as {}, until the next run",

@@ -4,12 +4,12 @@
 use super::attrs::{self, AttrWriter};
 use super::context::ApplyContext;
 use super::preflight;
-use crate::fs::{AnchoredPath, Cursor, Overlay, ResolvedPath, names_in, stat, temp, xattrs};
+use crate::fs::{AnchoredPath, Cursor, Overlay, ResolvedPath, names_in, temp, xattrs};
 use crate::job::{Flag, Timing};
 use crate::model::{
-    ChangeId, Displaced, Expect, Kind, Meta, Name, Privileges, Time, Version, cause, lock,
+    ChangeId, Displaced, Expect, Kind, Meta, Mode, Name, Privileges, Time, Version, annotate, lock,
 };
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
+use crate::sys::{self, FileType, Stat};
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -121,7 +121,7 @@ impl Staged {
         &mut self,
         cursor: &mut Cursor,
         staged_kind: StagedKind,
-        mut create: impl FnMut(BorrowedFd<'_>, &[u8]) -> rustix::io::Result<T>,
+        mut create: impl FnMut(BorrowedFd<'_>, &[u8]) -> io::Result<T>,
     ) -> io::Result<T> {
         if self.at.anchored.path.is_empty() {
             return Err(io::Error::other("only a directory can go here"));
@@ -138,7 +138,7 @@ impl Staged {
             if self.context.timing() == Timing::Atomic {
                 preflight::may_stage_in(dir)?;
             }
-            Ok(create(dir, &temp)?)
+            create(dir, &temp)
         })?;
         if let Some(overlay) = self.overlay() {
             lock(overlay).insert(self.at.anchored.clone(), temp.clone());
@@ -149,12 +149,7 @@ impl Staged {
 
     /// An empty file that only its maker can read.
     pub fn create_file(&mut self, cursor: &mut Cursor, size: u64) -> io::Result<File> {
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let private = Mode::RUSR | Mode::WUSR;
-        self.create(cursor, StagedKind::File { size }, |dir, name| {
-            fs::openat(dir, name, flags, private)
-        })
-        .map(File::from)
+        self.create(cursor, StagedKind::File { size }, sys::create_private)
     }
 
     /// Gives the staged copy, open as `fd`, its attributes.
@@ -192,28 +187,28 @@ impl Staged {
                     (StagedOp::Adjust(Box::new(meta.clone())), Expect::Anything);
                 return self.context.make_way(&self.at);
             }
-            Kind::Dir => (FileType::Directory, 0),
-            Kind::Link(_) => (FileType::Symlink, 0),
-            Kind::Fifo => (FileType::Fifo, 0),
+            Kind::Dir => (FileType::Directory, (0, 0)),
+            Kind::Link(_) => (FileType::Symlink, (0, 0)),
+            Kind::Fifo => (FileType::Fifo, (0, 0)),
             // A device node is a way out of any directory.
-            Kind::CharDevice(..) | Kind::BlockDevice(..) if self.context.confinement.is_up() => {
+            Kind::CharDevice(..) | Kind::BlockDevice(..)
+                if self.context.access.confinement.is_up() =>
+            {
                 return Err(io::Error::other(
                     "a confined server (rdistd --root) makes no device nodes",
                 ));
             }
-            Kind::CharDevice(major, minor) => {
-                (FileType::CharacterDevice, fs::makedev(major, minor))
-            }
-            Kind::BlockDevice(major, minor) => (FileType::BlockDevice, fs::makedev(major, minor)),
+            Kind::CharDevice(major, minor) => (FileType::CharacterDevice, (major, minor)),
+            Kind::BlockDevice(major, minor) => (FileType::BlockDevice, (major, minor)),
             Kind::File { .. } | Kind::Socket => {
                 return Err(io::Error::other(format!("cannot make a {}", kind.noun())));
             }
         };
         let staged_kind = if kind.is_dir() { StagedKind::Dir } else { StagedKind::Other };
         self.create(cursor, staged_kind, |dir, name| match kind {
-            Kind::Dir => fs::mkdirat(dir, name, Mode::RWXU),
-            Kind::Link(target) => fs::symlinkat(&target[..], dir, name),
-            _ => fs::mknodat(dir, name, file_type, Mode::RUSR | Mode::WUSR, device),
+            Kind::Dir => sys::make_dir(dir, name, Mode::new(Mode::OWNER_ALL)),
+            Kind::Link(target) => sys::make_symlink(dir, name, target),
+            _ => sys::make_node(dir, name, file_type, device),
         })?;
         let (dir, _) = cursor.parent(&self.at.anchored)?;
         let held = attrs::hold(dir, self.temp.as_deref().unwrap_or_default(), file_type)?;
@@ -227,9 +222,7 @@ impl Staged {
         from: BorrowedFd<'_>,
         name: &[u8],
     ) -> io::Result<()> {
-        self.create(cursor, StagedKind::Alias, |dir, temp| {
-            fs::linkat(from, name, dir, temp, AtFlags::empty())
-        })
+        self.create(cursor, StagedKind::Alias, |dir, temp| sys::link(from, name, dir, temp))
     }
 
     pub fn create_hard_link(
@@ -241,9 +234,7 @@ impl Staged {
         let linked = Cursor::default()
             .parent(&anchored)
             .and_then(|(dir, name)| self.create_alias(cursor, dir, name));
-        linked.map_err(|error| {
-            io::Error::other(format!("cannot link to {}: {}", leader.name(), cause(&error)))
-        })
+        linked.map_err(|error| annotate(error, format_args!("cannot link to {}", leader.name())))
     }
 
     /// Fails if the system would refuse the commit.
@@ -255,14 +246,14 @@ impl Staged {
                 .and_then(|(dir, name)| preflight::may_adjust(dir, name)),
             StagedOp::Place(_) | StagedOp::Remove => {
                 self.context.within(cursor, &self.at, |dir, name| {
-                    preflight::may_unlink(dir, name).and_then(|()| preflight::may_write_in(dir))
+                    preflight::may_unlink(dir, name).and_then(|()| sys::may_write_in(dir))
                 })
             }
         }
     }
 
     /// Finds now what would make the commit fail, and chooses the name for a saved copy.
-    pub fn survey_target(&mut self, cursor: &mut Cursor) -> io::Result<Option<fs::Stat>> {
+    pub fn survey_target(&mut self, cursor: &mut Cursor) -> io::Result<Option<Stat>> {
         let is_atomic = self.context.timing() == Timing::Atomic;
         if is_atomic {
             self.check_allowed(cursor)?;
@@ -270,8 +261,8 @@ impl Staged {
         let StagedOp::Place(staged_kind) = self.operation else { return Ok(None) };
         let options = self.at.tree.options();
         let (dir, name) = cursor.parent(&self.at.anchored)?;
-        let Some(old) = stat::lstat(dir, name)? else { return Ok(None) };
-        if stat::file_type(&old) == FileType::Directory {
+        let Some(old) = sys::lstat(dir, name)? else { return Ok(None) };
+        if old.file_type() == FileType::Directory {
             // Two-way empties the directory by changes that come first in the same batch.
             let spared = staged_kind == StagedKind::Dir
                 || options.has(Flag::Force)
@@ -301,8 +292,8 @@ fn saved_name(dir: BorrowedFd<'_>, name: &[u8], numbered: bool) -> io::Result<Na
         |suffix: String| Name::new(&[name, suffix.as_bytes()].concat()).map_err(io::Error::other);
     if !numbered {
         let saved = with(".OLD".into())?;
-        return match stat::lstat(dir, &saved)? {
-            Some(old) if stat::file_type(&old).is_dir() => {
+        return match sys::lstat(dir, &saved)? {
+            Some(old) if old.file_type().is_dir() => {
                 Err(io::Error::other("a directory has the name for its saved copy"))
             }
             _ => Ok(saved),
@@ -311,7 +302,7 @@ fn saved_name(dir: BorrowedFd<'_>, name: &[u8], numbered: bool) -> io::Result<Na
     // After the highest, so that the order holds when early copies have been cleared away.
     let (mut number, mut next) = (1u64, 1);
     while number < next + 999 {
-        if stat::lstat(dir, &with(format!(".{number:03}"))?)?.is_some() {
+        if sys::lstat(dir, &with(format!(".{number:03}"))?)?.is_some() {
             next = number + 1;
         }
         number += 1;

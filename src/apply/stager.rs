@@ -7,7 +7,7 @@ use crate::content::{Checksummer, ReadAt};
 use crate::fs::{Cursor, FileReader, ResolvedPath, add_zeros, stat, xattrs};
 use crate::job::{Flag, Timing};
 use crate::model::{Action, Change, Checksum, Digest, Kind, Meta, Op, Outcome, Piece, State};
-use crate::sys::pulse;
+use crate::sys::{self, Heartbeat};
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
@@ -53,7 +53,7 @@ impl Stager {
 
     /// A `Data` piece takes its bytes off the front of `data`. An error ends the session.
     pub fn take(&mut self, op: Op, data: &mut &[u8]) -> io::Result<Option<StagingResult>> {
-        pulse::beat()?;
+        self.context.access.heartbeat.beat()?;
         let piece = match op {
             Op::Change(_) if self.open.is_some() => {
                 return Err(violation("a change in the middle of a file"));
@@ -73,7 +73,9 @@ impl Stager {
             Piece::Copy { offset, length } => writer
                 .as_mut()
                 .map(|writer| writer.copy(&mut self.cursor, &staged.at, offset, length)),
-            Piece::Hole(length) => writer.as_mut().map(|writer| writer.skip(length)),
+            Piece::Hole(length) => {
+                writer.as_mut().map(|writer| writer.skip(length, &staged.at.tree.heartbeat))
+            }
             Piece::End(sum) => return Ok(self.end(Ok(sum))),
             Piece::Abandon(why) => return Ok(self.end(Err(Outcome::Failed(why)))),
         };
@@ -165,9 +167,14 @@ fn reuse(
             || xattrs::are_as_new(dir, name, cursor.parent(&staged.at.anchored)?.0));
     if as_it_is && staged.create_alias(cursor, dir, name).is_ok() {
         let (dir, _) = cursor.parent(&staged.at.anchored)?;
-        return FileReader::at(dir, staged.temp.as_deref().unwrap_or_default())?.digest();
+        return FileReader::at(
+            dir,
+            staged.temp.as_deref().unwrap_or_default(),
+            &from.tree.heartbeat,
+        )?
+        .digest();
     }
-    stage_copy(cursor, staged, &FileReader::at(dir, name)?, meta)
+    stage_copy(cursor, staged, &FileReader::at(dir, name, &from.tree.heartbeat)?, meta)
 }
 
 /// A copy of what `staged` would leave at its path, for a change that has no file of its own:
@@ -185,7 +192,14 @@ pub fn copy_to_vet(cursor: &mut Cursor, staged: &Staged) -> io::Result<Option<St
     let meta = Meta::of(&State { attrs: changes.over(&state.attrs), ..state.clone() });
     let mut copy = staged.scratch();
     match state.kind {
-        Kind::File { .. } => _ = stage_copy(cursor, &mut copy, &FileReader::at(dir, name)?, meta)?,
+        Kind::File { .. } => {
+            _ = stage_copy(
+                cursor,
+                &mut copy,
+                &FileReader::at(dir, name, &staged.at.tree.heartbeat)?,
+                meta,
+            )?
+        }
         kind => copy.create_other(cursor, &kind, &meta)?,
     }
     Ok(Some(copy))
@@ -273,13 +287,13 @@ impl FileWriter {
         Ok(write_at(&self.file, offset, bytes, self.zeros)?)
     }
 
-    fn skip(&mut self, length: u64) -> Result<(), Outcome> {
+    fn skip(&mut self, length: u64, heartbeat: &Heartbeat) -> Result<(), Outcome> {
         if self.zeros != Zeros::Holes {
             return Err(Outcome::Failed("a hole came without the sparse option".into()));
         }
         self.claim(length)?;
         self.file.set_len(self.written)?;
-        Ok(add_zeros(&mut self.checksummer, length)?)
+        Ok(add_zeros(&mut self.checksummer, length, heartbeat)?)
     }
 
     fn copy(
@@ -319,16 +333,6 @@ impl FileWriter {
             self.file.set_len(self.size)?;
         }
         staged.set_attrs(cursor, self.file.as_fd(), &self.meta)?;
-        close(self.file)
-    }
-}
-
-/// NFS reports a full disk or quota only here, and dropping a file would lose the error.
-fn close(file: File) -> io::Result<()> {
-    use std::os::fd::IntoRawFd;
-    // SAFETY: the descriptor is open, and `into_raw_fd` has given up its only owner.
-    match unsafe { libc::close(file.into_raw_fd()) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
+        sys::close(self.file)
     }
 }

@@ -10,15 +10,14 @@ use super::history::{self, StoredJournal};
 use super::readonly_dirs::relock_abandoned;
 use super::stage::{Staged, StagedOp};
 use super::stager::stage_copy;
-use crate::fs::{Cursor, FileReader, Mount, ResolvedPath, stat, step, temp};
+use crate::fs::{Cursor, FileReader, ResolvedPath, mount_holding, step, temp};
 use crate::hooks::{HookRunner, NoticeSink};
 use crate::job::{ChangeEffect, ChangedPath, Notice, UndoProgress};
-use crate::model::{Bytes, ChangeId, Displaced, Expect, Meta, Outcome, RelPath, Version, cause};
+use crate::model::{Bytes, ChangeId, Displaced, Expect, Meta, Outcome, RelPath, Version, annotate};
 use crate::state::{
     JournalEntry, JournalStore, KeptFile, Manifest, ManifestRecord, Transition, journals,
 };
-use crate::sys::pulse;
-use rustix::fs::CWD;
+use crate::sys::{self, CWD};
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::os::fd::AsFd;
@@ -44,10 +43,10 @@ pub fn load(
     stored: &StoredJournal,
     context: &ApplyContext,
 ) -> io::Result<Vec<(ResolvedPath, JournalEntry)>> {
-    let mut records = stored.records(&context.confinement)?;
+    let mut records = stored.records(&context.access)?;
     let Ok(manifest) = &stored.manifest else { return Ok(records) };
     for (dir, mount) in &manifest.mounts {
-        let now = Mount::holding(dir.as_path())?;
+        let now = mount_holding(dir.as_path())?;
         if now != *mount {
             let point =
                 if now.point.len() > mount.point.len() { now.point } else { mount.point.clone() };
@@ -85,7 +84,7 @@ pub fn undo(
     runner: &mut HookRunner,
     sink: &mut dyn NoticeSink,
 ) -> io::Result<()> {
-    let _shelf = JournalStore::open(stored.id.folder)?;
+    let _shelf = JournalStore::open(stored.id.folder, &context.access.heartbeat)?;
     // Another client may have got here first.
     let stored = &StoredJournal::read(stored.id, stored.dir.clone());
     if stored.undo_progress() == UndoProgress::Finished || !stored.dir.exists() {
@@ -120,7 +119,7 @@ pub fn undo(
 
 /// Leaves only the manifest of a journal that is undone.
 fn retire(stored: &StoredJournal, context: &ApplyContext) -> io::Result<()> {
-    let counts = stored.summary(&context.confinement).counts;
+    let counts = stored.summary(&context.access).counts;
     if Manifest::amend(
         &stored.dir,
         &[ManifestRecord::Closed(counts), ManifestRecord::Undo(UndoProgress::Finished)],
@@ -171,7 +170,7 @@ impl Undoing<'_> {
         sweep(&records);
         let mut applied = Vec::new();
         for (at, entry) in records {
-            pulse::beat()?;
+            at.tree.heartbeat.beat()?;
             let mut staged = Staged::new(
                 self.context.clone(),
                 ChangeId(0),
@@ -256,10 +255,10 @@ impl Undoing<'_> {
             return staged.create_hard_link(cursor, first);
         }
         let path = slot.path_in(self.run);
-        let kept = FileReader::at(CWD, &path)
-            .map_err(|error| io::Error::other(format!("the kept copy: {}", cause(&error))))?;
+        let kept = FileReader::at(CWD, &path, &staged.at.tree.heartbeat)
+            .map_err(|error| annotate(error, "the kept copy"))?;
         let is_the_inode =
-            stat::lstat(CWD, &path)?.is_some_and(|stat| stat.st_ino == before.state.stamp.inode);
+            sys::lstat(CWD, &path)?.is_some_and(|stat| stat.inode() == before.state.stamp.inode);
         let digest = match is_the_inode && staged.create_alias(cursor, CWD, &path).is_ok() {
             true if slot.shared => before.digest,
             true => kept.digest()?,

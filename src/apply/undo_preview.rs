@@ -9,7 +9,7 @@ use crate::hooks::{HookRunner, NoticeSink};
 use crate::job::{Notice, UndoMode};
 use crate::model::{Bytes, Version, cause, join};
 use crate::state::{JournalEntry, Transition};
-use crate::sys::pulse;
+use crate::sys::CWD;
 use std::collections::HashMap;
 use std::io;
 
@@ -29,7 +29,7 @@ impl UndoPreview {
     ) -> io::Result<()> {
         let mut changed = Vec::new();
         for (at, entry) in undo::load(stored, context)? {
-            pulse::beat()?;
+            at.tree.heartbeat.beat()?;
             let JournalEntry::Changed(change) = entry else { continue };
             let now = match self.0.get(&at.anchored.full()) {
                 Some((foreseen, _)) => Ok(foreseen.clone()),
@@ -94,7 +94,7 @@ impl UndoPreview {
         change: &Transition,
         kept: Option<&Bytes>,
     ) -> io::Result<Option<String>> {
-        let open = |path: &Bytes| FileReader::at(rustix::fs::CWD, path);
+        let open = |path: &Bytes| FileReader::at(CWD, path, &at.tree.heartbeat);
         let is_file = change.after.as_ref().is_some_and(|after| after.state.kind.size().is_some());
         let now = match self.0.get(&at.anchored.full()) {
             _ if !is_file => None,

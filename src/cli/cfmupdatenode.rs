@@ -1,14 +1,15 @@
 //! `cfmupdatenode`.
 
-use super::common::{complain, parse_arguments, print};
+use super::common::{TERMINAL, complain, parse_arguments, print};
 use crate::config::cfm::{Claim, DistfileWriter, Members, Nodes, Repository, Scripts};
 use crate::config::distfile::{Variables, read_distfile};
 use crate::fleet::{Settings, run_jobs};
-use crate::fs::{machine, stat, state_dir};
+use crate::fs::{machine, state_dir};
 use crate::job::{Flag, OptionEdit, Streams, Text};
 use crate::model::{Bytes, RelPath, cause, tidy};
 use crate::report::{Class, Classes, Count, Facility, HostLog, Log, LogSpec, OutputFormat};
 use crate::state::{Lock, cfm_updates};
+use crate::sys;
 use crate::transport::{Dialer, RemoteShell};
 use clap::{ArgGroup, CommandFactory, Parser};
 use std::ffi::OsString;
@@ -133,7 +134,7 @@ impl CfmRun {
     }
 
     fn run(&mut self) -> Result<(), CfmAbort> {
-        let started = stat::now();
+        let started = sys::now();
         if !self.arguments.all
             && words(&self.arguments.hosts).chain(words(&self.arguments.groups)).next().is_none()
         {
@@ -271,6 +272,7 @@ impl CfmRun {
             spec,
             if arguments.query { Vec::new() } else { self.logs() },
             OutputFormat::Plain,
+            TERMINAL,
         );
         let hosts = run_jobs(jobs, settings, &log).map_err(|error| cause(&error));
         let hosts = log.close().and(hosts).map_err(|why| (CfmStatus::FileFailed, why))?;
@@ -293,7 +295,7 @@ impl CfmRun {
             let opened =
                 within(Path::new("/var/log/csm")).or_else(|_| within(&state_dir::folder("")?));
             let dated =
-                opened.and_then(|mut file| writeln!(file, "# {}", stat::now()).map(|()| file));
+                opened.and_then(|mut file| writeln!(file, "# {}", sys::now()).map(|()| file));
             dated
                 .inspect_err(|error| {
                     complain(

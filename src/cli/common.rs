@@ -1,5 +1,7 @@
 //! What the four programs share: reading arguments, and writing to the user.
 
+use crate::report::TerminalProbe;
+use crate::sys;
 use clap::{ArgMatches, Command, FromArgMatches};
 use std::ffi::OsString;
 use std::io::Write;
@@ -41,3 +43,6 @@ pub fn parse_arguments<T: FromArgMatches>(
     }
     Ok((T::from_arg_matches(&matches).map_err(leave)?, matches))
 }
+
+pub const TERMINAL: TerminalProbe =
+    TerminalProbe { columns: sys::terminal_columns, echoes: sys::terminal_echoes };

@@ -1,6 +1,6 @@
 //! `rdist`.
 
-use super::common::{complain, parse_arguments, print};
+use super::common::{TERMINAL, complain, parse_arguments, print};
 use crate::config::distfile::{
     Variables, from_arguments, idle_commands, only_hosts, only_names, read_distfile,
 };
@@ -20,6 +20,7 @@ use crate::report::{
 use crate::state::Recorder;
 use crate::sync::push::Preview;
 use crate::sync::twoway::{Consent, Prompting, Terminal};
+use crate::sys::Cancel;
 use crate::transport::{Bootstrap, Dialer, RemoteShell};
 use clap::{Arg, ArgAction, ArgMatches, CommandFactory, Parser};
 use std::ffi::OsString;
@@ -328,7 +329,7 @@ impl RdistArgs {
     }
 
     fn settings(&self) -> Result<Settings, String> {
-        if self.interactive && Terminal::open().is_none() {
+        if self.interactive && Terminal::open(&Cancel::default()).is_none() {
             return Err("--interactive needs a terminal".into());
         }
         let shell = match self.dry_run {
@@ -385,7 +386,7 @@ fn start_log(spec: LogSpec, format: OutputFormat) -> Result<Arc<Log>, String> {
     };
     let (files, debugging) =
         (spec.files.iter().map(open).collect::<Result<_, _>>()?, spec.wants(Class::Debug));
-    let log = Log::start(spec, files, format);
+    let log = Log::start(spec, files, format, TERMINAL);
     if debugging {
         let own = log.unlisted(machine::host_name().into());
         route_debug_messages(move |line| own.emit(&Event::Debug(line)));

@@ -1,14 +1,14 @@
 //! `rdistd`.
 
 use super::common::{complain, parse_arguments, print};
-use crate::fs::{Confinement, machine};
+use crate::fs::{Access, Confinement, machine};
 use crate::model::cause;
 use crate::protocol::classic::Dialect;
 use crate::protocol::{Port, Protocol, handshake};
 use crate::report::route_debug_messages;
 use crate::server::classic::serve_classic;
 use crate::server::{CommandPolicy, ServerPolicy, WritePolicy, serve_framed};
-use crate::sys::pulse;
+use crate::sys::{self, Heartbeat};
 use crate::transport::Dialer;
 use clap::{CommandFactory, Parser};
 use std::io;
@@ -75,7 +75,10 @@ impl RdistdArgs {
             })
         };
         Ok(ServerPolicy {
-            confinement: self.root.as_ref().map(confinement).transpose()?.unwrap_or_default(),
+            access: Access {
+                confinement: self.root.as_ref().map(confinement).transpose()?.unwrap_or_default(),
+                heartbeat: Heartbeat::default(),
+            },
             commands: if self.no_commands {
                 CommandPolicy::Refused
             } else {
@@ -91,10 +94,10 @@ impl RdistdArgs {
         if self.debug {
             route_debug_messages(|line| complain("rdistd", line));
         }
-        pulse::catch_signals();
-        machine::allow_many_files();
+        policy.access.heartbeat.cancel.on_signals();
+        sys::allow_many_files();
         machine::start_workers();
-        let mut port = Port::standard(policy.idle_timeout)?;
+        let mut port = Port::standard(policy.idle_timeout, &policy.access.heartbeat)?;
         let protocol = handshake::accept(&mut port)?;
         tracing::debug!(?protocol, ?policy, "serving");
         match protocol {

@@ -5,7 +5,7 @@
 
 use crate::model::lock;
 use crate::sync::push::AbortReason;
-use crate::sys::pulse;
+use crate::sys::{CANCEL_LATENCY, Cancel};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
@@ -20,13 +20,19 @@ struct BarrierState {
     abort_reason: Option<AbortReason>,
 }
 
-#[derive(Default)]
 pub struct Barrier {
+    cancel: Cancel,
     state: Mutex<BarrierState>,
     changed: Condvar,
 }
 
-/// One host's place at a meeting.
+impl Barrier {
+    pub fn new(cancel: &Cancel) -> Arc<Self> {
+        Arc::new(Self { cancel: cancel.clone(), state: Mutex::default(), changed: Condvar::new() })
+    }
+}
+
+/// One host's place at a barrier.
 pub struct BarrierTicket {
     barrier: Arc<Barrier>,
     host: String,
@@ -55,10 +61,10 @@ impl BarrierTicket {
         let mut state = lock(&self.barrier.state);
         while !until(&state) {
             // All hosts get the same answer: an interruption counts only while one is awaited.
-            if pulse::is_interrupted() {
+            if self.barrier.cancel.is_cancelled() {
                 return Err(state.abort_reason.get_or_insert(AbortReason::Interruption).clone());
             }
-            let woken = self.barrier.changed.wait_timeout(state, pulse::SLICE);
+            let woken = self.barrier.changed.wait_timeout(state, CANCEL_LATENCY);
             state = woken.unwrap_or_else(PoisonError::into_inner).0;
         }
         state.abort_reason.clone().map_or(Ok(()), Err)

@@ -194,12 +194,10 @@ pub fn list_history(
             });
         });
     };
-    schedule::block_on(schedule::conduct(
-        vec![host_runs],
-        |host_run| &host_run.log,
-        &shared.0,
-        start,
-    ))?;
+    schedule::block_on(
+        &shared.0.dialer.cancel,
+        schedule::conduct(vec![host_runs], |host_run| &host_run.log, &shared.0, start),
+    )?;
     let mut found = lock(&shared.2);
     let hosts: Vec<_> = logs.iter().filter_map(|log| found.remove_entry(&log.name)).collect();
     let own = log.unlisted(machine::host_name().into());

@@ -94,8 +94,9 @@ impl HostRun {
             (first.clone().filter(|rule| !rule.job.any(Flag::TwoWay)), &self.target)
             && rule.sources.get().is_none()
         {
+            let cancel = settings.dialer.cancel.clone();
             tokio::task::spawn_blocking(move || {
-                _ = rule.sources.get_or_init(|| Sources::scan(&rule.job))
+                _ = rule.sources.get_or_init(|| Sources::scan(&rule.job, &cancel))
             });
         }
         let tasks = std::mem::take(&mut self.tasks);
@@ -121,7 +122,7 @@ impl HostRun {
 
     fn compare_dates(&self, job: &Job, stamp: &Bytes, settings: &Settings) {
         let log = self.log.rule(job);
-        let since = run_stamp_rule(job, stamp, settings.dialer.idle_timeout(), &log);
+        let since = run_stamp_rule(job, stamp, &settings.dialer, &log);
         let since = since.map_err(|error| log.failure(Fault::File, &cause(&error)));
         notify(
             job,
@@ -280,7 +281,17 @@ fn one_way<'a>(
     status: &'a RuleStatus,
 ) -> Push<'a> {
     let (preview, recorder) = (settings.preview, &settings.recorder);
-    Push { job: &rule.job, sources: &rule.sources, host, log, preview, run_info, recorder, status }
+    Push {
+        job: &rule.job,
+        sources: &rule.sources,
+        host,
+        log,
+        preview,
+        run_info,
+        recorder,
+        status,
+        cancel: &settings.dialer.cancel,
+    }
 }
 
 fn two_way<'a>(

@@ -10,7 +10,7 @@ use crate::report::{Count, Event, HostLog, Log};
 use crate::state::Recorder;
 use crate::sync::push::Preview;
 use crate::sync::twoway::Prompting;
-use crate::sys::pulse;
+use crate::sys::{self, CANCEL_LATENCY, Cancel};
 use crate::transport::Dialer;
 use std::collections::HashMap;
 use std::io;
@@ -47,11 +47,11 @@ impl Settings {
     }
 }
 
-pub(super) fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
+pub(super) fn block_on<T>(cancel: &Cancel, work: impl Future<Output = T>) -> io::Result<T> {
     /// How long an interrupted run may take to clear up, in case a thread hangs on a dead mount.
     const GRACE: Duration = Duration::from_secs(10);
-    pulse::catch_signals();
-    machine::allow_many_files();
+    cancel.on_signals();
+    sys::allow_many_files();
     machine::start_workers();
     let mut builder = tokio::runtime::Builder::new_current_thread();
     let runtime = builder
@@ -60,8 +60,8 @@ pub(super) fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
         .thread_stack_size(machine::STACK)
         .build()?;
     let given_up = async {
-        while !pulse::is_interrupted() {
-            tokio::time::sleep(pulse::SLICE).await;
+        while !cancel.is_cancelled() {
+            tokio::time::sleep(CANCEL_LATENCY).await;
         }
         let since = Instant::now();
         tokio::time::sleep_until((since + GRACE).into()).await;
@@ -77,8 +77,11 @@ pub(super) fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
 }
 
 /// Runs `work` on a thread that may open connections.
-pub fn in_runtime<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
-    block_on(async { tokio::task::spawn_blocking(work).await })?.map_err(io::Error::other)
+pub fn in_runtime<T: Send + 'static>(
+    cancel: &Cancel,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<T> {
+    block_on(cancel, async { tokio::task::spawn_blocking(work).await })?.map_err(io::Error::other)
 }
 
 /// Runs the jobs, and returns the log of each host and time stamp file with its tally.
@@ -87,13 +90,16 @@ pub fn run_jobs(jobs: Vec<Job>, settings: Settings, log: &Arc<Log>) -> io::Resul
     let logs = host_runs.iter().map(|host_run| host_run.log.clone()).collect();
     let mut waves = into_waves(host_runs, settings.waves.as_ref());
     for wave in &mut waves {
-        hand_out_tickets(wave);
+        hand_out_tickets(wave, &settings.dialer.cancel);
     }
     let start = |host_run: HostRun, mut slot, running: &mut JoinSet<()>, end: HostEnd| {
         let settings = settings.clone();
         running.spawn_blocking(move || end.after(|| host_run.run(&settings, &mut slot)));
     };
-    let ended = block_on(conduct(waves, |host_run| &host_run.log, &settings, start));
+    let ended = block_on(
+        &settings.dialer.cancel,
+        conduct(waves, |host_run| &host_run.log, &settings, start),
+    );
     settings.recorder.close();
     ended.map(|()| logs)
 }
@@ -145,7 +151,7 @@ fn into_waves(host_runs: Vec<HostRun>, waves: Option<&Waves>) -> Vec<Vec<HostRun
 
 /// The hosts of a two-way rule take their turns in the rule's order. Whoever comes first wins a
 /// conflict among them, except where the host's side is preferred, so there the order is reversed.
-fn hand_out_tickets(wave: &mut [HostRun]) {
+fn hand_out_tickets(wave: &mut [HostRun], cancel: &Cancel) {
     let mut barriers: HashMap<usize, (Arc<Barrier>, HashMap<String, usize>)> = HashMap::new();
     for HostRun { tasks, log, .. } in wave {
         for task in tasks {
@@ -159,7 +165,7 @@ fn hand_out_tickets(wave: &mut [HostRun]) {
                 {
                     names.reverse();
                 }
-                (Arc::default(), names.into_iter().zip(0..).collect())
+                (Barrier::new(cancel), names.into_iter().zip(0..).collect())
             });
             let place = places.get(&log.name).copied().unwrap_or_default();
             task.ticket = Some(BarrierTicket::new(barrier, log.name.clone(), place));
@@ -220,7 +226,7 @@ pub(super) async fn conduct<H>(
             let end = HostEnd { log, run, failures: failures.clone() };
             if halted {
                 end.skip(&format!("skipped, since {failed} of the hosts before it failed"));
-            } else if pulse::is_interrupted() {
+            } else if settings.dialer.cancel.is_cancelled() {
                 end.skip("skipped: interrupted");
             } else {
                 start(host, slot, &mut running, end);

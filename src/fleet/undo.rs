@@ -67,7 +67,8 @@ pub fn undo_run(
     let host_runs = schedule::host_runs(jobs, log);
     let logs = host_runs.iter().map(|host_run| host_run.log.clone()).collect();
     let undo = Arc::new(UndoRun { settings, unselected, mode, record: runs::all() });
-    schedule::block_on(undo.conduct(host_runs, named)).map(|()| logs)
+    schedule::block_on(&undo.settings.dialer.cancel.clone(), undo.conduct(host_runs, named))
+        .map(|()| logs)
 }
 
 impl UndoRun {

@@ -2,6 +2,7 @@
 
 use crate::job::Options;
 use crate::model::{Account, Bytes, Privileges, Role, Who, lock};
+use crate::sys;
 use std::cell::Cell;
 use std::collections::HashMap;
 use std::io;
@@ -65,10 +66,8 @@ pub fn number(role: Role, account: Account) -> Option<u32> {
 
 fn own_numbers() -> &'static [(Role, u32)] {
     static OWN: LazyLock<Vec<(Role, u32)>> = LazyLock::new(|| {
-        let groups = rustix::process::getgroups().unwrap_or_default();
-        let groups = groups.into_iter().chain([rustix::process::getegid()]);
-        let user = (Role::User, rustix::process::geteuid().as_raw());
-        [user].into_iter().chain(groups.map(|group| (Role::Group, group.as_raw()))).collect()
+        let groups = sys::groups().into_iter().map(|group| (Role::Group, group));
+        [(Role::User, sys::effective_user())].into_iter().chain(groups).collect()
     });
     &OWN
 }

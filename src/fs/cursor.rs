@@ -1,16 +1,12 @@
 //! Reaches paths through directory descriptors, so that no link is followed on the way.
 
-use super::root::{AnchoredPath, Links};
+use super::root::AnchoredPath;
 use crate::model::{Bytes, Name, RelPath, lock, shown};
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, ResolveFlags, open, openat, openat2, statat};
-use rustix::io::Errno;
+use crate::sys::{self, CWD, FileType, Links};
 use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex};
-
-/// Enough to work within a directory, and needs no permission to read it.
-const PASS: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
 /// The temporary names of what an atomic rule has staged, by the names they will get.
 pub type Overlay = Mutex<HashMap<AnchoredPath, Name>>;
@@ -67,69 +63,34 @@ impl Cursor {
 }
 
 fn open_dir(dir: &AnchoredPath) -> io::Result<OwnedFd> {
-    let anchor = open(dir.anchor.as_path(), PASS, Mode::empty())?;
+    let anchor = sys::enter_dir(CWD, &dir.anchor, Links::Follow)?;
     if dir.path.is_empty() {
         return Ok(anchor);
     }
     if dir.links == Links::Follow {
-        return Ok(openat(&anchor, &dir.path[..], PASS, Mode::empty())?);
+        return sys::enter_dir(anchor.as_fd(), &dir.path, Links::Follow);
     }
     // The walk by hand serves kernels without openat2, and tells a link from other failures.
-    match openat2(&anchor, &dir.path[..], PASS, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
+    match sys::enter_dir_beneath(anchor.as_fd(), &dir.path) {
         Ok(fd) => Ok(fd),
         Err(_) => dir.path.names().try_fold(anchor, |parent, name| step(parent.as_fd(), name)),
     }
 }
 
+/// Opens the directory `name`, which must not be a symbolic link.
 pub fn step(parent: BorrowedFd<'_>, name: &[u8]) -> io::Result<OwnedFd> {
-    openat(parent, name, PASS | OFlags::NOFOLLOW, Mode::empty()).map_err(|error| {
-        let stat = statat(parent, name, AtFlags::SYMLINK_NOFOLLOW);
-        match stat.map(|stat| FileType::from_raw_mode(stat.st_mode)) {
-            Ok(FileType::Symlink) => io::Error::other(format!(
-                "{} is a symbolic link, which is not followed",
-                shown(name)
-            )),
-            _ => error.into(),
+    sys::enter_dir(parent, name, Links::Refuse).map_err(|error| match sys::lstat(parent, name) {
+        Ok(Some(found)) if found.file_type() == FileType::Symlink => {
+            io::Error::other(format!("{} is a symbolic link, which is not followed", shown(name)))
         }
+        _ => error,
     })
 }
 
-/// Opens for reading without touching the access time where that is allowed, and without
-/// waiting if a fifo has taken the file's place.
-pub fn open_to_read(
-    dir: BorrowedFd<'_>,
-    name: &[u8],
-    more: OFlags,
-    links: Links,
-) -> io::Result<OwnedFd> {
-    let mut flags = more | OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
-    flags.set(OFlags::NOFOLLOW, links == Links::Refuse);
-    match openat(dir, name, flags | OFlags::NOATIME, Mode::empty()) {
-        Err(Errno::PERM) => Ok(openat(dir, name, flags, Mode::empty())?),
-        other => Ok(other?),
-    }
-}
-
-/// The names in a directory that is open for reading.
-pub fn each_name(
-    dir: BorrowedFd<'_>,
-    mut visit: impl FnMut(&[u8]) -> io::Result<()>,
-) -> io::Result<()> {
-    let mut buffer = Vec::with_capacity(32 << 10);
-    let mut entries = rustix::fs::RawDir::new(dir, buffer.spare_capacity_mut());
-    while let Some(entry) = entries.next() {
-        match entry?.file_name().to_bytes() {
-            b"." | b".." => {}
-            name => visit(name)?,
-        }
-    }
-    Ok(())
-}
-
 pub fn names_in(parent: BorrowedFd<'_>, name: &[u8]) -> io::Result<Vec<Bytes>> {
-    let dir = open_to_read(parent, name, OFlags::DIRECTORY, Links::Refuse)?;
+    let dir = sys::open_to_list(parent, name, Links::Refuse)?;
     let mut names = Vec::new();
-    each_name(dir.as_fd(), |name| {
+    sys::each_name(dir.as_fd(), |name| {
         names.push(name.into());
         Ok(())
     })?;

@@ -4,20 +4,12 @@ use super::root::ResolvedRoot;
 use super::{machine, stat};
 use crate::content::key_of;
 use crate::model::{Bytes, Location, base_name, join};
-use rustix::fs::CWD;
+use crate::sys::{self, CWD};
 use std::sync::LazyLock;
 
 /// Clones of one disk share a machine id, and may share a name, but not their network hardware.
-static MACHINE: LazyLock<[u8; 16]> = LazyLock::new(|| {
-    let interfaces = std::fs::read_dir("/sys/class/net").into_iter().flatten().flatten();
-    let is_permanent = |dir: &std::path::PathBuf| {
-        dir.join("device").exists()
-            && std::fs::read(dir.join("addr_assign_type")).is_ok_and(|kind| kind == b"0\n")
-    };
-    let addresses = interfaces.map(|entry| entry.path()).filter(is_permanent);
-    let first = addresses.filter_map(|dir| std::fs::read(dir.join("address")).ok()).min();
-    key_of(&(std::fs::read("/etc/machine-id").ok(), machine::host_name(), first))
-});
+static MACHINE: LazyLock<[u8; 16]> =
+    LazyLock::new(|| key_of(&(sys::machine_id(), machine::host_name(), sys::hardware_address())));
 
 /// Nothing if neither the root nor the directory for it can be reached.
 pub fn locate(tree: &ResolvedRoot) -> Option<Location> {
@@ -31,8 +23,8 @@ pub fn locate(tree: &ResolvedRoot) -> Option<Location> {
     let dir = Bytes::from(dir.canonicalize().ok()?);
     Some(Location {
         machine: *MACHINE,
-        boot: std::fs::read("/proc/sys/kernel/random/boot_id").ok().map(|id| key_of(&id)),
-        device: stat::lstat(CWD, &dir).ok()??.st_dev,
+        boot: sys::boot_id().map(|id| key_of(&id)),
+        device: sys::lstat(CWD, &dir).ok()??.device(),
         dir: stat::identity(CWD, &dir).ok()?,
         name: name.into(),
         path: join(&dir, name).into(),

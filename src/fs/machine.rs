@@ -1,7 +1,7 @@
 //! Facts about this machine and process.
 
 use crate::model::Bytes;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use crate::sys;
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
@@ -19,15 +19,8 @@ pub fn variable(name: &str) -> Option<Bytes> {
 }
 
 pub fn host_name() -> &'static str {
-    static NAME: LazyLock<String> =
-        LazyLock::new(|| Bytes::from(rustix::system::uname().nodename().to_bytes()).to_string());
+    static NAME: LazyLock<String> = LazyLock::new(|| sys::host_name().to_string());
     &NAME
-}
-
-/// As `uname -s` and `uname -m` print them, joined by a hyphen.
-pub fn platform() -> String {
-    let system = rustix::system::uname();
-    format!("{}-{}", system.sysname().to_string_lossy(), system.machine().to_string_lossy())
 }
 
 pub fn login() -> &'static str {
@@ -64,38 +57,6 @@ pub fn find_program(name: &[u8]) -> Option<PathBuf> {
     std::env::split_paths(path.as_os()).map(|dir| dir.join(name.as_path())).find(runnable)
 }
 
-/// Hosts that wait for each other each hold a connection, and may be more than the soft limit.
-pub fn allow_many_files() {
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let wanted = maximum.map_or(1 << 16, |most| most.min(1 << 16));
-    if current.is_some_and(|current| current < wanted) {
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
-    }
-}
-
-/// Has the child terminated when the thread that starts it ends, even by SIGKILL.
-pub fn bind_to_this_thread(command: &mut std::process::Command) {
-    use rustix::process::{Signal, set_parent_process_death_signal};
-    use std::os::unix::process::CommandExt;
-    // SAFETY: between fork and exec the closure makes one system call and allocates nothing.
-    unsafe {
-        command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?));
-    }
-}
-
-/// Sends SIGHUP to what the process `parent` has started.
-pub fn hang_up_children(parent: u32) {
-    use rustix::process::{Pid, Signal, kill_process};
-    let list = std::fs::read_to_string(format!("/proc/{parent}/task/{parent}/children"));
-    for child in list.iter().flat_map(|list| list.split_whitespace()) {
-        child
-            .parse()
-            .ok()
-            .and_then(Pid::from_raw)
-            .inspect(|pid| _ = kill_process(*pid, Signal::HUP));
-    }
-}
-
 /// Sizes the pool that scans, hashes and writes. Only the first call has effect.
 pub fn start_workers() {
     let cores = std::thread::available_parallelism().map_or(2, usize::from);
@@ -108,18 +69,6 @@ pub fn start_workers() {
 pub fn random() -> u64 {
     use std::hash::BuildHasher;
     std::hash::RandomState::new().hash_one(0)
-}
-
-/// Sets a file's times to now by the file system's clock, as touch(1) does.
-pub fn touch(path: &std::path::Path) -> io::Result<()> {
-    use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
-    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
-    Ok(utimensat(
-        CWD,
-        path,
-        &Timestamps { last_access: now, last_modification: now },
-        AtFlags::empty(),
-    )?)
 }
 
 /// The one absolute name for all the ways to write `path` with `.` and `..`. A link is resolved

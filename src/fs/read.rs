@@ -1,14 +1,12 @@
 //! Reads files: as pieces to send, or for their digests and deltas.
 
-use super::cursor::{Cursor, open_to_read};
-use super::root::{Links, ResolvedRoot};
+use super::cursor::Cursor;
+use super::root::ResolvedRoot;
 use super::{machine, stat};
 use crate::content::{Checksummer, PieceSink, ReadAt, Recipe, SharedRange, Signature, delta};
 use crate::job::{Flag, MAX_TEXT, Text};
 use crate::model::{Bytes, Digest, Piece, RelPath, State, cause};
-use crate::sys::pulse;
-use rustix::fs::{FileType, OFlags, SeekFrom, fstat, seek};
-use rustix::io::Errno;
+use crate::sys::{self, FileType, Heartbeat, Links, OsError, Stat};
 use std::fs::File;
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -29,11 +27,12 @@ pub fn too_large(largest: u64) -> String {
 pub struct FileReader {
     file: File,
     pub size: u64,
+    heartbeat: Heartbeat,
 }
 
 impl ReadAt for FileReader {
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
-        pulse::beat()?;
+        self.heartbeat.beat()?;
         match self.file.read_exact_at(into, offset) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(changed()),
             other => other,
@@ -43,24 +42,21 @@ impl ReadAt for FileReader {
 
 impl FileReader {
     /// Opens whatever regular file is at `name` now.
-    pub fn at(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<Self> {
-        let regular = |stat: &rustix::fs::Stat| stat::file_type(stat) == FileType::RegularFile;
-        let other = || io::Error::other("not a regular file");
+    pub fn at(dir: BorrowedFd<'_>, name: &[u8], heartbeat: &Heartbeat) -> io::Result<Self> {
+        let regular = |stat: Stat| match stat.file_type() {
+            FileType::RegularFile => Ok(stat),
+            _ => Err(io::Error::other("not a regular file")),
+        };
         // Opening a device can have effects of its own.
-        stat::lstat(dir, name)?
-            .ok_or(Errno::NOENT)
-            .map(|stat| regular(&stat))?
-            .then_some(())
-            .ok_or_else(other)?;
-        let file = File::from(open_to_read(dir, name, OFlags::empty(), Links::Refuse)?);
-        let stat = Some(fstat(&file)?).filter(regular).ok_or_else(other)?;
-        Ok(Self { file, size: stat.st_size as u64 })
+        regular(sys::lstat(dir, name)?.ok_or(OsError::NotFound)?)?;
+        let file = File::from(sys::open_to_read(dir, name, Links::Refuse)?);
+        Ok(Self { size: regular(sys::fstat(&file)?)?.size(), file, heartbeat: heartbeat.clone() })
     }
 
     pub fn open(cursor: &mut Cursor, tree: &ResolvedRoot, path: &RelPath) -> io::Result<Self> {
         let anchored = tree.anchor(path);
         let (dir, name) = cursor.parent(&anchored)?;
-        Self::at(dir, name)
+        Self::at(dir, name, &tree.heartbeat)
     }
 
     pub fn digest(&self) -> io::Result<Digest> {
@@ -86,18 +82,6 @@ impl FileReader {
     pub fn search(&self, signature: &Signature) -> io::Result<Vec<SharedRange>> {
         delta::search(self, self.size, signature)
     }
-
-    /// The end of the hole at `offset`, which is `offset` where there is none, and of the data
-    /// that follows it.
-    fn extent(&self, offset: u64) -> (u64, u64) {
-        match seek(&self.file, SeekFrom::Data(offset)) {
-            Ok(data) => {
-                (data, seek(&self.file, SeekFrom::Hole(data)).unwrap_or(self.size).max(data + 1))
-            }
-            Err(Errno::NXIO) => (self.size, self.size),
-            Err(_) => (offset, self.size),
-        }
-    }
 }
 
 /// A file as a scan saw it. Whatever is read through this is that version, or an error.
@@ -115,10 +99,15 @@ impl ScannedFile<'_> {
     ) -> io::Result<T> {
         let anchored = self.tree.anchor(self.path);
         let (dir, name) = cursor.parent(&anchored)?;
-        let file = File::from(open_to_read(dir, name, OFlags::empty(), anchored.links)?);
-        let reader = FileReader { file, size: self.state.kind.size().ok_or_else(changed)? };
-        let check =
-            || stat::is_still(self.state, &fstat(&reader.file)?).then_some(()).ok_or_else(changed);
+        let file = File::from(sys::open_to_read(dir, name, anchored.links)?);
+        let reader = FileReader {
+            file,
+            size: self.state.kind.size().ok_or_else(changed)?,
+            heartbeat: self.tree.heartbeat.clone(),
+        };
+        let check = || {
+            stat::is_still(self.state, &sys::fstat(&reader.file)?).then_some(()).ok_or_else(changed)
+        };
         // A large file leaves in several frames, so it is checked before the first as well.
         if reader.size > SMALLEST_SPARSE {
             check()?;
@@ -175,9 +164,12 @@ impl ScannedFile<'_> {
         match (sending.broken, sum) {
             (Some(error), _) => Err(error),
             (None, Ok(sum)) => sink.put(Piece::End(sum)),
-            (None, Err(error)) => {
-                pulse::check().and_then(|()| sink.put(Piece::Abandon(self.unreadable(&error))))
-            }
+            (None, Err(error)) => self
+                .tree
+                .heartbeat
+                .cancel
+                .check()
+                .and_then(|()| sink.put(Piece::Abandon(self.unreadable(&error)))),
         }
     }
 }
@@ -228,13 +220,13 @@ impl<S: PieceSink> Sending<'_, S> {
     fn around_holes(&mut self, reader: &FileReader) -> io::Result<()> {
         let mut offset = 0;
         while offset < reader.size {
-            let (start, end) = reader.extent(offset);
+            let (start, end) = sys::next_data(&reader.file, offset, reader.size);
             let (start, end) = (start.clamp(offset, reader.size), end.min(reader.size));
             if start > offset {
                 self.put(Piece::Hole(start - offset))?;
-                self.checksummer
-                    .iter_mut()
-                    .try_for_each(|checksummer| add_zeros(checksummer, start - offset))?;
+                if let Some(checksummer) = &mut self.checksummer {
+                    add_zeros(checksummer, start - offset, &reader.heartbeat)?;
+                }
             }
             self.data(reader, start, end)?;
             offset = end.max(start);
@@ -243,10 +235,14 @@ impl<S: PieceSink> Sending<'_, S> {
     }
 }
 
-pub fn add_zeros(checksummer: &mut Checksummer, mut length: u64) -> io::Result<()> {
+pub fn add_zeros(
+    checksummer: &mut Checksummer,
+    mut length: u64,
+    heartbeat: &Heartbeat,
+) -> io::Result<()> {
     static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
     while length > 0 {
-        pulse::beat()?;
+        heartbeat.beat()?;
         let some = length.min(ZEROS.len() as u64);
         checksummer.add(&ZEROS[..some as usize]);
         length -= some;

@@ -1,20 +1,13 @@
 //! A root, resolved on this machine.
 
-use super::cursor::Cursor;
 use super::{machine, state_dir};
 use crate::job::{Flag, Options, Root, STATE_TILDE};
 use crate::model::{Bytes, RelPath, cause, join, tidy};
-use rustix::fs::{Mode, OFlags};
+use crate::sys::{Cancel, Heartbeat, Links};
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use uzers::os::unix::UserExt;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Links {
-    Follow,
-    Refuse,
-}
 
 /// A path in two parts: links are followed in the anchor and, but for a source with `follow`,
 /// never after it.
@@ -82,8 +75,17 @@ impl Confinement {
     }
 }
 
+/// How one session gets at files: how far it may reach, and what it shows its progress by.
+#[derive(Clone, Debug, Default)]
+pub struct Access {
+    pub confinement: Confinement,
+    pub heartbeat: Heartbeat,
+}
+
+/// A root with its place on this machine. It belongs to one session.
 #[derive(Debug)]
 pub struct ResolvedRoot {
+    pub heartbeat: Heartbeat,
     /// With the `~` of its base expanded.
     pub root: Root,
     top: AnchoredPath,
@@ -91,7 +93,10 @@ pub struct ResolvedRoot {
 
 impl ResolvedRoot {
     /// A destination, whose relative names start at the home directory.
-    pub fn destination(root: &Root, confinement: &Confinement) -> Result<Self, String> {
+    pub fn destination(
+        root: &Root,
+        Access { confinement, heartbeat }: &Access,
+    ) -> Result<Self, String> {
         let failed = |why: String| format!("{}: {why}", root.name(&RelPath::ROOT));
         let base = expand_tilde(&root.base).map_err(|error| failed(cause(&error)))?;
         let absolute =
@@ -106,11 +111,11 @@ impl ResolvedRoot {
         if root.base.starts_with(STATE_TILDE) && !root.options.has(Flag::Verify) {
             state_dir::folder("").map_err(|error| failed(cause(&error)))?;
         }
-        Ok(Self { root: Root { base, ..root.clone() }, top })
+        Ok(Self { root: Root { base, ..root.clone() }, top, heartbeat: heartbeat.clone() })
     }
 
     /// The client's side of `root`, whose relative names start at the working directory.
-    pub fn source(root: &Root) -> Self {
+    pub fn source(root: &Root, cancel: &Cancel) -> Self {
         use Flag::*;
         let options = root.options.without(ChkNfs).without(ChkReadOnly);
         let path = if root.source.starts_with(b"~") {
@@ -122,17 +127,18 @@ impl ResolvedRoot {
             Root { only: root.only.clone(), ..Root::at(&path, root.source.clone(), options) };
         let anchor = Arc::new(if root.base.is_empty() { ".".into() } else { root.base.clone() });
         let links = if options.has(Follow) { Links::Follow } else { Links::Refuse };
-        Self { top: AnchoredPath { anchor, path: root.rest.clone(), links }, root }
+        Self {
+            top: AnchoredPath { anchor, path: root.rest.clone(), links },
+            root,
+            heartbeat: Heartbeat::new(cancel),
+        }
     }
 
-    /// Opens the root as a log file, emptied as rdist 6 has it.
-    pub fn open_log(&self, confinement: &Confinement) -> io::Result<std::fs::File> {
-        let mut flags =
-            OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | OFlags::APPEND | OFlags::CLOEXEC;
-        flags.set(OFlags::NOFOLLOW, confinement.is_up());
-        let mut cursor = Cursor::default();
-        let (dir, name) = cursor.parent(&self.top)?;
-        Ok(rustix::fs::openat(dir, name, flags, Mode::from_raw_mode(0o666))?.into())
+    /// A root that this session works on besides this one, and that needs no confinement.
+    pub fn beside(&self, root: &Root) -> io::Result<Self> {
+        let access =
+            Access { confinement: Confinement::default(), heartbeat: self.heartbeat.clone() };
+        Self::destination(root, &access).map_err(io::Error::other)
     }
 
     pub fn full_name(&self) -> Bytes {

@@ -1,16 +1,17 @@
 //! Walks a tree in parallel and hands over one listing per directory.
 
-use super::cursor::{Cursor, each_name, open_to_read};
-use super::root::{Links, ResolvedRoot};
-use super::{machine, mounts, stat, state_dir, temp};
+use super::cursor::Cursor;
+use super::mounts::MOUNT_POINT;
+use super::root::ResolvedRoot;
+use super::{machine, stat, state_dir, temp};
 use crate::job::{Filter, Flag, Scope};
 use crate::model::{Bytes, Entry, Found, Listing, MAX_PATH, Name, RelPath, Time, cause, lock};
-use crate::sys::pulse;
+use crate::sys::{self, CWD, FileType, Links, Stat};
 use rayon::prelude::*;
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, Stat, StatVfsMountFlags};
-use rustix::io::Errno;
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 /// What a scan does about files that dead runs staged. It never lists them.
@@ -34,7 +35,7 @@ pub trait Visitor: Sync {
 
     /// Called instead of `visit` for a mount point, by a scan that stops at them.
     fn stopped_at_mount(&self, path: RelPath) {
-        self.visit(Listing { path, entries: Err(mounts::MOUNT_POINT.into()) });
+        self.visit(Listing { path, entries: Err(MOUNT_POINT.into()) });
     }
 }
 
@@ -60,7 +61,7 @@ fn unreadable(error: &io::Error) -> Found {
 impl<'a> Scan<'a> {
     pub fn new(tree: &'a ResolvedRoot, filter: &'a Filter, stale_temps: StaleTemps) -> Self {
         let (scope, links) = (Scope::new(filter, &tree.root), tree.anchor(&RelPath::ROOT).links);
-        Self { tree, scope, stale_temps, links, started: stat::now(), mounts: Mounts::Enter }
+        Self { tree, scope, stale_temps, links, started: sys::now(), mounts: Mounts::Enter }
     }
 
     pub fn at_mounts(self, mounts: Mounts) -> Self {
@@ -69,9 +70,7 @@ impl<'a> Scan<'a> {
 
     pub fn is_mount_point(&self, path: &RelPath) -> bool {
         let anchored = self.tree.anchor(path);
-        Cursor::default()
-            .parent(&anchored)
-            .is_ok_and(|(dir, name)| mounts::is_mount_point(dir, name))
+        Cursor::default().parent(&anchored).is_ok_and(|(dir, name)| sys::is_mount_point(dir, name))
     }
 
     /// What is at `path`; nothing if it, or a directory above it, does not exist.
@@ -121,7 +120,7 @@ impl<'a> Scan<'a> {
     }
 
     fn open(&self, dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<OwnedFd> {
-        open_to_read(dir, name, OFlags::DIRECTORY, self.links)
+        sys::open_to_list(dir, name, self.links)
     }
 
     fn descend<'s>(
@@ -136,8 +135,7 @@ impl<'a> Scan<'a> {
             let here = match self.links {
                 Links::Refuse => None,
                 Links::Follow => {
-                    let stat = rustix::fs::fstat(&dir)?;
-                    Some(Arc::new(Ancestor { identity: (stat.st_dev, stat.st_ino), above }))
+                    Some(Arc::new(Ancestor { identity: sys::fstat(&dir)?.identity(), above }))
                 }
             };
             Ok((self.entries(dir.as_fd(), &path, here.as_deref())?, Arc::new(dir), here))
@@ -153,7 +151,7 @@ impl<'a> Scan<'a> {
             if visitor.enter(&child) {
                 let (dir, here, name) = (dir.clone(), here.clone(), entry.name.clone());
                 tasks.spawn(move |tasks| {
-                    if self.mounts == Mounts::Stop && mounts::is_mount_point(dir.as_fd(), &name) {
+                    if self.mounts == Mounts::Stop && sys::is_mount_point(dir.as_fd(), &name) {
                         return visitor.stopped_at_mount(child);
                     }
                     let opened = self.open(dir.as_fd(), &name);
@@ -174,9 +172,11 @@ impl<'a> Scan<'a> {
         /// A directory with more names than this is shared among the workers.
         const CROWDED: usize = 1024;
         let mut entries = Vec::new();
-        each_name(dir, |name| {
+        sys::each_name(dir, |name| {
             match (temp::owner_of_temp(name), self.stale_temps) {
-                (Some(_), StaleTemps::Sweep) => temp::sweep(dir, name),
+                (Some(_), StaleTemps::Sweep) => {
+                    self.tree.heartbeat.during(|| temp::sweep(dir, name))
+                }
                 (Some(_), StaleTemps::Leave) => {}
                 (None, _) => {
                     let name = Name::new(name).map_err(io::Error::other)?;
@@ -187,7 +187,7 @@ impl<'a> Scan<'a> {
         })?;
         entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         let fill = |entries: &mut [Entry]| -> io::Result<Vec<Name>> {
-            pulse::beat()?;
+            self.tree.heartbeat.beat()?;
             let mut vanished = Vec::new();
             for entry in entries {
                 match self.entry(dir, path, &entry.name, here) {
@@ -237,25 +237,23 @@ impl<'a> Scan<'a> {
 
     fn examine(&self, dir: BorrowedFd<'_>, name: &[u8], here: Option<&Ancestor>) -> Option<Found> {
         let follow = self.links == Links::Follow;
-        let flags = if follow { AtFlags::empty() } else { AtFlags::SYMLINK_NOFOLLOW };
-        let stat = match rustix::fs::statat(dir, name, flags) {
-            Ok(stat) => stat,
-            Err(Errno::NOENT) if follow && matches!(stat::lstat(dir, name), Ok(Some(_))) => {
+        let stat = match sys::stat(dir, name, self.links) {
+            Ok(Some(stat)) => stat,
+            Ok(None) if follow && matches!(sys::lstat(dir, name), Ok(Some(_))) => {
                 return Some(Found::Unreadable("cannot follow the link: it leads nowhere".into()));
             }
-            Err(Errno::NOENT) => return None,
-            Err(Errno::LOOP) => {
+            Ok(None) => return None,
+            Err(error) if sys::is_link_loop(&error) => {
                 return Some(Found::Unreadable("symbolic link loop; not followed".into()));
             }
-            Err(error) => return Some(unreadable(&error.into())),
+            Err(error) => return Some(unreadable(&error)),
         };
-        if stat::file_type(&stat) == FileType::Directory {
+        if stat.file_type() == FileType::Directory {
             let mut ancestors = std::iter::successors(here, |dir| dir.above.as_deref());
-            if ancestors.any(|dir| dir.identity == (stat.st_dev, stat.st_ino)) {
+            if ancestors.any(|dir| dir.identity == stat.identity()) {
                 return Some(Found::Unreadable("symbolic link loop; not followed".into()));
             }
-            let opened =
-                || rustix::fs::openat(dir, name, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
+            let opened = || sys::open_handle(dir, name, Links::Follow);
             if self.checks_mounts() && opened().is_ok_and(|dir| self.is_off_limits(dir.as_fd())) {
                 return Some(Found::Excepted);
             }
@@ -265,8 +263,8 @@ impl<'a> Scan<'a> {
         }
         let state = match follow && self.tree.options().has(Flag::Xattrs) {
             // The attributes are those of what the link leads to.
-            true => real_path(dir, name).and_then(|real| {
-                let root = std::fs::File::open("/")?;
+            true => sys::real_path(dir, name).and_then(|real| {
+                let root = File::open("/")?;
                 stat::state(root.as_fd(), &real, &stat, self.tree.options(), self.started)
             }),
             false => stat::state(dir, name, &stat, self.tree.options(), self.started),
@@ -280,22 +278,18 @@ impl<'a> Scan<'a> {
 
     fn is_off_limits(&self, dir: BorrowedFd<'_>) -> bool {
         let options = self.tree.options();
-        let nfs =
-            || rustix::fs::fstatfs(dir).is_ok_and(|fs| fs.f_type == rustix::fs::NFS_SUPER_MAGIC);
-        let read_only = || {
-            rustix::fs::fstatvfs(dir).is_ok_and(|fs| fs.f_flag.contains(StatVfsMountFlags::RDONLY))
-        };
-        options.has(Flag::ChkNfs) && nfs() || options.has(Flag::ChkReadOnly) && read_only()
+        options.has(Flag::ChkNfs) && sys::is_on_nfs(dir)
+            || options.has(Flag::ChkReadOnly) && sys::is_on_read_only_mount(dir)
     }
 
     /// Whether it is an executable in ELF, a.out or Mach-O format.
     fn is_binary(&self, dir: BorrowedFd<'_>, name: &[u8], stat: &Stat) -> bool {
-        if stat::file_type(stat) != FileType::RegularFile || stat.st_mode & 0o111 == 0 {
+        if stat.file_type() != FileType::RegularFile || stat.mode().bits() & 0o111 == 0 {
             return false;
         }
         let mut magic = [0; 4];
-        let file = open_to_read(dir, name, OFlags::empty(), self.links);
-        let _ = file.map(|file| rustix::io::read(file, &mut magic));
+        let file = sys::open_to_read(dir, name, self.links);
+        let _ = file.map(|file| io::Read::read(&mut File::from(file), &mut magic));
         matches!(
             magic,
             [0x7f, b'E', b'L', b'F']
@@ -307,21 +301,14 @@ impl<'a> Scan<'a> {
 
 /// Whether it is the state directory, or the cache of copied servers. No tree includes those.
 fn is_our_own(dir: BorrowedFd<'_>, name: &[u8]) -> bool {
-    let identity = |stat: Stat| (stat.st_dev, stat.st_ino);
-    let is_it = |own: std::path::PathBuf| {
-        let found = stat::lstat(dir, name).ok().flatten().map(identity);
-        found.is_some() && found == rustix::fs::lstat(own).ok().map(identity)
+    let identity = |dir, name: &[u8]| Some(sys::lstat(dir, name).ok()??.identity());
+    let is_it = |own: PathBuf| {
+        identity(dir, name).is_some_and(|found| Some(found) == identity(CWD, &Bytes::from(own)))
     };
     name == b"rdist"
         && [state_dir::path(), machine::home().as_path().join(machine::CACHE)]
             .into_iter()
             .any(is_it)
-}
-
-fn real_path(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<Bytes> {
-    use std::os::fd::AsRawFd;
-    let file = rustix::fs::openat(dir, name, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
-    Ok(std::fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()))?.into())
 }
 
 struct Collector<F> {

@@ -2,14 +2,13 @@
 //! a dead one left without harming one that is still at work.
 
 use super::cursor::{names_in, step};
-use super::{machine, mounts, stat};
+use super::machine;
+use super::mounts::MOUNT_POINT;
 use crate::content::key_of;
-use crate::model::{Bytes, Name, hex, shown};
-use crate::sys::pulse;
-use rustix::fs::{AtFlags, Mode, chmodat, unlinkat};
-use rustix::io::Errno;
+use crate::model::{Mode, Name, hex, shown};
+use crate::sys::{self, Stat};
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -19,28 +18,15 @@ const ABANDONED_AFTER: i64 = 24 * 3600;
 
 /// Tells apart machines, and containers on one machine, whose process numbers mean other things.
 static MACHINE: LazyLock<String> = LazyLock::new(|| {
-    let namespace = std::fs::read_link("/proc/self/ns/pid").map(Bytes::from).ok();
+    let namespace = sys::process_namespace();
     hex(&key_of(&(machine::host_name(), namespace))[..3])
 });
-
-/// When a living process started, in its last digits. It tells a process from a later one that
-/// has the same number.
-fn birth(pid: u32) -> Option<u64> {
-    let Ok(status) = std::fs::read(format!("/proc/{pid}/stat")) else {
-        let pid = rustix::process::Pid::from_raw(pid.try_into().ok()?)?;
-        return (rustix::process::test_kill_process(pid) != Err(Errno::SRCH)).then_some(0);
-    };
-    let fields = str::from_utf8(status.rsplit(|&byte| byte == b')').next()?).ok()?;
-    let mut fields = fields.split_ascii_whitespace();
-    fields.next().filter(|state| !matches!(*state, "Z" | "X"))?;
-    Some(fields.nth(18)?.parse::<u64>().ok()? & 0xffff)
-}
 
 pub fn fresh() -> io::Result<Name> {
     static COUNT: AtomicU64 = AtomicU64::new(0);
     static STEM: LazyLock<String> = LazyLock::new(|| {
         let pid = std::process::id();
-        format!("{PREFIX}{}.{pid:x}.{:x}.", *MACHINE, birth(pid).unwrap_or(0))
+        format!("{PREFIX}{}.{pid:x}.{:x}.", *MACHINE, sys::process_birth(pid).unwrap_or(0))
     });
     let name = format!("{}{:x}", *STEM, COUNT.fetch_add(1, Ordering::Relaxed));
     Name::new(name.as_bytes()).map_err(io::Error::other)
@@ -67,10 +53,11 @@ pub fn owner_of_temp(name: &[u8]) -> Option<TempOwner<'_>> {
 pub fn sweep(dir: BorrowedFd<'_>, name: &[u8]) {
     let Some(owner_of_temp) = owner_of_temp(name) else { return };
     let dead = if owner_of_temp.machine == *MACHINE {
-        birth(owner_of_temp.pid).is_none_or(|birth| birth != owner_of_temp.birth && birth != 0)
+        sys::process_birth(owner_of_temp.pid)
+            .is_none_or(|birth| birth != owner_of_temp.birth && birth != 0)
     } else {
-        let old = |stat: rustix::fs::Stat| stat::now().seconds - stat.st_ctime > ABANDONED_AFTER;
-        stat::lstat(dir, name).ok().flatten().is_some_and(old)
+        let old = |stat: Stat| sys::now().seconds - stat.ctime().seconds > ABANDONED_AFTER;
+        sys::lstat(dir, name).ok().flatten().is_some_and(old)
     };
     if dead {
         tracing::debug!(name = %shown(name), "clearing what a dead run staged");
@@ -87,26 +74,17 @@ pub fn sweep_all(dir: BorrowedFd<'_>) {
 
 /// Removes a staged name, with all that is beneath it. It never enters a mount point.
 pub fn discard(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
-    match unlinkat(dir, name, AtFlags::empty()) {
-        Ok(()) | Err(Errno::NOENT) => return Ok(()),
-        Err(Errno::ISDIR | Errno::PERM) => {}
-        Err(error) => return Err(error.into()),
+    let Err(error) = sys::remove(dir, name) else { return Ok(()) };
+    if !sys::lstat(dir, name)?.is_some_and(|found| found.is_dir()) {
+        return Err(error);
     }
-    if unlinkat(dir, name, AtFlags::REMOVEDIR).is_ok() {
-        return Ok(());
-    }
-    if mounts::is_mount_point(dir, name) {
-        return Err(io::Error::other(mounts::MOUNT_POINT));
+    if sys::is_mount_point(dir, name) {
+        return Err(io::Error::other(MOUNT_POINT));
     }
     let inner = step(dir, name)?;
-    let _ = chmodat(
-        rustix::fs::CWD,
-        format!("/proc/self/fd/{}", inner.as_raw_fd()),
-        Mode::RWXU,
-        AtFlags::empty(),
-    );
+    let _ = sys::set_mode(inner.as_fd(), Mode::new(Mode::OWNER_ALL));
     for name in names_in(inner.as_fd(), b".")? {
-        pulse::patiently(|| discard(inner.as_fd(), &name))?;
+        discard(inner.as_fd(), &name)?;
     }
-    Ok(unlinkat(dir, name, AtFlags::REMOVEDIR)?)
+    sys::remove_dir(dir, name)
 }

@@ -1,25 +1,18 @@
 //! Extended attributes and POSIX ACLs.
-//!
-//! They are reached through `/proc/self/fd`, which works for every type of file without opening it.
 
 use super::accounts;
 use crate::job::Options;
-use crate::model::{AclEntry, Bytes, Role, Xattr, XattrValue, Xattrs, cause};
-use rustix::fs::{XattrFlags, lgetxattr, llistxattr, lremovexattr, lsetxattr};
-use rustix::io::Errno;
+use crate::model::{AclEntry, Bytes, Role, Xattr, XattrValue, Xattrs, annotate};
+use crate::sys::XattrFile;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 /// The most bytes of attributes on one file.
 const MOST: usize = 1 << 20;
-/// The kernel's limit on one value, and on the list of names.
-const LONGEST: usize = 64 << 10;
-const ACL_VERSION: [u8; 4] = 2u32.to_le_bytes();
 
-fn path(dir: BorrowedFd<'_>, name: &[u8]) -> Vec<u8> {
-    [format!("/proc/self/fd/{}/", dir.as_raw_fd()).as_bytes(), name].concat()
-}
+const SELINUX_LABEL: &[u8] = b"security.selinux";
+const ACL_VERSION: [u8; 4] = 2u32.to_le_bytes();
 
 fn is_acl(name: &[u8]) -> bool {
     name.starts_with(b"system.posix_acl_")
@@ -34,31 +27,23 @@ fn role_of(tag: u16) -> Option<Role> {
 }
 
 /// SELinux labels are left out: each host's own policy gives them.
-fn names(path: &[u8]) -> io::Result<Vec<Bytes>> {
-    let mut list = Vec::with_capacity(LONGEST);
-    match llistxattr(path, rustix::buffer::spare_capacity(&mut list)) {
-        Ok(_) | Err(Errno::NOTSUP) => {}
-        Err(error) => return Err(error.into()),
-    }
-    let carried = |name: &&[u8]| {
+fn names(file: &XattrFile) -> io::Result<Vec<Bytes>> {
+    let mut names = file.names()?;
+    names.retain(|name| {
         let privileged = name.starts_with(b"trusted.") || name.starts_with(b"security.");
-        is_acl(name) || name.starts_with(b"user.") || privileged && *name != b"security.selinux"
-    };
-    let mut names: Vec<Bytes> =
-        list.split(|&byte| byte == 0).filter(carried).map(Bytes::from).collect();
+        is_acl(name) || name.starts_with(b"user.") || privileged && name[..] != *SELINUX_LABEL
+    });
     names.sort();
     Ok(names)
 }
 
 pub fn read(dir: BorrowedFd<'_>, name: &[u8], options: &Options) -> io::Result<Xattrs> {
     thread_local!(static NONE: Xattrs = Xattrs::default());
-    let path = path(dir, name);
+    let file = XattrFile::at(dir, name);
     let mut all = Vec::new();
-    for name in names(&path)? {
-        let mut raw = Vec::with_capacity(LONGEST);
-        lgetxattr(&path[..], &name[..], rustix::buffer::spare_capacity(&mut raw))?;
-        let value =
-            if is_acl(&name) { parse_acl(&raw, options)? } else { XattrValue::Raw(raw[..].into()) };
+    for name in names(&file)? {
+        let raw = file.get(&name)?;
+        let value = if is_acl(&name) { parse_acl(&raw, options)? } else { XattrValue::Raw(raw) };
         all.push(Xattr { name, value });
     }
     let xattrs = if all.is_empty() { NONE.with(Xattrs::clone) } else { Xattrs(Arc::new(all)) };
@@ -71,13 +56,9 @@ pub fn read(dir: BorrowedFd<'_>, name: &[u8], options: &Options) -> io::Result<X
 /// Whether a file that was made anew in `to` would have the same attributes as `name` in `from`
 /// has. A new file gets only its directory's default ACL and security label.
 pub fn are_as_new(from: BorrowedFd<'_>, name: &[u8], to: BorrowedFd<'_>) -> bool {
-    let value = |path: Vec<u8>, attribute: &str| {
-        let mut raw = Vec::with_capacity(LONGEST);
-        lgetxattr(&path[..], attribute, rustix::buffer::spare_capacity(&mut raw)).ok().map(|_| raw)
-    };
-    let label = |dir| value(path(dir, b"."), "security.selinux");
-    names(&path(from, name)).is_ok_and(|names| names.is_empty())
-        && value(path(to, b"."), "system.posix_acl_default").is_none()
+    let label = |dir| XattrFile::at(dir, b".").get(SELINUX_LABEL).ok();
+    names(&XattrFile::at(from, name)).is_ok_and(|names| names.is_empty())
+        && XattrFile::at(to, b".").get(b"system.posix_acl_default").is_err()
         && label(from) == label(to)
 }
 
@@ -115,14 +96,12 @@ fn pack_acl(entries: &[AclEntry]) -> io::Result<Vec<u8>> {
 
 /// Makes `wanted` the file's attributes, as far as this process may touch them.
 pub fn write(dir: BorrowedFd<'_>, name: &[u8], wanted: &Xattrs) -> io::Result<()> {
-    let path = path(dir, name);
-    let failed = |name: &Bytes, error: Errno| {
-        io::Error::other(format!("cannot set attribute {name}: {}", cause(&error.into())))
-    };
+    let file = XattrFile::at(dir, name);
+    let failed = |name: &Bytes, error| annotate(error, format_args!("cannot set attribute {name}"));
     let ours = |name: &Bytes| accounts::is_root() || is_acl(name) || name.starts_with(b"user.");
-    for name in names(&path)?.into_iter().filter(ours) {
+    for name in names(&file)?.into_iter().filter(ours) {
         if !wanted.0.iter().any(|xattr| xattr.name == name) {
-            lremovexattr(&path[..], &name[..]).map_err(|error| failed(&name, error))?;
+            file.remove(&name).map_err(|error| failed(&name, error))?;
         }
     }
     // An ACL may take away the write permission that setting the others needs.
@@ -133,8 +112,7 @@ pub fn write(dir: BorrowedFd<'_>, name: &[u8], wanted: &Xattrs) -> io::Result<()
             XattrValue::Raw(bytes) => bytes.to_vec(),
             XattrValue::Acl(entries) => pack_acl(entries)?,
         };
-        lsetxattr(&path[..], &name[..], &raw, XattrFlags::empty())
-            .map_err(|error| failed(name, error))?;
+        file.set(name, &raw).map_err(|error| failed(name, error))?;
     }
     Ok(())
 }

@@ -142,7 +142,7 @@ impl HookRunner {
     pub fn promise(&mut self, changed_paths: impl Iterator<Item = ChangedPath>) {
         let changed_paths: Vec<_> =
             changed_paths.filter(|changed_path| self.calls_for_a_command(changed_path)).collect();
-        self.owed.promise(changed_paths);
+        self.shell.heartbeat.during(|| self.owed.promise(changed_paths));
     }
 
     /// A promised change was not made.

@@ -3,14 +3,11 @@
 use crate::fs::state_dir;
 use crate::job::{Stream, Streams};
 use crate::model::{Bytes, cause};
-use crate::sys::pulse;
-use rustix::event::{PollFd, PollFlags};
-use rustix::process::{Pid, PidfdFlags, Signal, kill_process_group, pidfd_open};
+use crate::sys::{self, CANCEL_LATENCY, Cancel, Heartbeat, Readiness, Signal};
 use std::io::{self, PipeReader, Read};
+use std::os::fd::AsFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, Stdio};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 /// A longer line is passed on in parts.
@@ -24,7 +21,8 @@ pub struct Shell {
     pub silence: Option<Duration>,
     pub streams: Streams,
     /// Set when nobody is left to report to.
-    pub hung_up: Arc<AtomicBool>,
+    pub hung_up: Cancel,
+    pub heartbeat: Heartbeat,
 }
 
 pub enum CommandExit {
@@ -70,14 +68,13 @@ impl OutputPipe {
     /// Passes on what is in the pipe already. Whatever the command left running may go on
     /// writing, and must not die of a closed pipe, so a `cat` takes over.
     fn release(mut self, lines: &mut Lines<'_>) {
-        let mut waiting = rustix::io::ioctl_fionread(&self.pipe).unwrap_or(0) as usize;
+        let mut waiting = sys::bytes_waiting(&self.pipe);
         while waiting > 0 {
             waiting = waiting.saturating_sub(self.read(lines).max(1));
         }
         self.end_line(lines);
-        let mut fds = [PollFd::new(&self.pipe, PollFlags::IN)];
-        let _ = pulse::poll_for(&mut fds, Duration::ZERO);
-        if !fds[0].revents().contains(PollFlags::HUP) {
+        let hung_up = sys::poll(&[self.pipe.as_fd()], Readiness::HungUp, Duration::ZERO);
+        if !hung_up.is_ok_and(|ready| ready.contains(&true)) {
             let mut cat = Command::new("/bin/sh");
             cat.args(["-c", "exec 3<&0; cat <&3 &"]).current_dir("/").process_group(0);
             let _ = cat.stdin(self.pipe).stdout(Stdio::null()).stderr(Stdio::null()).status();
@@ -93,7 +90,7 @@ impl Shell {
         lines: &mut Lines<'_>,
     ) -> CommandExit {
         let ended = self.spawn(text, variables).and_then(|(mut child, mut output_pipes)| {
-            let ending = pulse::patiently(|| self.watch(&mut child, &mut output_pipes, lines));
+            let ending = self.heartbeat.during(|| self.watch(&mut child, &mut output_pipes, lines));
             output_pipes.into_iter().for_each(|output_pipe| output_pipe.release(lines));
             ending
         });
@@ -137,9 +134,8 @@ impl Shell {
         output_pipes: &mut Vec<OutputPipe>,
         lines: &mut Lines<'_>,
     ) -> io::Result<CommandExit> {
-        let pid = Pid::from_child(child);
-        let exit = pidfd_open(pid, PidfdFlags::empty()).ok();
-        let slice = if exit.is_some() { pulse::SLICE } else { Duration::from_millis(5) };
+        let (pid, exit) = (child.id(), sys::exit_watch(child));
+        let slice = if exit.is_some() { CANCEL_LATENCY } else { Duration::from_millis(5) };
         let mut heard = Instant::now();
         loop {
             if let Some(status) = child.try_wait()? {
@@ -155,29 +151,24 @@ impl Shell {
                 });
             }
             // The command may be what took the network down, and is about to bring it up again.
-            if self.hung_up.load(Ordering::Relaxed) {
+            if self.hung_up.is_cancelled() {
                 return Ok(CommandExit::Abandoned);
             }
-            if pulse::is_interrupted() {
-                let _ = kill_process_group(pid, Signal::TERM);
+            if self.heartbeat.cancel.is_cancelled() {
+                Signal::Terminate.send_to_group(pid);
                 return Ok(CommandExit::Abandoned);
             }
             if let Some(limit) = self.silence.filter(|limit| heard.elapsed() >= *limit) {
-                let _ = kill_process_group(pid, Signal::KILL);
+                Signal::Kill.send_to_group(pid);
                 child.wait()?;
                 let seconds = limit.as_secs();
                 return Ok(CommandExit::Failure(format!(
                     "timed out after {seconds} s of silence; -t allows more"
                 )));
             }
-            let mut fds: Vec<_> = output_pipes
-                .iter()
-                .map(|output_pipe| PollFd::new(&output_pipe.pipe, PollFlags::IN))
-                .collect();
-            fds.extend(exit.iter().map(|exit| PollFd::new(exit, PollFlags::IN)));
-            pulse::poll_for(&mut fds, slice)?;
-            let mut ready =
-                fds.iter().map(|fd| !fd.revents().is_empty()).collect::<Vec<_>>().into_iter();
+            let pipes = output_pipes.iter().map(|output| output.pipe.as_fd());
+            let streams: Vec<_> = pipes.chain(exit.as_ref().map(AsFd::as_fd)).collect();
+            let mut ready = sys::poll(&streams, Readiness::Readable, slice)?.into_iter();
             output_pipes.retain_mut(|output_pipe| {
                 ready.next() != Some(true) || {
                     heard = Instant::now();

@@ -47,12 +47,27 @@ impl fmt::Display for Time {
 pub struct Mode(u16);
 
 impl Mode {
+    /// All permissions for the owner.
+    pub const OWNER_ALL: u32 = 0o700;
+    pub const OWNER_WRITE: u32 = 0o200;
+    pub const STICKY: u32 = 0o1000;
+    pub const SETGID: u32 = 0o2000;
+
     pub fn new(bits: u32) -> Self {
         Self((bits & 0o7777) as u16)
     }
 
     pub fn bits(self) -> u32 {
         u32::from(self.0) & 0o7777
+    }
+
+    /// With these bits set too.
+    pub fn with(self, bits: u32) -> Self {
+        Self::new(self.bits() | bits)
+    }
+
+    pub fn has(self, bits: u32) -> bool {
+        self.bits() & bits == bits
     }
 
     /// Without setuid (for the user) or setgid (for the group).

@@ -12,6 +12,13 @@ pub struct DirIdentity {
     pub birth: Option<u64>,
 }
 
+/// A mounted file system, in terms that outlast a reboot.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mount {
+    pub point: Bytes,
+    pub top: DirIdentity,
+}
+
 /// What a two-way root is, however the host and the path are spelt.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Location {

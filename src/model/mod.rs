@@ -17,8 +17,8 @@ pub use entry::{
     AclEntry, Age, Attrs, Checksum, Digest, Entry, Found, Kind, Listing, Mode, Stamp, State, Time,
     Version, Xattr, XattrValue, Xattrs,
 };
-pub use location::{DirIdentity, Location};
+pub use location::{DirIdentity, Location, Mount};
 pub use lock::lock;
 pub use path::{MAX_PATH, Name, RelPath, base_name, join, tidy};
 pub use side::Side;
-pub use text::{Bytes, cause, hex, printable, shell_quote, shown};
+pub use text::{Bytes, annotate, cause, hex, printable, shell_quote, shown};

@@ -138,6 +138,11 @@ pub fn cause(error: &std::io::Error) -> String {
     text.split(" (os error ").next().unwrap_or_default().to_owned()
 }
 
+/// Says what it was that failed, and keeps the kind of the error for whoever decides by that.
+pub fn annotate(error: std::io::Error, what: impl fmt::Display) -> std::io::Error {
+    std::io::Error::new(error.kind(), format!("{what}: {}", cause(&error)))
+}
+
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

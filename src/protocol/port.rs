@@ -1,12 +1,9 @@
 //! The two directions of a connection, as bytes. No wait here outlasts its limit or an interruption.
 
 use super::rate::Throttle;
-use crate::sys::pulse;
-use rustix::event::{PollFd, PollFlags};
-use rustix::io::Errno;
-use rustix::net::{RecvFlags, SendFlags, Shutdown};
+use crate::sys::{self, Descriptor, Heartbeat, Readiness};
 use std::io::{self, IoSlice};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,79 +18,36 @@ impl Port {
         output: Arc<OwnedFd>,
         silence: Option<Duration>,
         throttle: Option<Arc<Throttle>>,
+        heartbeat: &Heartbeat,
     ) -> io::Result<Self> {
-        let (input, output) = (Descriptor::new(input)?, Descriptor::new(output)?);
-        let input =
-            Input { fd: input, buffer: Vec::new(), taken: 0, silence, throttle: throttle.clone() };
-        Ok(Self { input, output: Output { fd: output, silence, throttle } })
-    }
-
-    /// Two ends of a new connection within this machine.
-    pub fn socket_pair() -> io::Result<(OwnedFd, OwnedFd)> {
-        let (near, far) = std::os::unix::net::UnixStream::pair()?;
-        // Fewer wake-ups with more room, where the system grants it.
-        let _ = rustix::net::sockopt::set_socket_send_buffer_size(&near, 1 << 20);
-        Ok((near.into(), far.into()))
+        let output = Output {
+            fd: Descriptor::new(output)?,
+            silence,
+            throttle: throttle.clone(),
+            heartbeat: heartbeat.clone(),
+        };
+        let (fd, heartbeat) = (Descriptor::new(input)?, heartbeat.clone());
+        Ok(Self {
+            input: Input { fd, buffer: Vec::new(), taken: 0, silence, throttle, heartbeat },
+            output,
+        })
     }
 
     pub fn over(
         socket: OwnedFd,
         silence: Option<Duration>,
         throttle: Option<Arc<Throttle>>,
+        heartbeat: &Heartbeat,
     ) -> io::Result<Self> {
         let socket = Arc::new(socket);
-        Self::new(socket.clone(), socket, silence, throttle)
+        Self::new(socket.clone(), socket, silence, throttle, heartbeat)
     }
 
-    pub fn standard(silence: Option<Duration>) -> io::Result<Self> {
+    pub fn standard(silence: Option<Duration>, heartbeat: &Heartbeat) -> io::Result<Self> {
         let (input, output) =
             (io::stdin().as_fd().try_clone_to_owned()?, io::stdout().as_fd().try_clone_to_owned()?);
-        let _ = rustix::pipe::fcntl_setpipe_size(&input, 1 << 20);
-        Self::new(Arc::new(input), Arc::new(output), silence, None)
-    }
-}
-
-/// A descriptor on which no call waits.
-#[derive(Clone)]
-enum Descriptor {
-    /// It may be the input of another program in a pipeline too, so its flags are left alone.
-    Socket(Arc<OwnedFd>),
-    Stream(Arc<OwnedFd>),
-}
-
-impl Descriptor {
-    fn new(fd: Arc<OwnedFd>) -> io::Result<Self> {
-        if rustix::net::sockopt::socket_type(&fd).is_ok() {
-            return Ok(Self::Socket(fd));
-        }
-        if !rustix::termios::isatty(&fd) {
-            rustix::io::ioctl_fionbio(&fd, true)?;
-        }
-        Ok(Self::Stream(fd))
-    }
-
-    fn read(&self, into: &mut Vec<u8>) -> Result<usize, Errno> {
-        let room = rustix::buffer::spare_capacity(into);
-        match self {
-            Self::Socket(fd) => rustix::net::recv(fd, room, RecvFlags::DONTWAIT).map(|got| got.0),
-            Self::Stream(fd) => rustix::io::read(fd, room),
-        }
-    }
-
-    fn write(&self, slices: &[IoSlice<'_>]) -> Result<usize, Errno> {
-        match self {
-            Self::Socket(fd) => {
-                rustix::net::sendmsg(fd, slices, &mut Default::default(), SendFlags::DONTWAIT)
-            }
-            Self::Stream(fd) => rustix::io::writev(fd, slices),
-        }
-    }
-}
-
-impl AsFd for Descriptor {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        let (Self::Socket(fd) | Self::Stream(fd)) = self;
-        fd.as_fd()
+        sys::enlarge_pipe(&input);
+        Self::new(Arc::new(input), Arc::new(output), silence, None, heartbeat)
     }
 }
 
@@ -107,6 +61,7 @@ pub struct Input {
     taken: usize,
     pub silence: Option<Duration>,
     throttle: Option<Arc<Throttle>>,
+    heartbeat: Heartbeat,
 }
 
 impl Input {
@@ -115,20 +70,21 @@ impl Input {
     /// Reads into the spare capacity of `into`; nothing at the end of the input.
     fn read(&self, into: &mut Vec<u8>) -> io::Result<usize> {
         loop {
-            pulse::check()?;
+            self.heartbeat.cancel.check()?;
             match self.fd.read(into) {
                 Ok(count) => {
-                    return self
-                        .throttle
-                        .iter()
-                        .try_for_each(|throttle| throttle.pay(count))
-                        .map(|()| count);
+                    if let Some(throttle) = &self.throttle {
+                        throttle.pay(count, &self.heartbeat.cancel)?;
+                    }
+                    return Ok(count);
                 }
-                Err(Errno::AGAIN | Errno::INTR) => {
-                    pulse::wait_for(&self.fd, PollFlags::IN, self.silence)?
-                }
-                Err(Errno::CONNRESET) => return Ok(0),
-                Err(error) => return Err(error.into()),
+                Err(error) => match error.kind() {
+                    io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted => {
+                        self.heartbeat.wait_for(&self.fd, Readiness::Readable, self.silence)?
+                    }
+                    io::ErrorKind::ConnectionReset => return Ok(0),
+                    _ => return Err(error),
+                },
             }
         }
     }
@@ -196,8 +152,8 @@ impl Input {
     pub fn hang_up_watch(&self) -> impl Fn(Duration) -> bool + use<> {
         let fd = self.fd.clone();
         move |time| {
-            pulse::poll_for(&mut [PollFd::new(&fd, PollFlags::RDHUP)], time)
-                .is_ok_and(|ready| ready > 0)
+            sys::poll(&[fd.as_fd()], Readiness::HungUp, time)
+                .is_ok_and(|ready| ready.contains(&true))
         }
     }
 }
@@ -207,15 +163,17 @@ pub struct Output {
     fd: Descriptor,
     pub silence: Option<Duration>,
     pub throttle: Option<Arc<Throttle>>,
+    heartbeat: Heartbeat,
 }
 
 impl Output {
     pub fn write(&self, parts: [&[u8]; 2]) -> io::Result<()> {
         let Some(throttle) = &self.throttle else { return self.write_now(parts) };
-        let mut slices = parts.into_iter().flat_map(|part| part.chunks(throttle.slice_len()));
-        slices.try_for_each(|slice_len| {
-            throttle.pay(slice_len.len()).and_then(|()| self.write_now([slice_len, b""]))
-        })
+        for slice in parts.into_iter().flat_map(|part| part.chunks(throttle.slice_len())) {
+            throttle.pay(slice.len(), &self.heartbeat.cancel)?;
+            self.write_now([slice, b""])?;
+        }
+        Ok(())
     }
 
     fn write_now(&self, parts: [&[u8]; 2]) -> io::Result<()> {
@@ -225,11 +183,15 @@ impl Output {
         while !slices.is_empty() {
             match self.fd.write(slices) {
                 Ok(count) => IoSlice::advance_slices(&mut slices, count),
-                Err(Errno::AGAIN | Errno::INTR) => {
-                    pulse::wait_for(&self.fd, PollFlags::OUT, self.silence)?
-                }
-                Err(Errno::PIPE | Errno::CONNRESET) => return Err(lost()),
-                Err(error) => return Err(error.into()),
+                Err(error) => match error.kind() {
+                    io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted => {
+                        self.heartbeat.wait_for(&self.fd, Readiness::Writable, self.silence)?
+                    }
+                    io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset => {
+                        return Err(lost());
+                    }
+                    _ => return Err(error),
+                },
             }
         }
         Ok(())
@@ -244,11 +206,11 @@ impl Output {
 
     /// Lets the peer see the end of its input.
     pub fn finish(&self) {
-        let _ = rustix::net::shutdown(&self.fd, Shutdown::Write);
+        self.fd.finish();
     }
 
     /// Ends both directions, and any thread's wait on them.
     pub fn cut(&self) {
-        let _ = rustix::net::shutdown(&self.fd, Shutdown::Both);
+        self.fd.cut();
     }
 }

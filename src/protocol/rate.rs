@@ -2,7 +2,7 @@
 
 use crate::content::Rate;
 use crate::model::lock;
-use crate::sys::pulse;
+use crate::sys::{CANCEL_LATENCY, Cancel};
 use std::io;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -24,7 +24,8 @@ impl Throttle {
         (self.rate.0 / 50).clamp(256, 256 << 10) as usize
     }
 
-    pub fn pay(&self, bytes: usize) -> io::Result<()> {
+    /// Waits until `bytes` more are within the limit.
+    pub fn pay(&self, bytes: usize, cancel: &Cancel) -> io::Result<()> {
         /// Time not used may be made up for, up to this much, since sleeps overshoot.
         const CREDIT: Duration = Duration::from_millis(20);
         let until = {
@@ -34,8 +35,8 @@ impl Throttle {
             *paid_at
         };
         while let Some(left) = until.checked_duration_since(Instant::now()) {
-            pulse::check()?;
-            std::thread::sleep(left.min(pulse::SLICE));
+            cancel.check()?;
+            std::thread::sleep(left.min(CANCEL_LATENCY));
         }
         Ok(())
     }

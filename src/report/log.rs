@@ -3,7 +3,7 @@
 use super::counters::{Count, Counters};
 use super::event::{Event, Fault};
 use super::json;
-use super::progress::Progress;
+use super::progress::{Progress, TerminalProbe};
 use super::spec::{Class, Classes, Facility, LogSpec};
 use super::syslog::Syslog;
 use crate::job::{Flag, Job, Notice, UndoMode};
@@ -39,9 +39,14 @@ pub struct Log {
 
 impl Log {
     /// `files` are open for appending; those that `spec` names are the caller's to open.
-    pub fn start(spec: LogSpec, files: Vec<(File, Classes)>, format: OutputFormat) -> Arc<Self> {
-        let progress =
-            (format == OutputFormat::Text && io::stderr().is_terminal()).then(Progress::new);
+    pub fn start(
+        spec: LogSpec,
+        files: Vec<(File, Classes)>,
+        format: OutputFormat,
+        terminal: TerminalProbe,
+    ) -> Arc<Self> {
+        let progress = (format == OutputFormat::Text && io::stderr().is_terminal())
+            .then(|| Progress::new(terminal));
         let (pending, hosts, trouble) = Default::default();
         let syslog = Syslog::new("rdist");
         let log = Arc::new(Self { spec, format, pending, files, syslog, progress, hosts, trouble });

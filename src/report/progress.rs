@@ -2,22 +2,33 @@
 
 use super::counters::{Count, Counters};
 use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressStyle};
-use rustix::termios::{LocalModes, tcgetattr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub type Hosts = [(String, Arc<Counters>)];
 
+/// What progress has to ask of the terminal on standard error. This module makes no such calls.
+#[derive(Clone, Copy)]
+pub struct TerminalProbe {
+    pub columns: fn() -> usize,
+    pub echoes: fn() -> bool,
+}
+
 pub struct Progress {
+    terminal: TerminalProbe,
     bar: ProgressBar,
     started: Instant,
 }
 
 impl Progress {
-    pub fn new() -> Self {
+    pub fn new(terminal: TerminalProbe) -> Self {
         let style = ProgressStyle::with_template("{wide_msg}")
             .unwrap_or_else(|_| ProgressStyle::default_spinner());
-        Self { bar: ProgressBar::new_spinner().with_style(style), started: Instant::now() }
+        Self {
+            terminal,
+            bar: ProgressBar::new_spinner().with_style(style),
+            started: Instant::now(),
+        }
     }
 
     /// Takes the progress line away while `write` has the terminal.
@@ -29,8 +40,7 @@ impl Progress {
         let total = |count| hosts.iter().map(|(_, counters)| counters.get(count)).sum::<u64>();
         let elapsed = self.started.elapsed();
         // ssh may be asking about a host key or for a password, and the line would overwrite it.
-        let echoing = tcgetattr(std::io::stderr())
-            .is_ok_and(|tty| tty.local_modes.contains(LocalModes::ECHO));
+        let echoing = (self.terminal.echoes)();
         if elapsed < Duration::from_millis(300) || total(Count::Connected) == 0 || !echoing {
             return;
         }
@@ -52,9 +62,7 @@ impl Progress {
         let coloured = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
         /// The columns that a row needs after the name.
         const FIGURES: usize = 60;
-        let columns =
-            rustix::termios::tcgetwinsize(std::io::stderr()).map_or(0, |size| size.ws_col);
-        let room = usize::from(columns).max(80) - FIGURES;
+        let room = (self.terminal.columns)().max(80) - FIGURES;
         let lengths = hosts.iter().map(|(name, _)| name.chars().count());
         let width = lengths.filter(|length| *length <= room).fold(4, usize::max);
         let mut table = format!(

@@ -1,12 +1,13 @@
 //! The host's own log, which `-L` sets up.
 
 use super::policy::ServerPolicy;
-use crate::fs::{ResolvedPath, ResolvedRoot};
+use crate::fs::{Cursor, ResolvedPath, ResolvedRoot};
 use crate::job::{Notice, Options, Root};
-use crate::model::{Outcome, cause};
+use crate::model::{Outcome, RelPath, cause};
 use crate::report::{
     ChangeKind, Class, Classes, Completion, Event, Facility, Fault, LogSpec, Syslog,
 };
+use crate::sys::{self, Links};
 use std::fs::File;
 use std::io::Write;
 
@@ -36,15 +37,17 @@ impl ServerLog {
         for (name, classes) in &self.spec.files[self.files.len()..] {
             let failed = |why| format!("cannot log to {name}: {why}");
             policy.may_write().map_err(failed)?;
-            let tree = ResolvedRoot::destination(
-                &Root::at(name, Default::default(), Options::default()),
-                &policy.confinement,
-            )
-            .map_err(failed)?;
-            self.files.push((
-                tree.open_log(&policy.confinement).map_err(|error| failed(cause(&error)))?,
-                *classes,
-            ));
+            let root = Root::at(name, Default::default(), Options::default());
+            let path = ResolvedRoot::destination(&root, &policy.access)
+                .map_err(failed)?
+                .anchor(&RelPath::ROOT);
+            let links =
+                if policy.access.confinement.is_up() { Links::Refuse } else { Links::Follow };
+            // It starts empty, as in rdist 6.
+            let opened = Cursor::default()
+                .parent(&path)
+                .and_then(|(dir, name)| sys::open_log(dir, name, links));
+            self.files.push((opened.map_err(|error| failed(cause(&error)))?, *classes));
         }
         Ok(())
     }

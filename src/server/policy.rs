@@ -1,6 +1,6 @@
 //! What the host's administrator allows a client to do.
 
-use crate::fs::Confinement;
+use crate::fs::Access;
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -19,7 +19,7 @@ pub enum WritePolicy {
 
 #[derive(Clone, Debug, Default)]
 pub struct ServerPolicy {
-    pub confinement: Confinement,
+    pub access: Access,
     pub commands: CommandPolicy,
     pub writes: WritePolicy,
     /// How long the client may be silent.

@@ -21,9 +21,7 @@ use crate::protocol::framed::{
 };
 use crate::protocol::{Port, ping_interval};
 use crate::report::{ChangeKind, Event, Fault};
-use crate::sys::pulse;
 use std::io;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 /// The way back to the client, by way of the host's log.
@@ -113,6 +111,7 @@ pub fn serve_framed(port: Port, policy: &ServerPolicy) -> io::Result<()> {
         dir: Some(machine::home().clone()),
         silence: seconds(hello.idle_timeout),
         streams: hello.streams,
+        heartbeat: policy.access.heartbeat.clone(),
         ..Shell::default()
     };
     keep_alive(&sender, &receiver, &shell);
@@ -134,13 +133,14 @@ fn keep_alive(sender: &Sender, receiver: &Receiver, shell: &Shell) {
     let (pinger, hangs_up, hung_up) =
         (sender.pinger(), receiver.input.hang_up_watch(), shell.hung_up.clone());
     let interval = ping_interval(shell.silence);
+    let mut is_alive = shell.heartbeat.monitor();
     std::thread::spawn(move || {
-        let (mut monitor, mut last) = (pulse::Monitor::default(), Instant::now());
+        let mut last = Instant::now();
         while pinger.is_connected() {
             if hangs_up(interval.min(Duration::from_secs(1))) {
-                return hung_up.store(true, Ordering::Relaxed);
+                return hung_up.cancel();
             }
-            if last.elapsed() >= interval && monitor.is_alive() {
+            if last.elapsed() >= interval && is_alive() {
                 pinger.ping();
                 last = Instant::now();
             }
@@ -215,7 +215,7 @@ impl ServerSession<'_> {
             Request::Match(root, pattern) => {
                 let tree = ResolvedRoot::destination(
                     &Root { only: vec![vec![pattern.clone()]], ..root },
-                    &context.confinement,
+                    &context.access,
                 );
                 let paths = answers::matches(context, &tree.map_err(RuleError::Refused)?, &pattern);
                 in_batches(&mut replies.sender, paths, |path| path.len() + 4, Reply::Matches)?
@@ -287,7 +287,7 @@ impl ServerSession<'_> {
             |error| RuleError::Refused(format!("cannot read the journals: {}", cause(&error)));
         Ok(match &mut self.journals {
             Some(journals) => journals,
-            none => none.insert(history::all(&self.policy.confinement).map_err(unreadable)?),
+            none => none.insert(history::all(&self.policy.access).map_err(unreadable)?),
         })
     }
 
@@ -300,7 +300,7 @@ impl ServerSession<'_> {
             _ => true,
         };
         let wanted = self.journals.iter().flatten().filter(is_wanted);
-        let summaries = wanted.map(|stored| stored.summary(&self.policy.confinement));
+        let summaries = wanted.map(|stored| stored.summary(&self.policy.access));
         let encoded_len = |summary: &_| codec::to_bytes(summary).len();
         Ok(in_batches(&mut self.replies.sender, summaries, encoded_len, Reply::Journals)?)
     }
@@ -344,7 +344,7 @@ impl ServerSession<'_> {
         self.log(&Event::Debug(&format!("rule {} begins", hex(&name))));
         let context = ApplyContext::new(
             Filter::new(&rule.exceptions)?,
-            self.policy.confinement.clone(),
+            self.policy.access.clone(),
             self.hello.reserve,
             rule.timing,
         );
@@ -362,7 +362,7 @@ impl ServerSession<'_> {
     fn run_for_output(&mut self, dir: &Bytes, command: &Bytes) -> Result<(), String> {
         self.policy.may_run()?;
         let root = Root::within(dir, RelPath::ROOT, Bytes::default(), Options::default());
-        let dir = ResolvedRoot::destination(&root, &self.policy.confinement)?.full_name();
+        let dir = ResolvedRoot::destination(&root, &self.policy.access)?.full_name();
         let shell = Shell { dir: Some(dir), streams: Streams::Apart, ..self.shell.clone() };
         match shell.run(command, &[], &mut |stream, line| {
             self.replies.notify(Notice::Output(stream, line.into()))

@@ -6,7 +6,7 @@ use super::record_file::{Lock, StateFormat};
 use crate::fs::state_dir;
 use crate::job::{Root, UndoProgress};
 use crate::model::{Bytes, RelPath, Time, Version, hex};
-use crate::sys::pulse;
+use crate::sys::Heartbeat;
 use serde::{Deserialize, Serialize};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -73,7 +73,7 @@ pub struct JournalStore {
 
 impl JournalStore {
     /// Waits a little for the lock: a server whose client has gone needs a moment to notice.
-    pub fn open(rule: [u8; 16]) -> io::Result<Self> {
+    pub fn open(rule: [u8; 16], heartbeat: &Heartbeat) -> io::Result<Self> {
         let (dir, started) =
             (state_dir::folder(Path::new(FOLDER).join(hex(&rule)))?, Instant::now());
         loop {
@@ -83,7 +83,7 @@ impl JournalStore {
             if started.elapsed() > Duration::from_secs(3) {
                 return Err(io::Error::other("another run of this rule is using the journal"));
             }
-            pulse::beat()?;
+            heartbeat.beat()?;
             std::thread::sleep(Duration::from_millis(20));
         }
     }

@@ -4,9 +4,8 @@
 //! run is undone, so that `--history` can say so.
 
 use super::record_file::{self, StateError, StateFormat, StateWriter};
-use crate::fs::Mount;
 use crate::job::{ChangeCounts, RuleIdentity, Run, UndoProgress};
-use crate::model::{Bytes, Time};
+use crate::model::{Bytes, Mount, Time};
 use serde::{Deserialize, Serialize};
 use std::io;
 use std::ops::Range;

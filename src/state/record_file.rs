@@ -4,7 +4,6 @@
 use crate::content::{checksum, codec};
 use crate::fs::{machine, state_dir};
 use crate::model::cause;
-use crate::sys::pulse;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::fs::{File, OpenOptions, TryLockError};
@@ -115,7 +114,7 @@ impl StateWriter {
     /// From here on they survive the machine, too.
     pub fn flush(&mut self) -> io::Result<()> {
         self.write_out()?;
-        pulse::patiently(|| self.out.get_ref().sync_data())
+        self.out.get_ref().sync_data()
     }
 }
 

@@ -1,3 +1,18 @@
-//! TODO
+//! The system calls. No other module uses rustix, libc or `/proc`.
+//!
+//! `linux` has what only Linux offers, and the other files keep to POSIX. Everything is used
+//! through this one, so that callers do not know which is which. A file is named by a directory
+//! descriptor and one name in it, and a symbolic link there is not followed unless a function says
+//! so. `heartbeat` has the waits that a session can cancel.
 
-pub mod pulse;
+mod file;
+mod heartbeat;
+mod linux;
+mod process;
+mod stream;
+
+pub use file::*;
+pub use heartbeat::*;
+pub use linux::*;
+pub use process::*;
+pub use stream::*;

@@ -11,6 +11,7 @@ use crate::job::Host;
 use crate::model::{Bytes, cause, hex, lock};
 use crate::report::{Event, HostLog};
 use crate::state::{Lock, StateFormat, record_file};
+use crate::sys;
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock, Mutex};
@@ -48,7 +49,7 @@ impl ServerBinary {
         if let Some(path) = offered.filter(|path| path.is_file()) {
             return Ok(path);
         }
-        if platform != machine::platform() {
+        if platform != sys::platform() {
             return Err(format!(
                 "it is another platform: install rdistd there, or put a build for it in $RDIST_SERVERS/{name}"
             ));

@@ -1,7 +1,7 @@
 //! One command that runs somewhere, with its standard input and output as a port.
 
 use crate::model::{lock, printable};
-use rustix::process::{Pid, Signal, kill_process};
+use crate::sys::Signal;
 use std::process::ExitStatus;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -70,9 +70,9 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        for signal in [Signal::TERM, Signal::KILL] {
-            if let Some(pid) = self.0.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) {
-                let _ = kill_process(pid, signal);
+        for signal in [Signal::Terminate, Signal::Kill] {
+            if let Some(pid) = self.0.id() {
+                signal.send(pid);
                 self.wait(Duration::from_secs(2));
             }
         }

@@ -3,7 +3,7 @@
 use super::bootstrap;
 use super::channel::{Channel, ChannelKind};
 use super::route::{RemoteShell, Route, is_oneself};
-use crate::fs::{machine, stat};
+use crate::fs::{Access, machine};
 use crate::job::{Host, Reserve, Retry, Run, RunId, Stream, Streams};
 use crate::model::{Bytes, cause, printable};
 use crate::protocol::classic::Dialect;
@@ -11,7 +11,7 @@ use crate::protocol::framed::{Features, Hello, Link, VERSIONS};
 use crate::protocol::{Port, Protocol, Throttle, handshake, ping_interval};
 use crate::report::{Count, Event, HostLog};
 use crate::server::{ServerPolicy, serve_framed};
-use crate::sys::pulse;
+use crate::sys::{self, Cancel, Heartbeat};
 use crate::transport::classic::ClassicClient;
 use std::io;
 use std::sync::Arc;
@@ -40,6 +40,8 @@ pub struct Dialer {
     pub streams: Streams,
     pub run: Run,
     pub retry: Retry,
+    /// Every session that is dialled ends with this.
+    pub cancel: Cancel,
 }
 
 pub enum Peer {
@@ -56,6 +58,7 @@ enum ServerHost {
 pub struct Connection {
     pub peer: Peer,
     server_host: ServerHost,
+    cancel: Cancel,
 }
 
 /// Why no server answered.
@@ -82,11 +85,12 @@ impl Dialer {
 
     pub fn new(shell: RemoteShell, server: Option<Bytes>, timeout: u32) -> Self {
         let (throttle, logging, reserve, streams, retry) = Default::default();
-        let started = stat::now();
+        let started = sys::now();
         let who = format!("{}@{}", machine::login(), machine::host_name()).into();
         Self {
             run: Run { id: RunId::new(started, machine::random()), started, who },
             retry,
+            cancel: Cancel::default(),
             shell,
             server,
             bootstrap: Bootstrap::Allowed,
@@ -125,17 +129,22 @@ impl Dialer {
     }
 
     fn in_process(&self) -> io::Result<Connection> {
-        let (near, far) = Port::socket_pair()?;
-        let theirs = Port::over(far, None, None)?;
+        let (near, far) = sys::socket_pair()?;
+        let access = Access { heartbeat: Heartbeat::new(&self.cancel), ..Access::default() };
+        let theirs = Port::over(far, None, None, &access.heartbeat)?;
         let thread = std::thread::Builder::new().stack_size(machine::STACK).spawn(move || {
             let output = theirs.output.clone();
             // The client has been sent any error.
-            let _ = serve_framed(theirs, &ServerPolicy::default());
+            let _ = serve_framed(theirs, &ServerPolicy { access, ..ServerPolicy::default() });
             output.cut();
         })?;
-        let link = self.open(Port::over(near, self.idle_timeout(), None)?, Features::LOCAL)?;
+        let link = self.open(
+            Port::over(near, self.idle_timeout(), None, &Heartbeat::new(&self.cancel))?,
+            Features::LOCAL,
+        )?;
         Ok(Connection {
             peer: Peer::Framed(Box::new(link)),
+            cancel: self.cancel.clone(),
             server_host: ServerHost::Thread(thread),
         })
     }
@@ -149,11 +158,20 @@ impl Dialer {
         let connection = match &self.server {
             None if is_oneself(host) => self.in_process().map_err(|error| cause(&error))?,
             _ => {
-                let mut route =
-                    Route::to(host, &self.shell, self.idle_timeout(), self.throttle.clone())?;
+                let mut route = Route::to(
+                    host,
+                    &self.shell,
+                    self.idle_timeout(),
+                    self.throttle.clone(),
+                    &self.cancel,
+                )?;
                 let (peer, channel) = self.find_server(&route, host, classic_will_do, log)?;
                 route.settle();
-                Connection { peer, server_host: ServerHost::Remote(channel, Box::new(route)) }
+                Connection {
+                    peer,
+                    cancel: self.cancel.clone(),
+                    server_host: ServerHost::Remote(channel, Box::new(route)),
+                }
             }
         };
         log.counters.add(Count::Connected, 1);
@@ -207,7 +225,7 @@ impl Dialer {
             Ok(peer) => return Ok((peer, channel)),
             Err(error) => error,
         };
-        let ended = error.kind() == io::ErrorKind::UnexpectedEof && !pulse::is_interrupted();
+        let ended = error.kind() == io::ErrorKind::UnexpectedEof && !self.cancel.is_cancelled();
         let status = ended.then(|| channel.wait(GRACE)).flatten();
         let mut said = [route.said(), channel.stderr_tail.take()].concat();
         said.extend(
@@ -293,7 +311,7 @@ impl Connection {
             return None;
         };
         Some(match error.kind() {
-            _ if pulse::is_interrupted() => "interrupted".into(),
+            _ if self.cancel.is_cancelled() => "interrupted".into(),
             io::ErrorKind::TimedOut => format!("{}; -t allows more", cause(&error)),
             io::ErrorKind::UnexpectedEof => format!("{}{}", cause(&error), stderr_suffix(&said)),
             _ => cause(&error),

@@ -6,6 +6,7 @@ use crate::fs::machine;
 use crate::job::Host;
 use crate::model::{Bytes, cause};
 use crate::protocol::{Port, Throttle};
+use crate::sys::{self, Cancel, Heartbeat};
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::Arc;
@@ -42,6 +43,7 @@ pub struct Route {
     kind: RouteKind,
     idle_timeout: Option<Duration>,
     throttle: Option<Arc<Throttle>>,
+    cancel: Cancel,
 }
 
 impl Route {
@@ -50,10 +52,11 @@ impl Route {
         shell: &RemoteShell,
         idle_timeout: Option<Duration>,
         throttle: Option<Arc<Throttle>>,
+        cancel: &Cancel,
     ) -> Result<Self, String> {
         let kind = match shell {
             _ if is_oneself(host) => RouteKind::Program("/bin/sh".into(), vec!["-c".into()]),
-            RemoteShell::OpenSsh => match Master::log_in(host, idle_timeout) {
+            RemoteShell::OpenSsh => match Master::log_in(host, idle_timeout, cancel) {
                 // Where a login takes more than a key, the user may have made one already.
                 Err(LoginError::Denied(_)) if ssh::has_users_master(host) => RouteKind::Program(
                     "ssh".into(),
@@ -66,16 +69,16 @@ impl Route {
                 RouteKind::Program(path.clone(), vec![host.name.clone(), "-l".into(), login.into()])
             }
         };
-        Ok(Self { kind, idle_timeout, throttle })
+        Ok(Self { kind, idle_timeout, throttle, cancel: cancel.clone() })
     }
 
     /// Starts `command`, which is shell text.
     pub fn run(&self, command: &Bytes) -> Result<(Port, Channel), String> {
         let failed = |error| format!("cannot start the remote shell: {}", cause(&error));
-        let (near, far) = Port::socket_pair().map_err(failed)?;
+        let (near, far) = sys::socket_pair().map_err(failed)?;
         tracing::debug!(%command, "starting");
         let channel = match &self.kind {
-            RouteKind::Ssh(master) => master.run(command, far, self.idle_timeout)?,
+            RouteKind::Ssh(master) => master.run(command, far, self.idle_timeout, &self.cancel)?,
             RouteKind::Program(program, arguments) => {
                 let mut shell = tokio::process::Command::new(program);
                 shell.args(arguments).arg(command.as_os()).stderr(Stdio::piped());
@@ -90,7 +93,16 @@ impl Route {
                 }
             }
         };
-        Ok((Port::over(near, self.idle_timeout, self.throttle.clone()).map_err(failed)?, channel))
+        Ok((
+            Port::over(
+                near,
+                self.idle_timeout,
+                self.throttle.clone(),
+                &Heartbeat::new(&self.cancel),
+            )
+            .map_err(failed)?,
+            channel,
+        ))
     }
 
     /// The server is running; nothing else will be started.

@@ -6,7 +6,7 @@ use super::channel::{Channel, ChannelKind, Process, StderrTail};
 use crate::fs::machine;
 use crate::job::Host;
 use crate::model::{Bytes, cause, shell_quote};
-use crate::sys::pulse;
+use crate::sys::{self, CANCEL_LATENCY, Cancel, Signal};
 use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
 use std::process::Stdio;
@@ -78,26 +78,36 @@ pub fn has_users_master(host: &Host) -> bool {
 
 /// ssh ends its `ProxyCommand` or jump only when it exits by itself.
 fn give_up(process: &Process, why: String) -> LoginError {
-    process.0.id().into_iter().for_each(machine::hang_up_children);
+    for child in process.0.id().map(sys::children).unwrap_or_default() {
+        Signal::HangUp.send(child);
+    }
     LoginError::Other(why)
 }
 
 impl Master {
     /// Many hosts may be behind one jump host, so a busy sshd is tried again, for some seconds.
-    pub fn log_in(host: &Host, idle_timeout: Option<Duration>) -> Result<Self, LoginError> {
+    pub fn log_in(
+        host: &Host,
+        idle_timeout: Option<Duration>,
+        cancel: &Cancel,
+    ) -> Result<Self, LoginError> {
         for pause in [100, 200, 400, 800, 1600] {
-            match Self::try_once(host, idle_timeout) {
+            match Self::try_once(host, idle_timeout, cancel) {
                 Err(LoginError::Busy(_)) => {
                     std::thread::sleep(Duration::from_millis(pause + machine::random() % pause))
                 }
                 other => return other,
             }
-            pulse::check().map_err(|error| cause(&error))?;
+            cancel.check().map_err(|error| cause(&error))?;
         }
-        Self::try_once(host, idle_timeout)
+        Self::try_once(host, idle_timeout, cancel)
     }
 
-    fn try_once(host: &Host, idle_timeout: Option<Duration>) -> Result<Self, LoginError> {
+    fn try_once(
+        host: &Host,
+        idle_timeout: Option<Duration>,
+        cancel: &Cancel,
+    ) -> Result<Self, LoginError> {
         let dir = socket_dir().map_err(|error| {
             format!("cannot make a directory for ssh's socket: {}", cause(&error))
         })?;
@@ -115,7 +125,7 @@ impl Master {
         ]);
         command.arg("-S").arg(&socket).args(destination(host));
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
-        machine::bind_to_this_thread(&mut command);
+        sys::bind_to_this_thread(&mut command);
         tracing::debug!(?command, "logging in");
         let spawned = tokio::process::Command::from(command).spawn();
         let mut process = Process(spawned.map_err(|error| {
@@ -125,7 +135,7 @@ impl Master {
         let started = Instant::now();
         // ssh makes the socket once it has logged in, and gives no other sign.
         while !socket.exists() {
-            pulse::check().map_err(|error| give_up(&process, cause(&error)))?;
+            cancel.check().map_err(|error| give_up(&process, cause(&error)))?;
             if let Ok(Some(status)) = process.0.try_wait()
                 && !(status.success() && socket.exists())
             {
@@ -154,6 +164,7 @@ impl Master {
         command: &Bytes,
         socket: OwnedFd,
         idle_timeout: Option<Duration>,
+        cancel: &Cancel,
     ) -> Result<Channel, String> {
         let mut remote = self.session.clone().arc_raw_command(command.as_os());
         remote
@@ -162,8 +173,8 @@ impl Master {
             .stderr(openssh::Stdio::piped());
         let (mut opening, started) = (Box::pin(remote.spawn()), Instant::now());
         let opened = loop {
-            pulse::check().map_err(|error| cause(&error))?;
-            match Handle::current().block_on(tokio::time::timeout(pulse::SLICE, &mut opening)) {
+            cancel.check().map_err(|error| cause(&error))?;
+            match Handle::current().block_on(tokio::time::timeout(CANCEL_LATENCY, &mut opening)) {
                 Ok(opened) => break opened,
                 Err(_) if idle_timeout.is_some_and(|limit| started.elapsed() > limit) => {
                     return Err("timed out opening an ssh session".into());

@@ -2,7 +2,7 @@
 
 use super::reporter::FilesyncReporter;
 use super::{ExitBits, FilesyncArgs};
-use crate::cli::common::complain;
+use crate::cli::common::{TERMINAL, complain};
 use crate::config::packing_rules::{Base, BaseDir, ListItem};
 use crate::job::{Exceptions, Flag, Job, Options, Pattern, Root};
 use crate::model::{Bytes, Privileges, RelPath, RootId, Side, printable};
@@ -32,7 +32,7 @@ pub fn reconcile(
 ) -> ExitBits {
     let mut spec = LogSpec::client();
     spec.set(Facility::Syslog, Classes::default());
-    let log = Log::start(spec, Vec::new(), OutputFormat::Quiet);
+    let log = Log::start(spec, Vec::new(), OutputFormat::Quiet, TERMINAL);
     let logs = base
         .sides
         .each_ref()

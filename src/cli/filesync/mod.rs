@@ -11,6 +11,7 @@ use crate::fleet::in_runtime;
 use crate::fs::read;
 use crate::job::{Pattern, Prefer, Text};
 use crate::model::{Bytes, RelPath, Side, cause};
+use crate::sys::Cancel;
 use crate::transport::{Dialer, RemoteShell};
 use clap::{ArgAction, CommandFactory, Parser};
 use std::ffi::OsString;
@@ -101,6 +102,9 @@ struct FilesyncArgs {
     /// Print help
     #[arg(long, action = ArgAction::Help)]
     help: Option<bool>,
+    /// Not a flag: it ends the run that these arguments start.
+    #[arg(skip)]
+    cancel: Cancel,
 }
 
 fn starts(word: &str, whole: &[&str]) -> bool {
@@ -135,7 +139,9 @@ pub fn filesync() -> ExitCode {
         Ok((arguments, _)) => arguments,
         Err(status) => return status,
     };
-    let status = in_runtime(move || arguments.run().unwrap_or_else(|status| status));
+    let status = in_runtime(&arguments.cancel.clone(), move || {
+        arguments.run().unwrap_or_else(|status| status)
+    });
     ExitCode::from(status.unwrap_or_else(|error| ExitBits::OTHER.because(cause(&error))).0)
 }
 
@@ -182,8 +188,10 @@ impl FilesyncArgs {
         }
         let shell = RemoteShell::choose(self.shell.clone().map(Bytes::from), &["RDIST_RSH", "RSH"])
             .map_err(|why| ExitBits::USAGE.because(why))?;
-        let dialer =
-            Dialer::new(shell, self.server.clone().map(Bytes::from), Dialer::DEFAULT_TIMEOUT);
+        let dialer = Dialer {
+            cancel: self.cancel.clone(),
+            ..Dialer::new(shell, self.server.clone().map(Bytes::from), Dialer::DEFAULT_TIMEOUT)
+        };
         for base in bases.iter().filter(|base| !base.list.is_empty()) {
             let within: Vec<_> =
                 restrictions.iter().filter_map(|dir| restricted(base, dir)).collect();

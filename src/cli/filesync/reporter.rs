@@ -210,7 +210,7 @@ impl PairFrontEnd for FilesyncReporter<'_> {
     fn confirm(&mut self, warning: &str) -> bool {
         let question =
             format!("WARNING: {warning}\nPress Enter to confirm, or interrupt to abort\n");
-        Terminal::open()
+        Terminal::open(&self.arguments.cancel)
             .and_then(|terminal| terminal.ask(&question))
             .is_some_and(|answer| !answer.starts_with(['n', 'q']))
     }

@@ -4,6 +4,7 @@ use super::nodes::{Members, Nodes};
 use crate::fs::{Cursor, ResolvedRoot, Scan, StaleTemps};
 use crate::job::{Filter, Flag, Options, Root};
 use crate::model::{Bytes, Found, Name, RelPath, State, Time, join};
+use crate::sys::Cancel;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,11 +47,10 @@ fn split_suffix(name: &Name) -> (Name, Option<&[u8]>) {
 
 impl Repository {
     pub fn scan(root: &Bytes, nodes: &Nodes, chosen: &Members) -> Result<Self, String> {
-        let tree = ResolvedRoot::source(&Root::at(
-            b"",
-            join(root, b".").into(),
-            Options::default().with(Flag::Follow),
-        ));
+        let tree = ResolvedRoot::source(
+            &Root::at(b"", join(root, b".").into(), Options::default().with(Flag::Follow)),
+            &Cancel::default(),
+        );
         let filter = Filter::default();
         let scan = Scan::new(&tree, &filter, StaleTemps::Leave);
         let Some(Found::Present(top)) = scan.look(&mut Cursor::default(), &RelPath::ROOT) else {

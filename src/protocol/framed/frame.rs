@@ -243,9 +243,9 @@ mod tests {
 
     /// What the far end reads, up to the first error.
     fn carried(frames: &[(String, Vec<u8>)], compression: Compression) -> Vec<(String, Vec<u8>)> {
-        let (near, far) = Port::socket_pair().unwrap();
+        let (near, far) = crate::sys::socket_pair().unwrap();
         let [(mut sender, _), (_, mut receiver)] =
-            [near, far].map(|end| split(Port::over(end, None, None).unwrap()));
+            [near, far].map(|end| split(Port::over(end, None, None, &Default::default()).unwrap()));
         sender.set_compression(compression);
         std::thread::scope(|scope| {
             scope.spawn(move || {

@@ -146,7 +146,7 @@ impl ClassicServer<'_> {
         self.applier.get_or_insert_with(|| {
             let context = ApplyContext::new(
                 Filter::default(),
-                self.policy.confinement.clone(),
+                self.policy.access.clone(),
                 self.reserve,
                 Timing::AsReady,
             );
@@ -348,6 +348,7 @@ impl ClassicServer<'_> {
         let shell = Shell {
             dir: Some(machine::home().clone()),
             silence: self.policy.idle_timeout,
+            heartbeat: self.policy.access.heartbeat.clone(),
             ..Shell::default()
         };
         // The client reads a line into 1 KiB on some systems.

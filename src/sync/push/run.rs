@@ -15,6 +15,7 @@ use crate::protocol::framed::{Features, RuleError};
 use crate::report::{Event, Fault, RuleLog};
 use crate::state::{Recorder, RuleEffect};
 use crate::sync::push::classic::ClassicPush;
+use crate::sys::Cancel;
 use crate::transport::Peer;
 use std::ops::Range;
 use std::sync::OnceLock;
@@ -103,11 +104,12 @@ pub struct Push<'a> {
     pub run_info: &'a RunInfo,
     pub recorder: &'a Recorder,
     pub status: &'a RuleStatus,
+    pub cancel: &'a Cancel,
 }
 
 impl<'a> Push<'a> {
     pub(super) fn sources(&self) -> &'a Sources {
-        self.sources.get_or_init(|| Sources::scan(self.job))
+        self.sources.get_or_init(|| Sources::scan(self.job, self.cancel))
     }
 
     /// The roots to declare, and the same as the host names them.

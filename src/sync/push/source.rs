@@ -8,6 +8,7 @@ use crate::model::{
 };
 use crate::protocol::framed::DirKey;
 use crate::report::{Event, RuleLog};
+use crate::sys::Cancel;
 use rayon::prelude::*;
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
@@ -45,8 +46,8 @@ pub struct Source {
 }
 
 impl Source {
-    fn scan(root: &Root, filter: &Filter, cursor: &mut Cursor) -> Self {
-        let tree = ResolvedRoot::source(root);
+    fn scan(root: &Root, filter: &Filter, cursor: &mut Cursor, cancel: &Cancel) -> Self {
+        let tree = ResolvedRoot::source(root, cancel);
         let scan = Scan::new(&tree, filter, StaleTemps::Leave);
         let top = scan
             .look(cursor, &RelPath::ROOT)
@@ -143,7 +144,7 @@ pub struct Sources {
 }
 
 impl Sources {
-    pub fn scan(job: &Job) -> Self {
+    pub fn scan(job: &Job, cancel: &Cancel) -> Self {
         let shared = |room| if job.hosts().len() > 1 { room } else { 0 };
         let mut sources = Self {
             all: Vec::new(),
@@ -162,7 +163,7 @@ impl Sources {
         sources.all = job
             .targets
             .iter()
-            .map(|target| Source::scan(&target.root, &filter, &mut cursor))
+            .map(|target| Source::scan(&target.root, &filter, &mut cursor, cancel))
             .collect();
         job.passes().into_iter().for_each(|pass| sources.review(job, pass));
         tracing::debug!(

@@ -1,14 +1,14 @@
 //! `::` rules: which sources are newer than a time stamp file. Their commands run here.
 
 use super::source::Sources;
-use crate::fs::machine;
 use crate::hooks::{HookRunner, NoticeSink, Owed, Shell};
 use crate::job::{ChangeEffect, ChangedPath, HookKind, Hooks, Job, Notice};
 use crate::model::{Bytes, Found, Time, cause};
 use crate::report::{Event, RuleLog};
+use crate::sys::{self, Heartbeat};
+use crate::transport::Dialer;
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::time::Duration;
 
 /// rdist 6 shows these commands with the assignment that it pastes before them.
 struct StampSink<'a> {
@@ -32,7 +32,7 @@ impl NoticeSink for StampSink<'_> {
 pub fn run_stamp_rule(
     job: &Job,
     stamp: &Bytes,
-    silence: Option<Duration>,
+    dialer: &Dialer,
     log: &RuleLog<'_>,
 ) -> io::Result<Time> {
     let named = |error: io::Error| io::Error::other(format!("{stamp}: {}", cause(&error)));
@@ -45,9 +45,9 @@ pub fn run_stamp_rule(
     let since = Time { seconds: meta.mtime(), nanos: meta.mtime_nsec() as u32 };
     // The stamp moves first, so that what changes during the scan is found next time.
     if !job.only_verifies() {
-        machine::touch(stamp.as_path()).map_err(named)?;
+        sys::touch(stamp.as_path()).map_err(named)?;
     }
-    let sources = Sources::scan(job);
+    let sources = Sources::scan(job, &dialer.cancel);
     sources.report_errors(log);
     let is_newer = |found: &Found| {
         found.state().is_some_and(|state| state.kind.size().is_some() && state.mtime > since)
@@ -60,7 +60,11 @@ pub fn run_stamp_rule(
     let hooks = Hooks::new(&job.hooks);
     let mut runner = HookRunner::new(
         Hooks::new(&job.hooks),
-        Shell { silence, ..Shell::default() },
+        Shell {
+            silence: dialer.idle_timeout(),
+            heartbeat: Heartbeat::new(&dialer.cancel),
+            ..Shell::default()
+        },
         Owed::default(),
     );
     let mut local = StampSink { log, assignment: Vec::new() };

@@ -1,24 +1,24 @@
 //! Questions to the person at the terminal.
 
-use crate::sys::pulse;
-use rustix::event::PollFlags;
+use crate::sys::{Cancel, Heartbeat, Readiness};
 use std::fs::File;
 use std::io::{self, IsTerminal, Read, Write};
 use std::os::fd::AsFd;
 
 pub struct Terminal {
     input: File,
+    heartbeat: Heartbeat,
 }
 
 impl Terminal {
     /// Nothing if nobody is there to answer. Standard input may be the distfile.
-    pub fn open() -> Option<Self> {
+    pub fn open(cancel: &Cancel) -> Option<Self> {
         let input = match (io::stdin().is_terminal(), io::stderr().is_terminal()) {
             (true, _) => io::stdin().as_fd().try_clone_to_owned().ok()?.into(),
             (false, true) => File::open("/dev/tty").ok()?,
             (false, false) => return None,
         };
-        Some(Self { input })
+        Some(Self { input, heartbeat: Heartbeat::new(cancel) })
     }
 
     pub fn show(&self, text: &str) {
@@ -29,7 +29,7 @@ impl Terminal {
     pub fn ask(&self, question: &str) -> Option<String> {
         self.show(question);
         let (mut line, mut byte) = (Vec::new(), [0]);
-        while pulse::wait_for(&self.input, PollFlags::IN, None).is_ok()
+        while self.heartbeat.wait_for(&self.input, Readiness::Readable, None).is_ok()
             && (&self.input).read(&mut byte).is_ok_and(|count| count == 1)
         {
             if byte == *b"\n" {

@@ -447,7 +447,9 @@ impl PairFrontEnd for RuleReporter<'_> {
             format!("{}: {}: {warning}.\nGo on? [y/N] ", self.run.host, self.root.source);
         let ask =
             |terminal: Terminal| self.run.log.host.log.exclusively(|| terminal.ask(&question));
-        Terminal::open().and_then(ask).is_some_and(|answer| answer == "y" || answer == "yes")
+        Terminal::open(&self.run.dialer.cancel)
+            .and_then(ask)
+            .is_some_and(|answer| answer == "y" || answer == "yes")
     }
 
     fn has_just_arrived(&self, path: &RelPath) -> bool {
@@ -460,7 +462,7 @@ impl PairFrontEnd for RuleReporter<'_> {
             return Ok(());
         }
         let asks = self.run.prompting.interactive && !job.only_verifies();
-        if let Some(terminal) = asks.then(Terminal::open).flatten() {
+        if let Some(terminal) = Terminal::open(&self.run.dialer.cancel).filter(|_| asks) {
             let words = |sync_event: SyncEvent<'_>| {
                 let mut lines = Vec::new();
                 events(self.root, sync_event, &mut |event| {

@@ -6,7 +6,6 @@ use crate::fs::{Cursor, ScannedFile};
 use crate::job::{Flag, Notice, Options, Stream};
 use crate::model::{State, shell_quote};
 use crate::protocol::classic::{ACK, ERROR, LOG, malformed, owner_word, records};
-use crate::sys::pulse;
 use std::io;
 
 impl ClassicClient {
@@ -87,7 +86,11 @@ impl ClassicClient {
                         let bytes = &mut buffer[..(size - offset).min(CHUNK) as usize];
                         damage = std::mem::replace(&mut damage, Ok(()))
                             .and_then(|()| reader.read_at(offset, bytes));
-                        pulse::check().and_then(|()| self.port.output.write([bytes, b""]))?;
+                        file.tree
+                            .heartbeat
+                            .cancel
+                            .check()
+                            .and_then(|()| self.port.output.write([bytes, b""]))?;
                     }
                     Ok(announced)
                 }));

@@ -1,0 +1,284 @@
+//! Files, by the calls that POSIX has.
+
+use crate::model::{Bytes, Mode, Time};
+use rustix::fs::{self, AtFlags, OFlags, StatVfsMountFlags, Timespec, Timestamps};
+use rustix::io::Errno;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, IntoRawFd};
+use std::path::Path;
+
+pub use rustix::fs::FileType;
+
+/// The working directory, in which a name may be a whole path.
+pub const CWD: BorrowedFd<'static> = fs::CWD;
+
+/// Errors that a check gives in the system's place, and in its words.
+#[derive(Clone, Copy)]
+pub enum OsError {
+    NotFound,
+    Exists,
+    NotEmpty,
+    ReadOnly,
+}
+
+impl From<OsError> for io::Error {
+    fn from(error: OsError) -> Self {
+        Self::from(match error {
+            OsError::NotFound => Errno::NOENT,
+            OsError::Exists => Errno::EXIST,
+            OsError::NotEmpty => Errno::NOTEMPTY,
+            OsError::ReadOnly => Errno::ROFS,
+        })
+    }
+}
+
+pub fn is_link_loop(error: &io::Error) -> bool {
+    Errno::from_io_error(error) == Some(Errno::LOOP)
+}
+
+/// Whether a symbolic link is followed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Links {
+    Follow,
+    Refuse,
+}
+
+#[derive(Clone, Copy)]
+pub struct Stat(fs::Stat);
+
+impl Stat {
+    pub fn file_type(&self) -> FileType {
+        FileType::from_raw_mode(self.0.st_mode)
+    }
+
+    pub fn is_dir(&self) -> bool {
+        self.file_type().is_dir()
+    }
+
+    pub fn mode(&self) -> Mode {
+        Mode::new(self.0.st_mode)
+    }
+
+    pub fn user(&self) -> u32 {
+        self.0.st_uid
+    }
+
+    pub fn group(&self) -> u32 {
+        self.0.st_gid
+    }
+
+    pub fn size(&self) -> u64 {
+        self.0.st_size as u64
+    }
+
+    pub fn links(&self) -> u16 {
+        self.0.st_nlink.try_into().unwrap_or(u16::MAX)
+    }
+
+    pub fn inode(&self) -> u64 {
+        self.0.st_ino
+    }
+
+    /// The device of its file system.
+    pub fn device(&self) -> u64 {
+        self.0.st_dev
+    }
+
+    /// The same, as baselines have it.
+    pub fn short_device(&self) -> u32 {
+        fs::major(self.0.st_dev) << 20 ^ fs::minor(self.0.st_dev)
+    }
+
+    /// What all the names of one file share.
+    pub fn identity(&self) -> (u64, u64) {
+        (self.device(), self.inode())
+    }
+
+    /// The major and minor number of a device node.
+    pub fn node_numbers(&self) -> (u32, u32) {
+        (fs::major(self.0.st_rdev), fs::minor(self.0.st_rdev))
+    }
+
+    pub fn mtime(&self) -> Time {
+        Time { seconds: self.0.st_mtime as _, nanos: self.0.st_mtime_nsec as _ }
+    }
+
+    pub fn ctime(&self) -> Time {
+        Time { seconds: self.0.st_ctime as _, nanos: self.0.st_ctime_nsec as _ }
+    }
+}
+
+pub fn now() -> Time {
+    let now = rustix::time::clock_gettime(rustix::time::ClockId::Realtime);
+    Time { seconds: now.tv_sec, nanos: now.tv_nsec as u32 }
+}
+
+/// Nothing if there is no such name.
+pub fn stat(dir: BorrowedFd<'_>, name: &[u8], links: Links) -> io::Result<Option<Stat>> {
+    let flags = if links == Links::Follow { AtFlags::empty() } else { AtFlags::SYMLINK_NOFOLLOW };
+    match fs::statat(dir, name, flags) {
+        Err(Errno::NOENT) => Ok(None),
+        other => Ok(Some(Stat(other?))),
+    }
+}
+
+pub fn lstat(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<Option<Stat>> {
+    stat(dir, name, Links::Refuse)
+}
+
+pub fn fstat(file: impl AsFd) -> io::Result<Stat> {
+    Ok(Stat(fs::fstat(file)?))
+}
+
+pub fn read_link(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<Bytes> {
+    Ok(fs::readlinkat(dir, name, Vec::new())?.into_bytes().into())
+}
+
+pub(super) fn raw(mode: Mode) -> fs::Mode {
+    fs::Mode::from_raw_mode(mode.bits())
+}
+
+/// A new file that only its maker can read.
+pub fn create_private(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<File> {
+    let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+    Ok(fs::openat(dir, name, flags, raw(Mode::new(0o600)))?.into())
+}
+
+/// Makes or empties a file, and opens it for appending.
+pub fn open_log(dir: BorrowedFd<'_>, name: &[u8], links: Links) -> io::Result<File> {
+    let mut flags =
+        OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | OFlags::APPEND | OFlags::CLOEXEC;
+    flags.set(OFlags::NOFOLLOW, links == Links::Refuse);
+    Ok(fs::openat(dir, name, flags, raw(Mode::new(0o666)))?.into())
+}
+
+/// NFS reports a full disk or quota only here, and dropping a file would lose the error.
+pub fn close(file: File) -> io::Result<()> {
+    // SAFETY: the descriptor is open, and `into_raw_fd` has given up its only owner.
+    match unsafe { libc::close(file.into_raw_fd()) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+pub fn make_dir(dir: BorrowedFd<'_>, name: &[u8], mode: Mode) -> io::Result<()> {
+    Ok(fs::mkdirat(dir, name, raw(mode))?)
+}
+
+pub fn make_symlink(dir: BorrowedFd<'_>, name: &[u8], target: &[u8]) -> io::Result<()> {
+    Ok(fs::symlinkat(target, dir, name)?)
+}
+
+/// A fifo or device that only its maker can open.
+pub fn make_node(
+    dir: BorrowedFd<'_>,
+    name: &[u8],
+    file_type: FileType,
+    (major, minor): (u32, u32),
+) -> io::Result<()> {
+    Ok(fs::mknodat(dir, name, file_type, raw(Mode::new(0o600)), fs::makedev(major, minor))?)
+}
+
+pub fn link(from: BorrowedFd<'_>, old: &[u8], to: BorrowedFd<'_>, new: &[u8]) -> io::Result<()> {
+    Ok(fs::linkat(from, old, to, new, AtFlags::empty())?)
+}
+
+pub fn rename(from: BorrowedFd<'_>, old: &[u8], to: BorrowedFd<'_>, new: &[u8]) -> io::Result<()> {
+    Ok(fs::renameat(from, old, to, new)?)
+}
+
+/// Removes anything but a directory that has entries. It is no error if there is nothing.
+pub fn remove(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
+    match fs::unlinkat(dir, name, AtFlags::empty()) {
+        Ok(()) | Err(Errno::NOENT) => Ok(()),
+        // Linux says the first of a directory, and POSIX the second.
+        Err(Errno::ISDIR) => remove_dir(dir, name),
+        Err(Errno::PERM) if lstat(dir, name)?.is_some_and(|found| found.is_dir()) => {
+            remove_dir(dir, name)
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+pub fn remove_dir(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
+    Ok(fs::unlinkat(dir, name, AtFlags::REMOVEDIR)?)
+}
+
+fn times(mtime: Time) -> Timestamps {
+    Timestamps {
+        last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
+        last_modification: Timespec {
+            tv_sec: mtime.seconds,
+            tv_nsec: mtime.nanos.min(999_999_999).into(),
+        },
+    }
+}
+
+pub fn set_mtime_at(dir: BorrowedFd<'_>, name: &[u8], mtime: Time) -> io::Result<()> {
+    Ok(fs::utimensat(dir, name, &times(mtime), AtFlags::SYMLINK_NOFOLLOW)?)
+}
+
+/// `file` is `name` in `dir`, which serves where it is only a handle.
+pub fn set_mtime(
+    file: BorrowedFd<'_>,
+    dir: BorrowedFd<'_>,
+    name: &[u8],
+    mtime: Time,
+) -> io::Result<()> {
+    match fs::futimens(file, &times(mtime)) {
+        Err(Errno::BADF) => set_mtime_at(dir, name, mtime),
+        other => Ok(other?),
+    }
+}
+
+/// Sets a file's times to now by the file system's clock, as touch(1) does.
+pub fn touch(path: &Path) -> io::Result<()> {
+    let now = Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW };
+    Ok(fs::utimensat(
+        CWD,
+        path,
+        &Timestamps { last_access: now, last_modification: now },
+        AtFlags::empty(),
+    )?)
+}
+
+pub fn flush(file: impl AsFd) -> io::Result<()> {
+    Ok(fs::fsync(file)?)
+}
+
+pub fn flush_everything() {
+    fs::sync();
+}
+
+/// Fails unless names can be made and removed in `dir`.
+pub fn may_write_in(dir: BorrowedFd<'_>) -> io::Result<()> {
+    Ok(fs::accessat(dir, ".", fs::Access::WRITE_OK | fs::Access::EXEC_OK, AtFlags::empty())?)
+}
+
+/// What an ordinary user can still use of a file system.
+pub struct FreeSpace {
+    pub bytes: u64,
+    /// Absent if it does not count its inodes.
+    pub files: Option<u64>,
+}
+
+pub fn free_space(file: BorrowedFd<'_>) -> io::Result<FreeSpace> {
+    let found = fs::fstatvfs(file)?;
+    let files = (found.f_files > 0).then_some(found.f_favail);
+    Ok(FreeSpace { bytes: found.f_bavail.saturating_mul(found.f_frsize), files })
+}
+
+pub fn is_on_read_only_mount(file: impl AsFd) -> bool {
+    fs::fstatvfs(file).is_ok_and(|found| found.f_flag.contains(StatVfsMountFlags::RDONLY))
+}
+
+/// The end of the hole at `offset`, which is `offset` where there is none, and of the data that
+/// follows it. `size` is the file's.
+pub fn next_data(file: &File, offset: u64, size: u64) -> (u64, u64) {
+    match fs::seek(file, fs::SeekFrom::Data(offset)) {
+        Ok(data) => (data, fs::seek(file, fs::SeekFrom::Hole(data)).unwrap_or(size).max(data + 1)),
+        Err(Errno::NXIO) => (size, size),
+        Err(_) => (offset, size),
+    }
+}
