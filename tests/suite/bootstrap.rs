@@ -32,7 +32,9 @@ fn two_clients_may_bootstrap_at_once() {
     let w = bare("");
     let clients =
         [1, 2].map(|n| w.start(&format!("env {BARE} XDG_STATE_HOME=$TOP/{n} rdist -c f a:{n}")));
-    clients.into_iter().for_each(|client| drop(Ran::of("rdist", client).exits(0)));
+    for client in clients {
+        Ran::of("rdist", client).exits(0);
+    }
     w.sh("cmp a/.cache/rdist/* bin/rdistd");
 }
 

@@ -52,7 +52,9 @@ pub fn frame(kind: u8, lengths: [usize; 3], payload: &[u8]) -> Vec<u8> {
 pub fn replace(stream: &mut [u8], old: &[u8], new: &[u8]) {
     let places: Vec<_> = memchr::memmem::find_iter(stream, old).collect();
     assert!(!places.is_empty(), "{} is not in the stream", old.escape_ascii());
-    places.into_iter().for_each(|at| stream[at..at + old.len()].copy_from_slice(new));
+    for at in places {
+        stream[at..at + old.len()].copy_from_slice(new);
+    }
 }
 
 /// Runs a program that is told lies, and checks that it ends soon and within little memory.

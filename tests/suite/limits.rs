@@ -63,7 +63,9 @@ fn a_run_may_meet_250_000_users_and_groups() {
         std::os::unix::fs::fchown(file, Some(user), Some(group)).unwrap();
     };
     // The directory's own 0 makes 249,999.
-    (1..125_000).for_each(|n| add(n, 2 * n, 2 * n + 1));
+    for n in 1..125_000 {
+        add(n, 2 * n, 2 * n + 1);
+    }
     add(0, 1, 0);
     let check = "rdist -q --check -onumchkowner,numchkgroup -c t a";
     w.run(check).exits(2);

@@ -63,7 +63,9 @@ fn atomic_changes_all_hosts_or_none_even_with_more_hosts_than_slots() {
             .complains("a: left unchanged, since the atomic rule failed on b");
         assert_eq!(["a", "b", "c"].map(|host| w.tree(host)), before);
         w.run(&format!("rm b/refuse; rdist {limit}")).exits(0);
-        ["a/p/t", "b/p/t", "c/p/t"].iter().for_each(|host| w.assert_same("t", host));
+        for host in ["a/p/t", "b/p/t", "c/p/t"] {
+            w.assert_same("t", host);
+        }
         assert_eq!(w.sh("ls */ran"), "a/ran b/ran c/ran");
     }
 }

@@ -10,9 +10,9 @@ fn usr_include_reaches_three_hosts(w: &World, owners: Owners) {
     w.run(&format!("{push} > /dev/null")).exits(0);
     assert!(!has_leftovers(w));
     let source = w.facts("/usr/include", owners);
-    ["a/include", "b/include", "c/include"]
-        .iter()
-        .for_each(|host| assert_facts(&source, &w.facts(host, owners)));
+    for host in ["a/include", "b/include", "c/include"] {
+        assert_facts(&source, &w.facts(host, owners));
+    }
     w.run(&push).did_nothing();
     assert!(!has_leftovers(w));
 }

@@ -92,5 +92,7 @@ fn play(seed: u64) {
 #[test]
 fn no_version_is_lost_and_the_sides_converge() {
     let seeds = std::env::var("RDIST_TEST_SEEDS").map_or(24, |count| count.parse().unwrap());
-    (0..seeds).for_each(play);
+    for seed in 0..seeds {
+        play(seed);
+    }
 }

@@ -149,9 +149,9 @@ impl World {
             for path in
                 std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path())
             {
-                dirs.extend(
-                    path.symlink_metadata().is_ok_and(|meta| meta.is_dir()).then(|| path.clone()),
-                );
+                if path.symlink_metadata().is_ok_and(|meta| meta.is_dir()) {
+                    dirs.push(path.clone());
+                }
                 found.push((path.strip_prefix(&top).unwrap().to_string_lossy().into_owned(), path));
             }
         }
