@@ -1,7 +1,7 @@
 //! Seeing, guarding and pacing a change to many hosts.
 
 use crate::world::{Owners, World};
-use serde_json::{Value, json};
+use serde_json::json;
 
 #[test]
 fn check_exits_2_on_drift() {
@@ -30,8 +30,8 @@ fn json_has_one_object_for_each_event() {
     let w = World::new("put t/f; put t/g; put a/out/g old; put a/out/gone");
     w.distfile("( t ) -> a install -R out ; cmdspecial \"echo hi; exit 1\" ;");
     let ran = w.run("rdist --json").exits(1);
-    let events: Vec<Value> =
-        ran.out.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let events = ran.events();
+    let run = events.last().unwrap()["run"].as_str().unwrap();
     let change = |event, name| json!({"event": event, "host": "a", "side": "host", "done": true, "source": format!("t/{name}"), "path": format!("out/{name}")});
     let expected = [
         json!({"event": "start", "host": "a"}),
@@ -41,7 +41,7 @@ fn json_has_one_object_for_each_event() {
         json!({"event": "command", "host": "a", "kind": "cmdspecial", "command": "echo hi; exit 1"}),
         json!({"event": "output", "host": "a", "line": "hi"}),
         json!({"event": "error", "host": "a", "fatal": false, "message": "cmdspecial \"echo hi; exit 1\" failed with exit status 1"}),
-        json!({"event": "summary", "host": "a", "status": "failed", "installed": 1, "updated": 1, "removed": 1, "drift": 0, "conflicts": 0, "errors": 1, "bytes": 4}),
+        json!({"event": "summary", "run": run, "host": "a", "status": "failed", "installed": 1, "updated": 1, "removed": 1, "drift": 0, "conflicts": 0, "errors": 1, "bytes": 4}),
     ];
     assert_eq!(events, expected);
     w.run("put t/f mine; put a/out/f theirs; rdist --json -otwoway -c t a:out")
@@ -132,6 +132,6 @@ fn a_preview_warns_of_what_would_stop_or_be_lost_in_a_real_run() {
     let w = World::new("put t/d; put a/t/d/precious; put a/t/1; put a/t/2");
     w.run("rdist --diff -c t a").says("t/d: Warning: a directory is in the way, which is an error");
     w.run("rdist --diff -oforce -c t a").says("would go with all that it holds");
-    w.run("rdist --check -R --max-delete 1 -c t a").exits(2).says("a real run would be stopped");
-    assert!(!w.run("rdist --check -R --max-delete 2 -c t a").out.contains("stopped"));
+    w.run("rdist --check -R --max-delete 1 -c t a").fails_with("a: stopped: the removals (2)");
+    w.run("rdist --check -R --max-delete 2 -c t a").exits(2);
 }

@@ -127,8 +127,11 @@ fn a_host_lost_before_the_commit_point_changes_none_and_one_lost_after_it_is_nam
         .complains("a: left unchanged")
         .complains("c: left unchanged");
     assert_eq!(trees(), ["old old"; 3]);
-    w.run(&format!("touch c/lose; {rdist}")).fails_with("b: lost after the commit point");
-    assert_eq!(trees(), ["new new", "old old", "new new"]);
+    w.run(&format!("touch c/lose; {rdist}"))
+        .exits(1)
+        .complains("b: lost after the commit point")
+        .complains("a: left unchanged");
+    assert_eq!(trees(), ["old old"; 3]);
     w.run(&rdist).exits(0);
     assert_eq!(
         (trees(), w.sh("cat ?/reloads | wc -l"), w.litter()),

@@ -92,7 +92,7 @@ fn a_conflict_shows_both_sides_and_ends_when_they_are_made_equal() {
     let line = "a: t/f: conflict: two different versions (here: 5 bytes, mode 644, root:root, 1970-01-02 00:00:00 UTC; there: 7 bytes, mode 644, root:root, 1970-01-01 00:01:00 UTC)";
     w.run(SYNC).exits(2).prints(&[line]);
     w.run(&format!("cp t/f a/t/f; {SYNC}")).did_nothing();
-    w.run(&format!("put a/t/f later; {SYNC}")).prints(&["a: t/f: updating here"]);
+    w.run(&format!("put a/t/f later 90000; {SYNC}")).prints(&["a: t/f: updating here"]);
 }
 
 #[test]

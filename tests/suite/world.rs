@@ -308,6 +308,12 @@ impl Ran {
         self
     }
 
+    /// What `--json` printed.
+    #[track_caller]
+    pub fn events(&self) -> Vec<serde_json::Value> {
+        self.out.lines().map(|line| serde_json::from_str(line).expect(line)).collect()
+    }
+
     /// It succeeded, and had nothing to do.
     #[track_caller]
     pub fn did_nothing(self) -> Self {
