@@ -50,6 +50,7 @@ fn another_platform_needs_a_server_of_its_own() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn each_obstacle_says_what_to_do() {
     let w = bare("noise 999 > servers/rdistd-$(uname -s)-$(uname -m)");
     w.mount("a", "ro");

@@ -30,6 +30,7 @@ const OUTCOME: &str =
     "d/ d/new=new d/twin=one edit=new l->one one=one same=x same-link->same was-file/ was-file/f=x";
 
 #[test]
+#[ignore = "needs root and GNU time: tests/run"]
 fn our_server_answers_a_classic_client_as_the_classic_one_did() {
     for (recording, outcome) in [
         ("classic-client", Some(OUTCOME)),
@@ -58,6 +59,7 @@ fn our_server_answers_a_classic_client_as_the_classic_one_did() {
 }
 
 #[test]
+#[ignore = "needs root and GNU time: tests/run"]
 fn our_client_says_what_the_classic_server_was_recorded_answering() {
     for (recording, flags, line) in [
         ("classic-server", "", "a: t/edit: updating"),
@@ -107,6 +109,7 @@ fn both_protocols_print_the_same_lines_and_give_the_same_tree() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn names_stay_text_in_commands() {
     let w = World::new("put \"t/it's \\$(touch oops)\"");
     w.distfile(r#"t -> a special "echo \"$BASEFILE\" >> seen" ; cmdspecial "echo \"$FILES\" >> seen; tr '\\0' '\\n' < $FILES_LIST >> seen" ;"#);
@@ -147,6 +150,7 @@ fn what_protocol_6_cannot_carry_is_refused_by_name() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn a_file_never_replaces_a_directory_with_contents() {
     let w = World::new("put t/x; put a/t/x/precious");
     over_6(&w, "", "-R -c t a").fails_with("a directory that is not empty is in the way");
@@ -167,6 +171,7 @@ fn limits_logging_and_exceptions_reach_a_classic_server() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn openbsd_names_are_decoded_when_its_client_is_known_and_refused_when_in_doubt() {
     let w = World::new("");
     let send = |options: &str| {
@@ -189,6 +194,7 @@ fn a_list_too_long_for_the_protocol_still_reaches_the_shell() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn a_classic_clients_long_list_reaches_the_shell() {
     let names = format!("F{}\n", "x".repeat(199)).repeat(1000);
     let stream = format!("V6\ns\n{names}Cecho ${{#FILES}} $(wc -c < $FILES_LIST)\n");
@@ -204,6 +210,7 @@ fn a_list_is_cleared_away_after_a_command_that_execs() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn a_file_that_compares_equal_may_be_linked_to() {
     let w = World::new("put a/f");
     let stream = b"V6\nt10 f\nR10 644 2 1000 1000 root root f\nx\n\x05\nt10 g\nk10 f g\n";

@@ -24,6 +24,7 @@ fn root_keeps_every_destination_within_it() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn a_rule_that_needs_more_is_refused_before_it_changes_anything() {
     for (flag, rule, message) in [
         ("--root in", "f -> a install in/f ; install out ;", "confined (rdistd --root)"),
@@ -55,6 +56,7 @@ fn each_flag_stands_alone() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn a_classic_client_is_confined_too() {
     let w = World::new("put a/f old");
     crate::frames::play_to_server(&w, "--no-commands", b"V6\nStouch ran\n")

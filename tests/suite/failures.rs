@@ -32,6 +32,7 @@ fn a_refused_permission_leaves_the_old_file() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn a_full_disk_leaves_the_old_file() {
     let w = World::new("mkdir t; noise 3000000 > t/big; put t/small");
     w.mount("a/t", "size=1m");
@@ -55,6 +56,7 @@ fn nothing_is_removed_because_it_could_not_be_read() {
         );
     }
     w.run("rdist -R -c gone a:t").fails_with("gone: No such file or directory");
+    w.sh("chmod 755 a/t/theirs a/t/closed a/t/blind");
     assert_eq!(w.tree("a/t"), "blind/ blind/f=x closed/ closed/f=x file=x theirs/ theirs/f=x");
 }
 
@@ -85,6 +87,7 @@ fn a_source_that_changes_or_vanishes_is_an_error_for_that_file() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn a_staged_file_is_private() {
     let w = World::new("mkdir t; noise 1000000 > t/f; chown bin t/f; chmod 666 t/f");
     let child = under_way(&w);
@@ -127,6 +130,7 @@ fn two_clients_may_push_to_one_destination() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn contents_that_are_damaged_on_the_way_are_not_installed() {
     let w = World::new("put f AAAAAAAA; put a/f old 5");
     let mut recording = crate::frames::record(&w, "rdist -c f a");
@@ -148,6 +152,7 @@ fn a_wildcard_in_an_unreadable_directory_is_an_error_and_removes_nothing() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn a_read_only_file_system_leaves_the_old_file() {
     let w = World::new("put t/f new 7");
     w.mount("a/t", "size=1m");

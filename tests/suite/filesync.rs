@@ -103,6 +103,7 @@ fn r_restricts_a_run_and_forgets_nothing() {
 }
 
 #[test]
+#[ignore = "needs acl: tests/run"]
 fn m_keeps_times_a_carries_acls_and_e_wants_everything_to_agree() {
     let w = World::new(
         "put s/p/f; put s/p/g; put d/p/g; chmod 600 d/p/g; mkfifo s/p/pipe; filesync -s s -d d p; put s/p/h; filesync -m",
@@ -121,6 +122,7 @@ fn m_keeps_times_a_carries_acls_and_e_wants_everything_to_agree() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn h_halts_at_the_first_failure() {
     for (flag, last) in [("", "edit"), ("-h", "base")] {
         let w = World::unprivileged(&format!("{AGREED}; put s/p/f edit; put s/q/h edit"));

@@ -75,7 +75,7 @@ fn m_picks_hosts_and_a_login_reaches_the_shell() {
     w.distfile("f -> ( a ops@b c )")
         .run("rdist -F -m a -m b")
         .prints(&["a: f: installing", "ops@b: f: installing"]);
-    assert_eq!(w.sh("cut -d' ' -f1,2 logins"), "a root b ops");
+    assert_eq!(w.sh("cut -d' ' -f1,2 logins"), w.sh("echo a $(id -un) b ops"));
     w.run("rdist -m nosuch").did_nothing().complains("no rule has the host nosuch");
 }
 
@@ -105,6 +105,7 @@ fn a_host_has_one_connection_and_its_rules_in_order() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn a_and_capital_a_keep_room_free() {
     let w = World::new("noise 300000 > f");
     w.mount("a/small", "size=1m,nr_inodes=10");

@@ -59,7 +59,7 @@ pub fn replace(stream: &mut [u8], old: &[u8], new: &[u8]) {
 
 /// Runs a program that is told lies, and checks that it ends soon and within little memory.
 fn within_caps(w: &World, program: &str) -> Ran {
-    let ran = w.run(&format!("/usr/bin/time -f %M -o $TOP/peak timeout -s KILL 30 {program}"));
+    let ran = w.run(&format!("env time -f %M -o $TOP/peak timeout -s KILL 30 {program}"));
     let peak: usize = w.read("peak").lines().last().unwrap().parse().unwrap();
     assert!(matches!(ran.status, Some(0..=2)) && peak < 100_000, "{peak} KiB{ran}");
     ran

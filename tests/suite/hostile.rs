@@ -22,6 +22,7 @@ fn bad_frames() -> Vec<(Vec<u8>, &'static str)> {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn a_framed_client_cannot_name_anything_outside_its_root() {
     for name in BAD_NAMES {
         let w = World::new("put t/tenletters");
@@ -34,6 +35,7 @@ fn a_framed_client_cannot_name_anything_outside_its_root() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn a_framed_server_cannot_name_anything_outside_the_root() {
     for name in BAD_NAMES {
         let w = World::new("mkdir t; put a/t/tenletters");
@@ -47,6 +49,7 @@ fn a_framed_server_cannot_name_anything_outside_the_root() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn bad_frames_end_either_side() {
     let w = World::new("put f");
     let good = record(&w, "rdist -c f a");
@@ -59,6 +62,7 @@ fn bad_frames_end_either_side() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn a_client_accepts_only_what_it_asked_for() {
     let w = World::new("put t/mine; put a/t/theirs 'their bytes'");
     let pull = record(&w, "rdist -onocompress,twoway -c t a").to_client;
@@ -74,6 +78,7 @@ fn a_client_accepts_only_what_it_asked_for() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn silence_ends_either_side_in_either_protocol() {
     let w = World::new("put f");
     let good = record(&w, "rdist -c f a");
@@ -89,6 +94,7 @@ fn silence_ends_either_side_in_either_protocol() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn endless_talk_ends_a_client() {
     let w = World::new("put f");
     for (said, then, message) in [
@@ -102,6 +108,7 @@ fn endless_talk_ends_a_client() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn damaged_conversations_end_without_a_crash_or_litter() {
     let w = World::new("put t/f; put t/d/g; ln -s f t/l; ln t/f t/h; put old/gone; cp -a old a/t");
     let good = record(&w, "rdist -R -onocompress -c t a");
@@ -121,6 +128,7 @@ fn damaged_conversations_end_without_a_crash_or_litter() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn a_classic_client_cannot_lead_the_server_outside() {
     let w = World::new("put outside/f secret; mkdir a/t; ln -s $TOP/outside a/t/link");
     let enter = "V6\nt0 t\nD0 0755 0 0 0 root root t\n";

@@ -11,6 +11,7 @@ fn a_diff_may_be_of_8_mib() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn a_login_may_print_1_mib() {
     let w = World::new("put f");
     let answers = record(&w, "rdist -v -c f a").to_client;
@@ -22,6 +23,7 @@ fn a_login_may_print_1_mib() {
 }
 
 #[test]
+#[ignore = "needs GNU time: tests/run"]
 fn a_protocol_6_line_may_have_64_kib() {
     let (w, line) = (World::new(""), |bytes| format!("V6\n{}\n", "?".repeat(bytes)));
     play_to_server(&w, "", line(65536).as_bytes()).exits(0).says("unknown command");
@@ -29,6 +31,7 @@ fn a_protocol_6_line_may_have_64_kib() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn a_file_may_have_1_mib_of_attributes() {
     let w = World::new("");
     w.mount("t", "size=9m");
@@ -55,6 +58,7 @@ fn packing_rules_may_give_a_million_names_in_all() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn a_run_may_meet_250_000_users_and_groups() {
     let w = World::new("");
     w.mount("t", "nr_inodes=200k");

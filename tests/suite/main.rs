@@ -1,4 +1,5 @@
-//! Tests of the built programs, on real files. `tests/run` gets what they need.
+//! Tests of the built programs, on real files. `cargo test` runs those that need neither root nor
+//! an extra package, and counts the others as ignored. `tests/run` runs them all.
 
 mod bootstrap;
 mod cfm;

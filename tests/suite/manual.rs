@@ -10,6 +10,7 @@ fn text(path: &str) -> String {
 }
 
 #[test]
+#[ignore = "needs mandoc: tests/run"]
 fn the_pages_are_clean() {
     // Which other pages are installed depends on the machine.
     let ran = World::new("")

@@ -108,6 +108,7 @@ fn noexec() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn nochkmode_nochkowner_and_nochkgroup() {
     let (setup, probe) =
         ("put t/f; cp -a t a/; chmod 600 t/f; chmod 700 t", "stat -c %a a/t a/t/f");
@@ -129,6 +130,7 @@ fn to_foreign_host(edit: &str, flags: &str) -> (World, crate::world::Ran) {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn owners_go_by_name_unless_numchkowner_or_numchkgroup() {
     for (flags, owners) in [("", "777 777"), ("-onumchkowner", "2 777"), ("-onumchkgroup", "777 2")]
     {
@@ -138,6 +140,7 @@ fn owners_go_by_name_unless_numchkowner_or_numchkgroup() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn defowner_and_defgroup_stand_in_for_unknown_names() {
     let (w, ran) = to_foreign_host("/^bin:/d", "");
     ran.says("a: t: unknown login name \"bin\"").says("a: t: unknown group \"bin\"");
@@ -162,6 +165,7 @@ fn savetargets_and_history() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn updateperm() {
     let setup = "put t; cp -a t a/; chmod 600 t; chown bin t; stat -c %i a/t > inode";
     differs(
@@ -198,6 +202,7 @@ fn sparse() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn devices() {
     let setup = "mkdir t; mkfifo t/pipe; mknod t/null c 1 3";
     let probe = "grep -c 'is skipped; -odevices sends it' out || :; find a/t -type c -o -type p | xargs -r stat -c %t,%T | sort";
@@ -205,6 +210,7 @@ fn devices() {
 }
 
 #[test]
+#[ignore = "needs acl and attr: tests/run"]
 fn xattrs() {
     let setup = "put t/f; cp -a t a/; setfattr -n user.old -v 0 a/t/f; setfattr -n user.k -v 1 t/f; setfacl -m u:bin:r t/f; setfacl -dm g:bin:rx t";
     let probe = "cd a; getfattr -d t/f | grep ^user; getfacl t t/f | grep bin || :";
@@ -221,6 +227,7 @@ fn xattrs() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn chkreadonly() {
     let w = World::new("put t/ro/f; put t/g");
     w.mount("a/t/ro", "ro");
@@ -231,6 +238,7 @@ fn chkreadonly() {
 }
 
 #[test]
+#[ignore = "needs strace: tests/run"]
 fn chknfs() {
     // strace makes every file system answer as NFS.
     let on_nfs =
@@ -244,6 +252,7 @@ fn chknfs() {
 }
 
 #[test]
+#[ignore = "needs strace: tests/run"]
 fn a_replacement_is_flushed_before_its_rename_and_fsync_adds_new_files() {
     for (option, host, calls) in [
         ("", "put a/t old 5", "fsync renameat"),
@@ -258,6 +267,7 @@ fn a_replacement_is_flushed_before_its_rename_and_fsync_adds_new_files() {
 }
 
 #[test]
+#[ignore = "needs strace: tests/run"]
 fn many_replacements_share_few_flushes() {
     let w = World::new("mkdir t a/t; for n in $(seq 300); do echo new > t/$n; : > a/t/$n; done");
     w.sh("rdist -p \"strace -fqz -e trace=/sync,renameat -o $TOP/trace rdistd\" -c t a");
@@ -282,6 +292,7 @@ fn younger_spares_a_newer_file_from_a_link_or_a_directory() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn updateperm_says_what_it_sets_and_works_with_compare() {
     let w = World::new("put f; rdist -c f a; chown bin f");
     w.run("rdist -oupdateperm -c f a").prints(&["a: f: chown from root.root to bin.root"]);

@@ -3,6 +3,7 @@
 use crate::world::{Owners, World, assert_facts};
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn a_tree_arrives_equal_and_a_second_run_did_nothing() {
     let w = World::new(
         "put t/old x -86400; put t/d/fine y 5.123456789; : > t/empty; noise 700000 > t/d/large; ln t/old t/d/twin
@@ -41,6 +42,7 @@ fn files_land_where_the_manual_says() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn each_change_has_its_classic_line() {
     let w = World::new(
         "for f in time size mode owner same; do put t/$f; done; mkdir t/m t/o; ln -s x t/l; cp -a t a/out; put a/out/gone/f
@@ -161,6 +163,7 @@ fn localhost_needs_no_shell_and_no_server() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn an_owner_that_cannot_be_set_is_no_reason_to_send_again() {
     let w = World::unprivileged("");
     w.as_root("put t/d/f; chmod 6755 t/d/f");
@@ -185,6 +188,7 @@ fn a_push_works_without_a_state_directory() {
 }
 
 #[test]
+#[ignore = "needs strace: tests/run"]
 fn what_only_the_host_has_is_not_entered_without_remove() {
     let w = World::new("put t/f; put a/t/theirs/deep/f");
     w.sh("rdist -p \"strace -f -e trace=openat -o $TOP/trace rdistd\" -c t a");

@@ -18,16 +18,19 @@ fn usr_include_reaches_three_hosts(w: &World, owners: Owners) {
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn usr_include_as_root() {
     usr_include_reaches_three_hosts(&World::new(""), Owners::Count);
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn usr_include_as_an_ordinary_user() {
     usr_include_reaches_three_hosts(&World::unprivileged(""), Owners::Ignored);
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn host_keys_are_checked_as_strictly_as_the_user_has_it() {
     let w = World::new("put f");
     let _sshd = Sshd::with_rdistd(&w);
@@ -41,6 +44,7 @@ fn host_keys_are_checked_as_strictly_as_the_user_has_it() {
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn a_closed_port_stops_no_other_host_and_logins_are_honoured() {
     let w = World::new("put f; chown nobody b");
     let _sshd = Sshd::start(&w, "$TOP/programs:/usr/bin:/bin", "");
@@ -52,6 +56,7 @@ fn a_closed_port_stops_no_other_host_and_logins_are_honoured() {
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn ssh_works_as_a_remote_shell_and_with_a_long_temporary_directory() {
     let w = World::new("put f");
     let _sshd = Sshd::with_rdistd(&w);
@@ -62,6 +67,7 @@ fn ssh_works_as_a_remote_shell_and_with_a_long_temporary_directory() {
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn neither_an_interruption_nor_a_kill_leaves_anything_behind() {
     for how in [Signal::INT, Signal::KILL] {
         let w = World::new("noise 9000000 > f");
@@ -76,6 +82,7 @@ fn neither_an_interruption_nor_a_kill_leaves_anything_behind() {
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn two_way_runs_over_ssh() {
     let w = World::new("put t/mine; put a/t/theirs; put b/t/third");
     let _sshd = Sshd::with_rdistd(&w);
@@ -86,6 +93,7 @@ fn two_way_runs_over_ssh() {
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn bootstrap_over_ssh() {
     let w = World::new("put f");
     let _sshd = Sshd::start(&w, "/usr/bin:/bin", "");
@@ -95,6 +103,7 @@ fn bootstrap_over_ssh() {
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn a_forced_command_confines_the_key() {
     let w = World::new("put f; mkdir a/in");
     let _sshd = Sshd::start(
@@ -111,6 +120,7 @@ fn a_forced_command_confines_the_key() {
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn a_host_lost_before_the_commit_point_changes_none_and_one_lost_after_it_is_named() {
     let w = World::new(
         "put t/1 new; put t/2 new; for h in a b c; do put $h/t/1 old 5; put $h/t/2 old 5; done",
@@ -140,6 +150,7 @@ fn a_host_lost_before_the_commit_point_changes_none_and_one_lost_after_it_is_nam
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn an_sshd_that_turns_logins_away_is_tried_again() {
     let w = World::new("put f");
     let _sshd = Sshd::with_rdistd(&w);
@@ -150,6 +161,7 @@ fn an_sshd_that_turns_logins_away_is_tried_again() {
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn a_proxy_ends_with_a_login_that_times_out() {
     let w = World::new("put f; echo 'echo $$ >> ssh/pids; exec sleep 100' > proxy");
     let _sshd = Sshd::with_rdistd(&w);
@@ -159,6 +171,7 @@ fn a_proxy_ends_with_a_login_that_times_out() {
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn a_master_that_forks_is_ended_all_the_same() {
     let w = World::new("put f");
     let _sshd = Sshd::with_rdistd(&w);
@@ -169,6 +182,7 @@ fn a_master_that_forks_is_ended_all_the_same() {
 }
 
 #[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn the_users_own_master_serves_where_a_new_login_is_denied() {
     let w = World::new("put f");
     let _sshd = Sshd::with_rdistd(&w);

@@ -108,6 +108,7 @@ fn holes_are_not_sent() {
 }
 
 #[test]
+#[ignore = "needs strace: tests/run"]
 fn sources_are_scanned_and_signed_once_for_all_hosts() {
     let w = World::new(
         "mkdir t; noise 400000 > t/f; for h in a b c; do cp -a t $h/; done; echo more >> t/f",

@@ -13,15 +13,15 @@ fn view(w: &World, side: &str) -> String {
         .filter(|word| !word.starts_with("k/"))
         .collect::<Vec<_>>()
         .join(" ");
-    let attrs = w.sh(&format!("[ ! -f {side}/f -o -h {side}/f ] || stat -c ' %a %U' {side}/f"));
-    format!("{tree}{}", attrs.replace(" 644 root", ""))
+    let attrs = w.sh(&format!(
+        "[ ! -f {side}/f -o -h {side}/f ] || stat -c ' %a %U' {side}/f | sed \"s/ $(id -un)$/ me/\""
+    ));
+    format!("{tree}{}", attrs.replace(" 644 me", ""))
 }
 
-/// Each row is what one side does, what the other does, and what both end with; or nothing for a
-/// conflict, which touches neither.
 #[test]
 fn the_table_holds_in_both_directions() {
-    let table = [
+    check_table(&[
         ("put n new", "", Some("d/ d/g=base f=base n=new")),
         ("put f edit 9", "", Some("d/ d/g=base f=edit")),
         ("put f same", "", Some("d/ d/g=base f=same")),
@@ -30,14 +30,11 @@ fn the_table_holds_in_both_directions() {
         ("mv f d/h; mv d e", "", Some("e/ e/g=base e/h=base")),
         ("rm -r d f; put d; put f/g", "", Some("d=x f/ f/g=x")),
         ("ln -sf d f", "", Some("d/ d/g=base f->d")),
-        ("chmod 600 f", "", Some("d/ d/g=base f=base 600 root")),
-        ("chown bin f", "", Some("d/ d/g=base f=base 644 bin")),
+        ("chmod 600 f", "", Some("d/ d/g=base f=base 600 me")),
         ("put f edit 8; put n", "put f edit 9; put n", Some("d/ d/g=base f=edit n=x")),
         ("rm f", "rm f", Some("d/ d/g=base")),
-        ("chmod 600 f", "chmod 600 f", Some("d/ d/g=base f=base 600 root")),
-        ("put f edit 9", "chmod 600 f", Some("d/ d/g=base f=edit 600 root")),
-        ("put f edit 9", "chown bin f", Some("d/ d/g=base f=edit 644 bin")),
-        ("chown bin f", "chmod 600 f", Some("d/ d/g=base f=base 600 bin")),
+        ("chmod 600 f", "chmod 600 f", Some("d/ d/g=base f=base 600 me")),
+        ("put f edit 9", "chmod 600 f", Some("d/ d/g=base f=edit 600 me")),
         ("touch f", "put f edit 9", Some("d/ d/g=base f=edit")),
         ("touch f", "rm f", Some("d/ d/g=base")),
         ("rm d/g", "rm -r d", Some("f=base")),
@@ -49,8 +46,23 @@ fn the_table_holds_in_both_directions() {
         ("rm -r d", "put d/g edit", None),
         ("rm -r d", "put d/n", None),
         ("rm -r d; put d", "put d/n", None),
-    ];
-    for (one, other, end) in table {
+    ]);
+}
+
+#[test]
+#[ignore = "needs root: tests/run"]
+fn the_table_holds_for_owners() {
+    check_table(&[
+        ("chown bin f", "", Some("d/ d/g=base f=base 644 bin")),
+        ("put f edit 9", "chown bin f", Some("d/ d/g=base f=edit 644 bin")),
+        ("chown bin f", "chmod 600 f", Some("d/ d/g=base f=base 600 bin")),
+    ]);
+}
+
+/// Each row is what one side does, what the other does, and what both end with; or nothing for a
+/// conflict, which touches neither.
+fn check_table(table: &[(&str, &str, Option<&str>)]) {
+    for &(one, other, end) in table {
         for [first, second] in [["t", "a/t"], ["a/t", "t"]] {
             let w =
                 World::new(&format!("{AGREED}; (cd {first}; {one}); (cd {second}; :; {other})"));
@@ -90,9 +102,9 @@ fn what_is_unreadable_or_excepted_is_never_taken_for_a_deletion() {
 fn a_conflict_shows_both_sides_and_ends_when_they_are_made_equal() {
     let w = World::new(&format!("{AGREED}; put t/f mine 86400; put a/t/f theirs 60"));
     let line = "a: t/f: conflict: two different versions (here: 5 bytes, mode 644, root:root, 1970-01-02 00:00:00 UTC; there: 7 bytes, mode 644, root:root, 1970-01-01 00:01:00 UTC)";
-    w.run(SYNC).exits(2).prints(&[line]);
+    w.run(SYNC).exits(2).prints(&[&line.replace("root:root", &w.sh("stat -c %U:%G t/f"))]);
     w.run(&format!("cp t/f a/t/f; {SYNC}")).did_nothing();
-    w.run(&format!("put a/t/f later 90000; {SYNC}")).prints(&["a: t/f: updating here"]);
+    w.run(&format!("echo later > a/t/f; {SYNC}")).prints(&["a: t/f: updating here"]);
 }
 
 #[test]
@@ -135,6 +147,7 @@ fn renames_cross_as_renames_and_count_toward_no_brake() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn hard_links_acls_and_devices_cross() {
     for (side, other) in [("t", "a/t"), ("a/t", "t")] {
         let sync = format!("{SYNC} -oxattrs,devices");
@@ -255,6 +268,7 @@ fn verify_leaves_files_and_baseline_alone() {
 }
 
 #[test]
+#[ignore = "needs strace: tests/run"]
 fn the_baseline_is_written_after_what_it_records_is_flushed() {
     let w = World::new("mkdir t; put a/t/f");
     w.sh(&format!("strace -f -b execve -y -z -e trace=/sync,/rename -o trace {SYNC}"));
@@ -269,6 +283,7 @@ fn the_baseline_is_written_after_what_it_records_is_flushed() {
 }
 
 #[test]
+#[ignore = "needs acl: tests/run"]
 fn an_edit_keeps_the_acl_that_protects_the_file() {
     let w =
         World::new(&format!("put t/f; {SYNC}; setfacl -m u:bin:- a/t/f; put t/f edit 7; {SYNC}"));
@@ -276,6 +291,7 @@ fn an_edit_keeps_the_acl_that_protects_the_file() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn an_unmounted_directory_stops_the_run() {
     let w = World::new("for n in 1 2 3 4 5 6 7 8 9; do put t/$n; done");
     w.mount("t/disk", "size=1m");

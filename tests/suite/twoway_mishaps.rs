@@ -43,6 +43,7 @@ fn a_root_has_one_baseline_from_whichever_directory_it_is_named() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn a_directory_changed_during_the_run_keeps_the_change() {
     let during = |w: &World, command: &str| {
         w.distfile(&format!("t <-> a prespecial t/0 \"{command}\" ;")).run("put t/0; rdist")
@@ -95,6 +96,7 @@ fn new_entries_with_the_inode_numbers_of_deleted_ones_are_no_moves() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn a_directory_is_not_unlocked_at_the_cost_of_its_setgid_bit() {
     let w = World::unprivileged("put t/d/f; cp -a t a/");
     w.as_root("chgrp daemon t/d a/t/d; chmod 2555 t/d a/t/d; put t/d/new");

@@ -8,6 +8,7 @@ const SETUP: &str = "put t/edit new; put t/d/new; put t/was-dir; put t/was-file/
     find . -type d -o -type l | xargs touch -h -d @77";
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn undo_brings_everything_back_wherever_the_journal_is() {
     for (other_file_system, options) in
         [(false, ""), (true, ""), (false, ",atomic"), (true, ",savetargets")]
@@ -78,6 +79,7 @@ fn a_damaged_journal_restores_nothing_wrong() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn without_room_for_the_journal_nothing_is_displaced() {
     let w = World::new("put f new; noise 2000000 > a/f; cp a/f old");
     w.mount("state", "size=1m");
@@ -95,6 +97,7 @@ fn a_new_link_to_a_file_adjusted_in_place_is_undone() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn what_comes_back_has_its_acl_though_the_rule_carries_none() {
     let w = World::new("put t/k; put a/t/d/f; chmod 700 a/t/d; setfacl -R -m u:bin:rwx a/t/d");
     w.mount("state/a", "size=1m");

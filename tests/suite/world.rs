@@ -2,14 +2,50 @@
 //!
 //! Commands run in its top directory. The hosts are `a`, `b` and `c`: each is a home directory
 //! there, behind a stand-in remote shell that opens no socket.
+//!
+//! A test that needs root or an extra package is marked `#[ignore = "needs root: tests/run"]`, or
+//! with the package's name, and so is left to `tests/run`. Without the mark it is denied both,
+//! whoever runs it and whatever is installed.
 
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub const NOBODY: u32 = 65534;
+
+/// The programs that only a marked test may run.
+const PRIVILEGED_OR_EXTRA: &str = "chattr chgrp chown getfacl getfattr mandoc mknod mount setfacl \
+    setfattr setpriv ssh ssh-keygen strace tcsh time umount unshare";
+
+const MARK_IT: &str = "mark this test #[ignore = \"needs ...: tests/run\"]";
+
+pub fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+/// Whether the running test has the mark. The test harness names each thread after its test.
+fn is_marked() -> bool {
+    static UNMARKED: LazyLock<Vec<String>> = LazyLock::new(|| {
+        let list = |flags: &[&str]| {
+            let output = Command::new("/proc/self/exe").arg("--list").args(flags).output().unwrap();
+            let text = String::from_utf8(output.stdout).unwrap();
+            text.lines().filter_map(|line| line.strip_suffix(": test")).map(String::from).collect()
+        };
+        let (mut all, marked): (Vec<_>, Vec<_>) = (list(&[]), list(&["--ignored"]));
+        all.retain(|test| !marked.contains(test));
+        all
+    });
+    !UNMARKED.iter().any(|test| Some(test.as_str()) == std::thread::current().name())
+}
+
+#[track_caller]
+fn need_root() {
+    assert!(is_marked(), "it needs root: {MARK_IT}");
+    assert!(is_root(), "this test needs root: run tests/run");
+}
 
 const REMOTE_SHELL: &str = r#"#!/bin/sh
 echo "$1 $3 $$" >> "$TOP/logins"
@@ -20,16 +56,20 @@ exec /bin/sh -c "exec env $*"
 "#;
 
 /// `put PATH [TEXT [SECONDS]]` writes a file; `noise BYTES` and `prose BYTES` print filling.
+/// `down HOST` makes a host stop answering, until `up HOST`.
 const FUNCTIONS: &str = r#"umask 022
 put() { mkdir -p -- "$(dirname -- "$1")"; printf '%s\n' "${2-x}" > "$1"; touch -d "@${3-1000}" -- "$1"; }
 noise() { head -c "$1" /dev/urandom; }
 prose() { seq -f 'line %g of a long and dull text' 9999999 | head -c "$1"; }
+down() { mv "$TOP/$1" "$TOP/$1.down"; }
+up() { mv "$TOP/$1.down" "$TOP/$1"; }
 "#;
 
 pub struct World {
     pub top: PathBuf,
     _dir: tempfile::TempDir,
-    user: u32,
+    /// Who runs the commands, if not the one who runs the tests.
+    other_user: Option<u32>,
     mounts: std::cell::RefCell<Vec<PathBuf>>,
 }
 
@@ -41,32 +81,61 @@ pub struct Ran {
 }
 
 impl World {
-    /// A world in which `script` has been run.
+    /// A world in which `script` has been run. All in it is done by whoever runs the tests.
     pub fn new(script: &str) -> Self {
-        Self::of_user(0, script)
+        Self::of_user(None, script)
     }
 
     /// The same, with everything run by an ordinary user.
     pub fn unprivileged(script: &str) -> Self {
-        Self::of_user(NOBODY, script)
+        Self::of_user(is_root().then_some(NOBODY), script)
     }
 
-    fn of_user(user: u32, script: &str) -> Self {
-        assert!(rustix::process::geteuid().is_root(), "these tests need root: run tests/run");
+    /// An ordinary user's world, and root's too if root runs the tests.
+    pub fn for_each_user(script: &str) -> Vec<Self> {
+        let mut worlds = vec![Self::unprivileged(script)];
+        if is_root() {
+            worlds.push(Self::new(script));
+        }
+        worlds
+    }
+
+    fn of_user(other_user: Option<u32>, script: &str) -> Self {
         let dir = tempfile::Builder::new().prefix("rdist-test.").tempdir().unwrap();
         let top = dir.path().canonicalize().unwrap();
         std::fs::set_permissions(&top, std::fs::Permissions::from_mode(0o755)).unwrap();
-        let world = Self { top, _dir: dir, user, mounts: Default::default() };
-        // The build directory may be closed to an ordinary user.
-        let programs = Path::new(env!("CARGO_BIN_EXE_rdist")).parent().unwrap().display();
-        let link = if user == 0 { "ln -s" } else { "cp" };
-        world.as_root(&format!(
-            "mkdir a b c home bin tmp; for p in rdist rdistd filesync cfmupdatenode; do {link} '{programs}'/$p bin/; done
-             cat > bin/rsh <<'END'\n{REMOTE_SHELL}END
-             printf '#!/bin/sh\\ncat >> \"$TOP/mail\"\\n' > bin/sendmail; chmod 755 bin/rsh bin/sendmail; chown -hR {user}:{user} ."
+        let mut world = Self { top, _dir: dir, other_user: None, mounts: Default::default() };
+        world.sh(&format!(
+            "mkdir a b c home bin tmp; cat > bin/rsh <<'END'\n{REMOTE_SHELL}END
+             printf '#!/bin/sh\\ncat >> \"$TOP/mail\"\\n' > bin/sendmail
+             printf '#!/bin/sh\\necho ${{0##*/}} >> \"$TOP/denied\"; exit 126\\n' > bin/deny; chmod 755 bin/*"
         ));
+        if let Some(user) = other_user {
+            world.sh(&format!("chown -R {user}:{user} ."));
+            world.other_user = other_user;
+        }
+        world.add_programs(Path::new(env!("CARGO_BIN_EXE_rdist")).parent().unwrap(), "bin");
+        if !is_marked() {
+            for program in PRIVILEGED_OR_EXTRA.split(' ') {
+                std::os::unix::fs::symlink("deny", world.top.join("bin").join(program)).unwrap();
+            }
+        }
         world.sh(script);
         world
+    }
+
+    /// Makes the four programs of a build available in `dir`.
+    pub fn add_programs(&self, build: &Path, dir: &str) {
+        for name in ["rdist", "rdistd", "filesync", "cfmupdatenode"] {
+            let (from, to) = (build.join(name), self.top.join(dir).join(name));
+            if self.other_user.is_none() {
+                std::os::unix::fs::symlink(from, to).unwrap();
+                continue;
+            }
+            // The build directory may be closed to that user. A copy made by this process could
+            // still be open in another thread's child when it is run.
+            assert!(Command::new("install").args([from, to]).status().unwrap().success());
+        }
     }
 
     pub fn command(&self, script: &str) -> Command {
@@ -86,12 +155,10 @@ impl World {
         ] {
             command.env(name, self.top.join(path));
         }
-        command
-            .uid(self.user)
-            .gid(self.user)
-            .stdin(Stdio::null())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped());
+        if let Some(user) = self.other_user {
+            command.uid(user).gid(user);
+        }
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }
 
@@ -112,6 +179,7 @@ impl World {
 
     #[track_caller]
     pub fn as_root(&self, script: &str) {
+        need_root();
         Ran::of(script, self.command(&format!("set -e\n{script}")).uid(0).gid(0).spawn().unwrap())
             .exits(0);
     }
@@ -136,9 +204,15 @@ impl World {
     pub fn mount(&self, dir: &str, options: &str) {
         self.as_root(&format!(
             "mkdir -p {dir}; mount -t tmpfs -o mode=755,uid={0},gid={0},{options} none {dir}",
-            self.user
+            self.other_user.unwrap_or(0)
         ));
         self.mounts.borrow_mut().push(self.top.join(dir));
+    }
+
+    /// Mounts one path of the world on another, likewise.
+    pub fn bind(&self, from: &str, to: &str) {
+        self.as_root(&format!("mount --bind {from} {to}"));
+        self.mounts.borrow_mut().push(self.top.join(to));
     }
 
     /// Every path beneath `dir`, sorted.
@@ -221,7 +295,17 @@ impl World {
 impl Drop for World {
     fn drop(&mut self) {
         for dir in self.mounts.borrow().iter().rev() {
-            let _ = Command::new("umount").arg("-l").arg(dir).status();
+            let _ = Command::new("umount").arg("-l").arg(dir).output();
+        }
+        let denied = self.read("denied");
+        // What is read-only or immutable would outlast the test.
+        if std::fs::remove_dir_all(&self.top).is_err() {
+            let unlock = "chattr -Rf -ia .; chmod -Rf u+rwx .";
+            let _ = Command::new("/bin/sh").args(["-c", unlock]).current_dir(&self.top).output();
+        }
+        if let Some(program) = denied.lines().next() {
+            eprintln!("it runs {program}: {MARK_IT}");
+            assert!(std::thread::panicking(), "{MARK_IT}");
         }
     }
 }
@@ -329,6 +413,13 @@ impl Ran {
     #[track_caller]
     pub fn complains(self, text: &str) -> Self {
         assert!(self.err.contains(text), "expected {text:?} on standard error{self}");
+        self
+    }
+
+    /// Neither output has this text.
+    #[track_caller]
+    pub fn never_says(self, text: &str) -> Self {
+        assert!(!self.out.contains(text) && !self.err.contains(text), "unexpected {text:?}{self}");
         self
     }
 
