@@ -2,6 +2,7 @@
 //! an extra package, and counts the others as ignored. `tests/run` runs them all.
 
 mod bootstrap;
+mod canaries;
 mod cfm;
 mod classic;
 mod commands;
