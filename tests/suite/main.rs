@@ -1,6 +1,7 @@
 //! Tests of the built programs, on real files. `cargo test` runs those that need neither root nor
 //! an extra package, and counts the others as ignored. `tests/run` runs them all.
 
+mod atomic;
 mod bootstrap;
 mod canaries;
 mod cfm;
