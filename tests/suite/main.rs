@@ -24,6 +24,7 @@ mod manual;
 mod mistyped;
 mod options;
 mod push;
+mod readme;
 mod rollouts;
 mod ssh;
 mod sshd;
