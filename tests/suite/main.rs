@@ -25,6 +25,7 @@ mod mistyped;
 mod options;
 mod push;
 mod readme;
+mod released;
 mod rollouts;
 mod ssh;
 mod sshd;
