@@ -27,6 +27,7 @@ mod push;
 mod readme;
 mod released;
 mod rollouts;
+mod sequences;
 mod ssh;
 mod sshd;
 mod terminal;
