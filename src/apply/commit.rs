@@ -280,9 +280,9 @@ impl Staged {
             if let Err(error) = self.at.tree.heartbeat.during(|| temp::discard(dir, temp)) {
                 exchange(dir, temp, name)?;
                 let why = cause(&error);
-                return Err(Outcome::Failed(format!(
-                    "the directory in the way cannot be cleared: {why}"
-                )));
+                return Err(Outcome::Failed(
+                    format!("the directory in the way cannot be cleared: {why}").into(),
+                ));
             }
             return Ok(());
         }

@@ -1,7 +1,9 @@
-//! What the threads that work on one rule share: its roots, and the marks they leave around them.
+//! What the threads that work on one rule share: its roots, and the side effects of their work.
 
 use super::readonly_dirs::ReadOnlyDirs;
-use crate::fs::{Access, AnchoredPath, Cursor, Overlay, ResolvedPath, ResolvedRoot, accounts};
+use crate::fs::{
+    Access, AnchoredPath, Cursor, Overlay, ResolvedPath, ResolvedRoot, RootError, accounts,
+};
 use crate::job::{Filter, Flag, MAX_NAMES, Notice, Reserve, Root, Timing};
 use crate::model::{Account, Bytes, Mode, Place, Role, RootId, Time, annotate, lock};
 use crate::sys::{self, CWD};
@@ -51,11 +53,11 @@ impl ApplyContext {
         if self.overlay.is_some() { Timing::Atomic } else { Timing::AsReady }
     }
 
-    pub fn add_root(&self, root: &Root) -> Result<RootId, String> {
+    pub fn add_root(&self, root: &Root) -> Result<RootId, RootError> {
         let tree = Arc::new(ResolvedRoot::destination(root, &self.access)?);
         let mut trees = self.trees.write().unwrap_or_else(std::sync::PoisonError::into_inner);
         if trees.len() >= 2 * MAX_NAMES {
-            return Err("a rule has more than two million roots".into());
+            return Err(RootError::TooMany);
         }
         trees.push(tree);
         Ok(RootId(trees.len() as u32 - 1))

@@ -24,7 +24,7 @@ impl Staged {
         let scan = Scan::new(tree, &self.context.filter, StaleTemps::Leave).at_mounts(Mounts::Stop);
         let listings = scan.collect(&self.at.path, |_| true);
         for Listing { path, entries } in &listings {
-            let entries = entries.as_ref().map_err(|why| stays(path, why))?;
+            let entries = entries.as_ref().map_err(|why| stays(path, why.text()))?;
             let anchored = tree.anchor(path);
             let dir = cursor.parent(&anchored).and_then(|(dir, name)| step(dir, name))?;
             // Its owner can give itself the permission.

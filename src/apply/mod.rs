@@ -1,6 +1,6 @@
 //! TODO
 
-mod applier;
+pub mod applier;
 mod attrs;
 mod backups;
 mod commit;
@@ -17,7 +17,6 @@ mod stager;
 pub mod undo;
 mod undo_preview;
 
-pub use applier::{Applier, CommitResult};
 pub use context::ApplyContext;
 pub use history::StoredJournal;
 pub use readonly_dirs::relock_abandoned;

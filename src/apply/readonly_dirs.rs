@@ -2,23 +2,14 @@
 //! the state directory, so that a killed run does not leave what looks like the user's own chmod.
 
 use crate::fs::{AnchoredPath, Cursor, step, temp};
-use crate::model::{Bytes, Mode, RelPath};
-use crate::state::{RunLog, StateFormat, record_file};
+use crate::model::Mode;
+use crate::state::{READ_ONLY_DIRS, ReadOnlyDirRecord, RunLog, record_file};
 use crate::sys::{self, Links};
-use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-const FORMAT: StateFormat = StateFormat { tag: *b"unlk", version: 1 };
 const FOLDER: &str = "unlocked";
-
-#[derive(Serialize, Deserialize)]
-pub struct ReadOnlyDirRecord {
-    anchor: Bytes,
-    pub path: RelPath,
-    pub mode: u32,
-}
 
 #[derive(Default)]
 pub struct ReadOnlyDirs {
@@ -30,7 +21,7 @@ impl ReadOnlyDirs {
     /// To be called before `dir`, which is to have `mode`, is opened up.
     pub fn note(&mut self, dir: AnchoredPath, mode: Mode) {
         if self.run_log.is_none() {
-            self.run_log = RunLog::start(FOLDER, "", FORMAT).ok();
+            self.run_log = RunLog::start(FOLDER, "", READ_ONLY_DIRS).ok();
         }
         let record = ReadOnlyDirRecord {
             anchor: (*dir.anchor).clone(),
@@ -77,7 +68,7 @@ impl ReadOnlyDirs {
 /// Closes the directories that dead runs left open.
 pub fn relock_abandoned() {
     for (path, _lock) in RunLog::abandoned(FOLDER, "") {
-        let Ok(records) = record_file::read_log::<ReadOnlyDirRecord>(&path, FORMAT) else {
+        let Ok(records) = record_file::read_log::<ReadOnlyDirRecord>(&path, READ_ONLY_DIRS) else {
             continue;
         };
         let anchored = |record: ReadOnlyDirRecord| {
@@ -99,7 +90,7 @@ pub fn relock_abandoned() {
 #[test]
 fn a_note_of_version_1_opens_whole() {
     let all: Vec<ReadOnlyDirRecord> =
-        record_file::read_log(&crate::fixture("state-1/unlocked"), FORMAT).unwrap();
+        record_file::read_log(&crate::fixture("state-1/unlocked"), READ_ONLY_DIRS).unwrap();
     let all: Vec<_> = all.iter().map(|record| (&record.path[..], record.mode)).collect();
     assert_eq!(all, [(&b"w/ro"[..], 0o555)]);
 }

@@ -190,7 +190,7 @@ impl Revocable {
                         let (why, whereabouts) = (cause(&error), self.rescue(dir, &spare));
                         let why =
                             format!("what it displaced cannot be deleted: {why}{whereabouts}");
-                        return Err(Outcome::Failed(why));
+                        return Err(Outcome::Failed(why.into()));
                     }
                 }
                 Ok(())
@@ -223,7 +223,7 @@ impl Revocable {
         let spares = std::mem::take(&mut self.spare);
         if let Err(error) = reversed {
             let whereabouts: String = spares.iter().map(|spare| self.rescue(dir, spare)).collect();
-            return Err(Outcome::Failed(format!("{}{whereabouts}", cause(&error))));
+            return Err(Outcome::Failed(format!("{}{whereabouts}", cause(&error)).into()));
         }
         for spare in spares {
             // It is hidden, and the next run clears it.

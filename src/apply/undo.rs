@@ -231,7 +231,7 @@ impl Undoing<'_> {
                 sink.notify(notice(changed_path.path.clone()));
                 return Some(changed_path);
             }
-            Err(Outcome::Failed(why)) => why,
+            Err(Outcome::Failed(why)) => why.text(),
             Err(_) => CHANGED_SINCE,
         };
         sink.notify(failure(&at, why, self.run, *slot));

@@ -7,6 +7,7 @@
 //! it leaps ever further through a stretch in which nothing is found.
 
 use super::hash::Checksummer;
+use super::v1;
 use crate::model::{Bytes, Checksum};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
@@ -33,6 +34,7 @@ pub trait ReadAt {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Signature {
     pub size: u64,
+    #[serde(with = "v1")]
     pub checksum: Checksum,
     /// Differs from run to run, so that a chance collision does not come back.
     pub seed: u64,
@@ -51,6 +53,7 @@ pub struct SharedRange {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Recipe {
     pub runs: Vec<SharedRange>,
+    #[serde(with = "v1")]
     pub checksum: Checksum,
 }
 

@@ -7,6 +7,7 @@ pub mod diff;
 mod hash;
 mod pieces;
 mod summary;
+pub mod v1;
 
 pub use compress::{Coding, Compressor, Decompressor, Rate};
 pub use delta::{ReadAt, Recipe, SMALLEST, SharedRange, Signature};

@@ -2,6 +2,7 @@
 //! unequal summaries only cost a listing.
 
 use super::codec;
+use crate::content::v1::V1;
 use crate::model::{Age, Entry, Found, Kind, State, Who};
 use serde::{Deserialize, Serialize};
 
@@ -92,7 +93,7 @@ impl Summariser {
         }
         match &state.attrs.xattrs {
             None => self.bytes.push(0),
-            xattrs => codec::encode(xattrs, &mut self.bytes),
+            xattrs => codec::encode(&V1(xattrs), &mut self.bytes),
         }
     }
 

@@ -19,5 +19,7 @@ pub use location::locate;
 pub use machine::CACHE;
 pub use mounts::{MOUNT_POINT, mount_holding};
 pub use read::{FileReader, ScannedFile, add_zeros, too_large};
-pub use root::{Access, AnchoredPath, Confinement, ResolvedPath, ResolvedRoot, expand_tilde};
+pub use root::{
+    Access, AnchoredPath, Confinement, ResolvedPath, ResolvedRoot, RootError, expand_tilde,
+};
 pub use scan::{Mounts, Scan, StaleTemps, Visitor};

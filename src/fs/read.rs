@@ -5,7 +5,7 @@ use super::root::ResolvedRoot;
 use super::{machine, stat};
 use crate::content::{Checksummer, PieceSink, ReadAt, Recipe, SharedRange, Signature, delta};
 use crate::job::{Flag, MAX_TEXT, Text};
-use crate::model::{Bytes, Digest, Piece, RelPath, State, cause};
+use crate::model::{Bytes, Digest, FileError, Piece, RelPath, State, cause};
 use crate::sys::{self, FileType, Heartbeat, Links, OsError, Stat};
 use std::fs::File;
 use std::io;
@@ -19,8 +19,8 @@ fn changed() -> io::Error {
     io::Error::other("it changed during the run")
 }
 
-pub fn too_large(largest: u64) -> String {
-    format!("it is larger than {} MiB", largest >> 20)
+pub fn too_large(largest: u64) -> FileError {
+    format!("it is larger than {} MiB", largest >> 20).into()
 }
 
 /// An open regular file.
@@ -121,7 +121,7 @@ impl ScannedFile<'_> {
     }
 
     /// All of it, unless it has more than `largest` bytes.
-    pub fn contents(&self, largest: u64) -> Result<Vec<u8>, String> {
+    pub fn contents(&self, largest: u64) -> Result<Vec<u8>, FileError> {
         let size = self
             .state
             .kind
@@ -129,8 +129,7 @@ impl ScannedFile<'_> {
             .filter(|size| *size <= largest)
             .ok_or_else(|| too_large(largest))?;
         let mut bytes = vec![0; size as usize];
-        self.read(&mut Cursor::default(), |reader| reader.read_at(0, &mut bytes))
-            .map_err(|error| cause(&error))?;
+        self.read(&mut Cursor::default(), |reader| reader.read_at(0, &mut bytes))?;
         Ok(bytes)
     }
 
@@ -138,8 +137,8 @@ impl ScannedFile<'_> {
         self.read(cursor, |reader| delta::sign(reader, reader.size, machine::random()))
     }
 
-    pub fn unreadable(&self, error: &io::Error) -> String {
-        format!("cannot read {}: {}", self.tree.root.name(self.path), cause(error))
+    pub fn unreadable(&self, error: &io::Error) -> FileError {
+        FileError::from(error).about(format_args!("cannot read {}", self.tree.root.name(self.path)))
     }
 
     /// Sends the file's pieces, the last of which is `End` or `Abandon`.

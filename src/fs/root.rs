@@ -32,6 +32,19 @@ impl AnchoredPath {
     }
 }
 
+/// Why a root has no place on this machine.
+#[derive(Debug, thiserror::Error)]
+pub enum RootError {
+    #[error("{name}: outside {confinement}, to which this server is confined (rdistd --root)")]
+    Outside { name: Bytes, confinement: Bytes },
+    #[error("{0}: a confined server (rdistd --root) follows no symbolic link")]
+    LinkInConfinement(Bytes),
+    #[error("{0}: {why}", why = cause(.1))]
+    Io(Bytes, io::Error),
+    #[error("a rule has more than two million roots")]
+    TooMany,
+}
+
 /// The directory outside which a server touches nothing.
 #[derive(Clone, Debug, Default)]
 pub struct Confinement(Option<[Bytes; 2]>);
@@ -50,28 +63,22 @@ impl Confinement {
 
     /// Whether an absolute name lies within.
     pub fn admits(&self, path: &[u8]) -> bool {
-        self.anchor(path, &RelPath::ROOT).is_ok()
+        self.anchor(path, &RelPath::ROOT).is_some()
     }
 
-    /// Within a fence the anchor is the fenced directory itself, so that no link leads out.
-    fn anchor(&self, base: &[u8], rest: &RelPath) -> Result<AnchoredPath, String> {
+    /// Nothing if the path is outside. The anchor is the confining directory itself, so that no
+    /// link leads out.
+    fn anchor(&self, base: &[u8], rest: &RelPath) -> Option<AnchoredPath> {
         let Some(names @ [real, _]) = &self.0 else {
-            return Ok(AnchoredPath {
+            return Some(AnchoredPath {
                 anchor: Arc::new(base.into()),
                 path: rest.clone(),
                 links: Links::Refuse,
             });
         };
-        let whole = RelPath::lenient(&join(base, rest)).ok();
-        let within = |name: &Bytes| whole.as_ref()?.beneath(&RelPath::lenient(name).ok()?);
-        match names.iter().find_map(within) {
-            Some(path) => {
-                Ok(AnchoredPath { anchor: Arc::new(real.clone()), path, links: Links::Refuse })
-            }
-            None => {
-                Err(format!("outside {real}, to which this server is confined (rdistd --root)"))
-            }
-        }
+        let whole = RelPath::lenient(&join(base, rest)).ok()?;
+        let path = names.iter().find_map(|name| whole.beneath(&RelPath::lenient(name).ok()?))?;
+        Some(AnchoredPath { anchor: Arc::new(real.clone()), path, links: Links::Refuse })
     }
 }
 
@@ -96,20 +103,21 @@ impl ResolvedRoot {
     pub fn destination(
         root: &Root,
         Access { confinement, heartbeat }: &Access,
-    ) -> Result<Self, String> {
-        let failed = |why: String| format!("{}: {why}", root.name(&RelPath::ROOT));
-        let base = expand_tilde(&root.base).map_err(|error| failed(cause(&error)))?;
+    ) -> Result<Self, RootError> {
+        let name = || root.name(&RelPath::ROOT);
+        let base = expand_tilde(&root.base).map_err(|error| RootError::Io(name(), error))?;
         let absolute =
             if base.starts_with(b"/") { base.to_vec() } else { join(machine::home(), &base) };
-        let top = confinement.anchor(&tidy(&absolute), &root.rest).map_err(failed)?;
-        // Within a fence, `link/.` can be neither followed nor taken for the link itself.
+        let top = confinement.anchor(&tidy(&absolute), &root.rest).ok_or_else(|| {
+            let [real, _] = confinement.0.clone().unwrap_or_default();
+            RootError::Outside { name: name(), confinement: real }
+        })?;
+        // In a confinement, `link/.` can be neither followed nor taken for the link itself.
         if root.rest.is_empty() && !top.path.is_empty() && top.full().as_path().is_symlink() {
-            return Err(failed(
-                "a confined server (rdistd --root) follows no symbolic link".into(),
-            ));
+            return Err(RootError::LinkInConfinement(name()));
         }
         if root.base.starts_with(STATE_TILDE) && !root.options.has(Flag::Verify) {
-            state_dir::folder("").map_err(|error| failed(cause(&error)))?;
+            state_dir::folder("").map_err(|error| RootError::Io(name(), error))?;
         }
         Ok(Self { root: Root { base, ..root.clone() }, top, heartbeat: heartbeat.clone() })
     }

@@ -5,7 +5,7 @@ use super::mounts::MOUNT_POINT;
 use super::root::ResolvedRoot;
 use super::{machine, stat, state_dir, temp};
 use crate::job::{Filter, Flag, Scope};
-use crate::model::{Bytes, Entry, Found, Listing, MAX_PATH, Name, RelPath, Time, cause, lock};
+use crate::model::{Bytes, Entry, Found, Listing, MAX_PATH, Name, RelPath, Time, lock};
 use crate::sys::{self, CWD, FileType, Links, Stat};
 use rayon::prelude::*;
 use std::fs::File;
@@ -55,7 +55,7 @@ struct Ancestor {
 }
 
 fn unreadable(error: &io::Error) -> Found {
-    Found::Unreadable(cause(error).into())
+    Found::Unreadable(error.into())
 }
 
 impl<'a> Scan<'a> {
@@ -143,7 +143,7 @@ impl<'a> Scan<'a> {
         let (entries, dir, here) = match read {
             Ok(read) => read,
             Err(error) => {
-                return visitor.visit(Listing { path, entries: Err(cause(&error).into()) });
+                return visitor.visit(Listing { path, entries: Err(error.into()) });
             }
         };
         for entry in entries.iter().filter(|entry| entry.found.is_dir()) {

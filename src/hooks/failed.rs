@@ -6,13 +6,11 @@ use crate::content::key_of;
 use crate::fs::state_dir;
 use crate::job::{ChangedPath, HookKind, Hooks, Host, Notice, Retry, RuleIdentity, RunId, RunInfo};
 use crate::model::{Bytes, cause, hex, printable};
-use crate::state::{StateError, StateFormat, record_file};
-use serde::{Deserialize, Serialize};
+use crate::state::{FAILED, FailedRecord, StateError, record_file};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
-const FORMAT: StateFormat = StateFormat { tag: *b"fail", version: 1 };
 const FOLDER: &str = "failed";
 
 #[derive(Clone, Debug, PartialEq)]
@@ -23,14 +21,6 @@ pub struct FailedCommand {
     pub changed_paths: Vec<ChangedPath>,
     /// The runs whose changes it failed after. Never empty.
     runs: Vec<RunId>,
-}
-
-#[derive(Serialize, Deserialize)]
-enum FailedRecord {
-    Rule(RuleIdentity),
-    Command(HookKind, Bytes, Vec<RunId>),
-    /// Belongs to the last command.
-    Subject(ChangedPath),
 }
 
 /// A `special` is one command for each file.
@@ -58,7 +48,7 @@ pub struct Failures {
 }
 
 fn read(path: &Path) -> Result<(RuleIdentity, Vec<FailedCommand>), StateError> {
-    let mut records = record_file::read_sealed(path, FORMAT)?.into_iter();
+    let mut records = record_file::read_sealed(path, FAILED)?.into_iter();
     let Some(FailedRecord::Rule(rule)) = records.next() else { return Err(StateError::Damaged) };
     let mut all: Vec<FailedCommand> = Vec::new();
     for record in records {
@@ -84,7 +74,7 @@ fn write<'a>(
         return record_file::remove(path);
     }
     state_dir::folder(path.parent().unwrap_or(path))?;
-    record_file::replace(path, FORMAT, |out| {
+    record_file::replace(path, FAILED, |out| {
         out.add(&FailedRecord::Rule(rule.clone()))?;
         for FailedCommand { kind, command, changed_paths, runs } in commands {
             out.add(&FailedRecord::Command(*kind, command.clone(), runs.clone()))?;

@@ -7,22 +7,12 @@
 use super::notice_sink::NoticeSink;
 use crate::job::{ChangeEffect, ChangedPath, HookKind, Hooks, Notice};
 use crate::model::{Bytes, printable};
-use crate::state::{Lock, RunLog, StateError, StateFormat, StateWriter, record_file};
-use serde::{Deserialize, Serialize};
+use crate::state::{Lock, OWED, OwedRecord, RunLog, StateError, StateWriter, record_file};
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
-const FORMAT: StateFormat = StateFormat { tag: *b"owed", version: 1 };
 const FOLDER: &str = "owed";
-
-#[derive(Serialize, Deserialize)]
-enum OwedRecord {
-    Promised(ChangedPath),
-    /// Its `special` commands have run; the `cmdspecial` ones are still owed.
-    Served(Bytes),
-    Withdrawn(Bytes),
-}
 
 #[derive(Default)]
 pub struct Owed {
@@ -47,7 +37,7 @@ impl Owed {
         let write = || {
             let log = match &mut self.log {
                 Some(log) => log,
-                none => none.insert(RunLog::start(FOLDER, rule, FORMAT)?),
+                none => none.insert(RunLog::start(FOLDER, rule, OWED)?),
             };
             records.into_iter().try_for_each(|record| log.writer.add(&record))?;
             finish(&mut log.writer)
@@ -145,7 +135,7 @@ impl Owed {
 /// The changes that stand, in order. Those whose `special` commands have run go into `served`.
 fn read_log(path: &Path, served: &mut HashSet<Bytes>) -> Result<Vec<ChangedPath>, StateError> {
     let (mut promised, mut last) = (Vec::new(), HashMap::new());
-    for record in record_file::read_log(path, FORMAT)? {
+    for record in record_file::read_log(path, OWED)? {
         match record {
             OwedRecord::Promised(changed_path) => {
                 last.insert(changed_path.path.clone(), promised.len());

@@ -4,10 +4,9 @@ use super::bre::Bre;
 use super::pattern::{PathSet, Pattern};
 use super::root::Root;
 use crate::model::{Bytes, Found, RelPath, join, tidy};
-use serde::{Deserialize, Serialize};
 
 /// A rule's exceptions, as they travel.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Exceptions {
     /// `except`: whole source paths.
     pub paths: Vec<Pattern>,

@@ -2,10 +2,9 @@
 
 use super::pattern::{PathSet, Pattern};
 use crate::model::{Bytes, ChangeId, Outcome, base_name, tidy};
-use serde::{Deserialize, Serialize};
 use std::collections::HashSet;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum HookKind {
     Prespecial,
     Special,
@@ -22,7 +21,7 @@ impl HookKind {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Hook {
     pub kind: HookKind,
     /// The source names that it is for; absent if it is for all.
@@ -74,21 +73,21 @@ impl Hooks {
 }
 
 /// Whether a command's standard error is told apart from its output, at the price of their order.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Streams {
     #[default]
     Merged,
     Apart,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stream {
     Out,
     Err,
 }
 
 /// One thing that happened on a host.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Notice {
     Outcome(ChangeId, Outcome),
     /// A directory above a destination had to be made.
@@ -117,7 +116,7 @@ pub enum Notice {
     Warning(Bytes, String),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ChangeEffect {
     /// A file was installed or updated: `special` runs, and `FILES` lists it.
     File,
@@ -126,7 +125,7 @@ pub enum ChangeEffect {
 }
 
 /// One thing that changed, by the client's name and by the host's.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ChangedPath {
     pub source: Bytes,
     pub path: Bytes,

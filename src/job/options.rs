@@ -1,16 +1,15 @@
 //! The `-o` options.
 
 use crate::model::{Account, Kind, Role, Who, shown};
-use serde::{Deserialize, Serialize};
 
 macro_rules! flags {
     ($($flag:ident $name:literal,)*) => {
-        /// An option that is on or off. Its position is its bit on the wire: add at the end.
+        /// An option that is on or off.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Flag { $($flag,)* }
 
         impl Flag {
-            const ALL: &[Self] = &[$(Self::$flag,)*];
+            pub const ALL: &[Self] = &[$(Self::$flag,)*];
 
             pub fn name(self) -> &'static str {
                 match self { $(Self::$flag => $name,)* }
@@ -71,7 +70,7 @@ pub const SHORT_OPTIONS: [(char, Flag); 13] = [
 ];
 
 /// Which files reach the disk before they are renamed into place.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Flush {
     Nothing,
     #[default]
@@ -80,7 +79,7 @@ pub enum Flush {
 }
 
 /// Who wins a two-way conflict.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Prefer {
     Src,
     Dst,
@@ -95,7 +94,7 @@ const PREFERENCES: [(&str, Prefer); 4] = [
     ("older", Prefer::Older),
 ];
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Options {
     flags: u64,
     pub flush: Flush,

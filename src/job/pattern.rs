@@ -2,13 +2,12 @@
 
 use crate::model::{Bytes, base_name, tidy};
 use globset::{GlobBuilder, GlobMatcher};
-use serde::{Deserialize, Serialize};
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 /// A path in which `*`, `?` and `[…]` are wildcards and a backslash quotes the next byte.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Pattern(pub Bytes);
 
 impl Pattern {

@@ -3,14 +3,13 @@
 use super::options::Options;
 use super::pattern::Pattern;
 use crate::model::{Bytes, Name, RelPath, join};
-use serde::{Deserialize, Serialize};
 
 /// In a destination, the host's state directory.
 pub const STATE_TILDE: &[u8] = b"~@state";
 
 /// The top of a tree on one machine: `base`, in which links are followed, then `rest`, in which
 /// they are not.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Root {
     /// May start with `~`. Empty, or any other relative name, starts at the home directory.
     pub base: Bytes,

@@ -7,7 +7,6 @@ use super::options::Flag;
 use super::run::{RuleIdentity, RuleKey};
 use super::target::{Target, WildSource};
 use crate::model::{Bytes, RelPath, tidy};
-use serde::{Deserialize, Serialize};
 use std::collections::HashSet;
 use std::ops::Range;
 
@@ -117,7 +116,7 @@ impl Job {
 }
 
 /// What must stay free on a file system that is written to.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Reserve {
     pub bytes: u64,
     pub files: u64,

@@ -46,7 +46,7 @@ impl fmt::Display for RunId {
 }
 
 /// One start of the client.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Run {
     pub id: RunId,
     /// By the client's clock.
@@ -56,7 +56,7 @@ pub struct Run {
 }
 
 /// What a run does about the commands that failed in earlier runs.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Retry {
     #[default]
     Warn,
@@ -65,7 +65,7 @@ pub enum Retry {
 }
 
 /// Enough of a rule to know it again after it has been edited.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct RuleIdentity {
     pub key: RuleKey,
     pub label: Option<Bytes>,
@@ -83,7 +83,7 @@ impl RuleIdentity {
 }
 
 /// What a host is told of the run and the rule before anything else.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct RunInfo {
     pub run: Run,
     pub rule: RuleIdentity,
@@ -91,21 +91,21 @@ pub struct RunInfo {
 }
 
 /// One journal on a host: the changes of one rule in one run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct JournalId {
     /// The rule's folder in the state directory.
     pub folder: [u8; 16],
     pub number: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ChangeCounts {
     pub installed: u64,
     pub updated: u64,
     pub removed: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum UndoProgress {
     #[default]
     NotBegun,
@@ -114,7 +114,7 @@ pub enum UndoProgress {
 }
 
 /// What a host tells of a journal.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct JournalSummary {
     pub id: JournalId,
     /// Absent if release 7.0 wrote the journal, or was the client.
@@ -126,7 +126,7 @@ pub struct JournalSummary {
 }
 
 /// Whether an undo is carried out, or only shown.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum UndoMode {
     Revert,
     Preview,
@@ -134,14 +134,14 @@ pub enum UndoMode {
 }
 
 /// When staged changes take effect.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Timing {
     AsReady,
     /// Not before the client says so.
     Atomic,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum UndoResult {
     NoJournal,
     /// Whatever could not be reverted has been told.
@@ -149,5 +149,5 @@ pub enum UndoResult {
 }
 
 /// Names a rule from run to run, for the journals and owed commands that a host keeps.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct RuleKey(pub [u8; 16]);

@@ -12,7 +12,7 @@ const MAX_NAME: usize = 255;
 /// Accounts are never freed, so a peer may not invent them without end.
 const MAX_ACCOUNTS: usize = 250_000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Role {
     User,
     Group,
@@ -93,7 +93,7 @@ impl<'de> Deserialize<'de> for Account {
 }
 
 /// Which owners a server has the right to give to a file.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Privileges {
     Root,
     /// Only these, each listed by name and by number.

@@ -2,12 +2,12 @@
 
 use super::account::Account;
 use super::entry::{Attrs, Checksum, Digest, Kind, Mode, State, Time, Version, Xattrs};
+use super::error::FileError;
 use super::path::RelPath;
-use super::text::{Bytes, cause};
-use serde::{Deserialize, Serialize};
+use super::text::Bytes;
 
 /// One of a rule's roots, numbered in the order in which they were declared.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RootId(pub u32);
 
 impl RootId {
@@ -16,18 +16,18 @@ impl RootId {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Place {
     pub root: RootId,
     pub path: RelPath,
 }
 
 /// The client's number for a change. Changes take effect in this order where order matters.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ChangeId(pub u32);
 
 /// Attributes to set. What is absent is left as it is, or as it comes.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Meta {
     pub mode: Option<Mode>,
     pub user: Option<Account>,
@@ -58,7 +58,7 @@ impl Meta {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Action {
     /// Puts this here. A file's contents follow as pieces.
     Put(Kind, Meta),
@@ -83,7 +83,7 @@ pub enum Action {
 }
 
 /// What must be at a path just before it is changed.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Expect {
     Anything,
     Absent,
@@ -92,7 +92,7 @@ pub enum Expect {
 }
 
 /// What becomes of the version that a change displaces.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Displaced {
     Drop,
     /// It lost a conflict, and goes to the state directory.
@@ -101,7 +101,7 @@ pub enum Displaced {
     KeepInCase,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Change {
     pub id: ChangeId,
     pub place: Place,
@@ -136,7 +136,7 @@ impl Change {
 }
 
 /// A stretch of a file's contents, or their end.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Piece {
     /// So many bytes of the frame's data.
     Data(u32),
@@ -148,10 +148,10 @@ pub enum Piece {
     Hole(u64),
     End(Checksum),
     /// The source could not be read whole, for this reason.
-    Abandon(String),
+    Abandon(FileError),
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Op {
     Change(Change),
     /// Belongs to the last file that was put.
@@ -175,14 +175,14 @@ impl From<Piece> for Op {
 }
 
 /// What a two-way client needs to know of a change that was made.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Applied {
     pub state: Option<State>,
     /// Where the displaced version is kept.
     pub kept: Option<Bytes>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Outcome {
     Done,
     Landed(Box<Applied>),
@@ -192,11 +192,11 @@ pub enum Outcome {
     Changed,
     /// A `prespecial` refused it, which has been told already.
     Refused,
-    Failed(String),
+    Failed(FileError),
 }
 
 impl From<std::io::Error> for Outcome {
     fn from(error: std::io::Error) -> Self {
-        Self::Failed(cause(&error))
+        Self::Failed(error.into())
     }
 }

@@ -1,23 +1,21 @@
 //! What a scan finds.
 
 use super::account::{Account, Privileges, Role};
+use super::error::FileError;
 use super::path::{Name, RelPath};
 use super::text::Bytes;
-use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::sync::Arc;
 
 /// BLAKE3 of a file's contents. Equal digests are taken for equal contents.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Digest(#[serde(with = "serde_bytes")] pub [u8; 32]);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Digest(pub [u8; 32]);
 
 /// XXH3-128 of a file's contents. It shows that what was written is what was read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Checksum(#[serde(with = "serde_bytes")] pub [u8; 16]);
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Checksum(pub [u8; 16]);
 
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(Rust, packed(4))]
 pub struct Time {
     pub seconds: i64,
@@ -43,7 +41,7 @@ impl fmt::Display for Time {
 }
 
 /// The twelve permission bits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Mode(u16);
 
 impl Mode {
@@ -76,7 +74,7 @@ impl Mode {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
     File { size: u64 },
     Dir,
@@ -129,28 +127,28 @@ impl Kind {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct AclEntry {
     pub tag: u16,
     pub account: Option<Account>,
     pub permissions: u16,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum XattrValue {
     Raw(Bytes),
     /// Parsed, so that the accounts in it go by name as owners do.
     Acl(Vec<AclEntry>),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Xattr {
     pub name: Bytes,
     pub value: XattrValue,
 }
 
 /// Extended attributes, sorted by name.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Xattrs(pub Arc<Vec<Xattr>>);
 
 impl Xattrs {
@@ -173,7 +171,7 @@ impl Xattrs {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Attrs {
     pub mode: Mode,
     pub user: Account,
@@ -192,7 +190,7 @@ impl Attrs {
 }
 
 /// Whether a later write is sure to move a file's ctime.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Age {
     /// Changed within a clock tick of being looked at: the stamp vouches for nothing.
     #[default]
@@ -201,7 +199,7 @@ pub enum Age {
 }
 
 /// What identifies a file on its own machine. It is never compared across machines.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp {
     /// That of a two-way directory has its time of birth mixed in: a directory that is removed and
     /// made again often gets the same number.
@@ -219,7 +217,7 @@ impl Stamp {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct State {
     pub kind: Kind,
     pub attrs: Attrs,
@@ -252,7 +250,7 @@ impl State {
 }
 
 /// A state whose contents are known. The digest of anything but a file is the default.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Version {
     pub state: State,
     pub digest: Digest,
@@ -265,11 +263,11 @@ impl Version {
 }
 
 /// What is known of a name that exists. One that does not exist has no entry.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Found {
     Present(State),
     Excepted,
-    Unreadable(Box<str>),
+    Unreadable(FileError),
 }
 
 impl Found {
@@ -285,7 +283,7 @@ impl Found {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub name: Name,
     pub found: Found,
@@ -295,7 +293,7 @@ pub struct Entry {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listing {
     pub path: RelPath,
-    pub entries: Result<Vec<Entry>, Box<str>>,
+    pub entries: Result<Vec<Entry>, FileError>,
 }
 
 impl Listing {

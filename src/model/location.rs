@@ -1,11 +1,10 @@
 //! Which directory a name reaches, and on which machine.
 
 use super::text::Bytes;
-use serde::{Deserialize, Serialize};
 
 /// Tells a directory from every other on its file system, also from one that is made later with
 /// the same inode number, if the file system keeps times of birth.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DirIdentity {
     pub inode: u64,
     /// In nanoseconds.
@@ -13,14 +12,14 @@ pub struct DirIdentity {
 }
 
 /// A mounted file system, in terms that outlast a reboot.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
     pub point: Bytes,
     pub top: DirIdentity,
 }
 
 /// What a two-way root is, however the host and the path are spelt.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Location {
     /// A digest of the machine's id, name and network hardware. It outlasts a reboot, and differs
     /// between clones of one disk.

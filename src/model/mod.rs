@@ -3,6 +3,7 @@
 mod account;
 mod change;
 mod entry;
+mod error;
 mod location;
 mod lock;
 mod path;
@@ -17,6 +18,7 @@ pub use entry::{
     AclEntry, Age, Attrs, Checksum, Digest, Entry, Found, Kind, Listing, Mode, Stamp, State, Time,
     Version, Xattr, XattrValue, Xattrs,
 };
+pub use error::FileError;
 pub use location::{DirIdentity, Location, Mount};
 pub use lock::lock;
 pub use path::{MAX_PATH, Name, RelPath, base_name, join, tidy};

@@ -1,7 +1,7 @@
 //! The two sides of a two-way pair.
 
 /// The client's machine or the host.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Side {
     Here,
     There,

@@ -4,7 +4,7 @@ use crate::apply::ApplyContext;
 use crate::content::{Recipe, Signature};
 use crate::fs::{Cursor, FileReader, ResolvedRoot, Scan, ScannedFile, StaleTemps};
 use crate::job::Pattern;
-use crate::model::{Found, Place, RelPath, cause};
+use crate::model::{Found, Place, RelPath};
 use crate::protocol::framed::{ListedFile, Packer, Reply, Sender};
 use rayon::prelude::*;
 use std::io;
@@ -20,7 +20,7 @@ fn with<T>(
 
 pub fn hash(context: &ApplyContext, files: &[ListedFile]) -> io::Result<Reply> {
     let digest = |cursor: &mut Cursor, file| {
-        with(context, file, |file| file.digest(cursor).map_err(|error| cause(&error)))
+        with(context, file, |file| file.digest(cursor).map_err(Into::into))
     };
     files
         .par_iter()

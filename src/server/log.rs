@@ -39,7 +39,7 @@ impl ServerLog {
             policy.may_write().map_err(failed)?;
             let root = Root::at(name, Default::default(), Options::default());
             let path = ResolvedRoot::destination(&root, &policy.access)
-                .map_err(failed)?
+                .map_err(|why| failed(why.to_string()))?
                 .anchor(&RelPath::ROOT);
             let links =
                 if policy.access.confinement.is_up() { Links::Refuse } else { Links::Follow };
@@ -89,7 +89,8 @@ impl ServerLog {
             Outcome::Done | Outcome::Landed(_) => {
                 self.event(&Event::on_host(change_kind, Completion::Done, &at.name()))
             }
-            Outcome::Failed(message) => {
+            Outcome::Failed(why) => {
+                let message = why.text();
                 self.event(&Event::Error { fault: Fault::File, path: Some(&at.name()), message })
             }
             Outcome::Stale | Outcome::Changed | Outcome::Refused => Vec::new(),

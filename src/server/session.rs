@@ -3,10 +3,9 @@
 use super::log::ServerLog;
 use super::policy::ServerPolicy;
 use super::{answers, survey};
-use crate::apply::{
-    Applier, ApplyContext, CommitResult, StoredJournal, UndoPreview, history, relock_abandoned,
-    undo,
-};
+use crate::apply::applier::{Applier, CommitResult};
+use crate::apply::{ApplyContext, StoredJournal, UndoPreview, history, relock_abandoned, undo};
+use crate::content::v1::V1;
 use crate::content::{codec, key_of};
 use crate::fs::{ResolvedPath, ResolvedRoot, accounts, locate, machine};
 use crate::hooks::{CommandExit, HookRunner, NoticeSink, Owed, Shell};
@@ -14,7 +13,7 @@ use crate::job::{
     Filter, Flag, Hooks, JournalId, Notice, Options, Root, RunInfo, Streams, UndoMode,
     UndoProgress, UndoResult,
 };
-use crate::model::{Bytes, Outcome, RelPath, cause, hex, printable};
+use crate::model::{Bytes, Outcome, RelPath, annotate, cause, hex, printable};
 use crate::protocol::framed::{
     Compression, Data, Features, Greeting, Hello, Receiver, Reply, Request, RuleError, RuleStart,
     Sender, VERSIONS, in_batches, split,
@@ -48,7 +47,7 @@ impl NoticeSink for Replies {
         if !notices.is_empty() && self.broken.is_none() {
             let encoded_len = |notice: &Notice| match notice {
                 Notice::Outcome(_, Outcome::Done) => 8,
-                other => codec::to_bytes(other).len(),
+                other => codec::to_bytes(&V1(other)).len(),
             };
             self.broken = in_batches(&mut self.sender, notices, encoded_len, Reply::Notices).err();
         }
@@ -122,10 +121,11 @@ pub fn serve_framed(port: Port, policy: &ServerPolicy) -> io::Result<()> {
         ServerSession { policy, hello, shell, receiver, replies, rule, journals, undo_preview };
     let result = session.run();
     session.rule = None;
-    result.inspect_err(|error| {
+    if let Err(error) = &result {
         session.replies.record.fatal(&cause(error));
         let _ = session.replies.send(&Reply::Fatal(cause(error)));
-    })
+    }
+    result
 }
 
 /// Shows life to the client for as long as there is any, and notices when the client goes.
@@ -187,10 +187,11 @@ impl ServerSession<'_> {
         let context = &open.applier.context.clone();
         let applier = &mut open.applier;
         match request {
-            Request::Roots(roots) => roots
-                .iter()
-                .try_for_each(|root| open.add_root(root, self.policy))
-                .map_err(RuleError::Refused)?,
+            Request::Roots(roots) => {
+                for root in &roots {
+                    open.add_root(root, self.policy)?;
+                }
+            }
             Request::Survey(roots) => {
                 survey::answer(context, roots, &mut self.receiver, &mut replies.sender)?
             }
@@ -217,7 +218,7 @@ impl ServerSession<'_> {
                     &Root { only: vec![vec![pattern.clone()]], ..root },
                     &context.access,
                 );
-                let paths = answers::matches(context, &tree.map_err(RuleError::Refused)?, &pattern);
+                let paths = answers::matches(context, &tree.map_err(RuleError::refused)?, &pattern);
                 in_batches(&mut replies.sender, paths, |path| path.len() + 4, Reply::Matches)?
             }
             Request::Prepare => applier.prepare(replies)?,
@@ -271,10 +272,8 @@ impl ServerSession<'_> {
 
     fn handle_without_rule(&mut self, request: Request) -> Result<(), RuleError> {
         match request {
-            Request::Begin(rule) => self.begin(&rule).map_err(RuleError::Refused),
-            Request::Run { dir, command } => {
-                self.run_for_output(&dir, &command).map_err(RuleError::Refused)
-            }
+            Request::Begin(rule) => self.begin(&rule),
+            Request::Run { dir, command } => self.run_for_output(&dir, &command),
             Request::Sync => Ok(self.replies.send(&Reply::Synced)?),
             Request::Journals => self.list_journals(),
             // The client sent these before it learnt that the rule was refused.
@@ -301,7 +300,7 @@ impl ServerSession<'_> {
         };
         let wanted = self.journals.iter().flatten().filter(is_wanted);
         let summaries = wanted.map(|stored| stored.summary(&self.policy.access));
-        let encoded_len = |summary: &_| codec::to_bytes(summary).len();
+        let encoded_len = |summary: &_| codec::to_bytes(&V1(summary)).len();
         Ok(in_batches(&mut self.replies.sender, summaries, encoded_len, Reply::Journals)?)
     }
 
@@ -310,9 +309,9 @@ impl ServerSession<'_> {
         let Some(mut open) = self.rule.take() else { return Ok(()) };
         let (context, runner) = (&open.applier.context.clone(), &mut open.applier.runner);
         if mode == UndoMode::Revert {
-            self.policy.may_write().map_err(RuleError::Refused)?;
+            self.policy.may_write().map_err(RuleError::refused)?;
             if !runner.is_idle() {
-                self.policy.may_run().map_err(RuleError::Refused)?;
+                self.policy.may_run().map_err(RuleError::refused)?;
             }
         }
         self.journals()?;
@@ -331,7 +330,7 @@ impl ServerSession<'_> {
         Ok(self.replies.send(&Reply::Undone(UndoResult::LastRun))?)
     }
 
-    fn begin(&mut self, rule: &RuleStart) -> Result<(), String> {
+    fn begin(&mut self, rule: &RuleStart) -> Result<(), RuleError> {
         self.rule = None;
         let allowed = self.hello.features.has(Features::ZSTD);
         self.replies.sender.set_compression(if allowed {
@@ -340,10 +339,10 @@ impl ServerSession<'_> {
             Compression::Off
         });
         // Several hosts may share one home, and one host may be reached with several.
-        let name = key_of(&(rule.key, machine::host_name(), machine::home()));
+        let name = key_of(&(rule.key.0, machine::host_name(), machine::home()));
         self.log(&Event::Debug(&format!("rule {} begins", hex(&name))));
         let context = ApplyContext::new(
-            Filter::new(&rule.exceptions)?,
+            Filter::new(&rule.exceptions).map_err(RuleError::refused)?,
             self.policy.access.clone(),
             self.hello.reserve,
             rule.timing,
@@ -359,38 +358,42 @@ impl ServerSession<'_> {
         Ok(())
     }
 
-    fn run_for_output(&mut self, dir: &Bytes, command: &Bytes) -> Result<(), String> {
-        self.policy.may_run()?;
+    fn run_for_output(&mut self, dir: &Bytes, command: &Bytes) -> Result<(), RuleError> {
+        self.policy.may_run().map_err(RuleError::refused)?;
         let root = Root::within(dir, RelPath::ROOT, Bytes::default(), Options::default());
-        let dir = ResolvedRoot::destination(&root, &self.policy.access)?.full_name();
+        let dir = ResolvedRoot::destination(&root, &self.policy.access)
+            .map_err(RuleError::refused)?
+            .full_name();
         let shell = Shell { dir: Some(dir), streams: Streams::Apart, ..self.shell.clone() };
         match shell.run(command, &[], &mut |stream, line| {
             self.replies.notify(Notice::Output(stream, line.into()))
         }) {
             CommandExit::Success => Ok(()),
-            CommandExit::Failure(how) => Err(format!("\"{}\" {how}", printable(command))),
-            CommandExit::Abandoned => Err("interrupted".into()),
+            CommandExit::Failure(how) => {
+                Err(RuleError::Refused(format!("\"{}\" {how}", printable(command))))
+            }
+            CommandExit::Abandoned => Err(RuleError::refused("interrupted")),
         }
     }
 }
 
 impl OpenRule {
-    fn add_root(&mut self, root: &Root, policy: &ServerPolicy) -> Result<(), String> {
+    fn add_root(&mut self, root: &Root, policy: &ServerPolicy) -> Result<(), RuleError> {
         if !root.options.has(Flag::Verify) {
-            policy.may_write()?;
+            policy.may_write().map_err(RuleError::refused)?;
             if !self.applier.runner.is_idle() {
-                policy.may_run()?;
+                policy.may_run().map_err(RuleError::refused)?;
             }
             if !std::mem::replace(&mut self.changes, true) {
                 relock_abandoned();
                 self.applier.runner.update_record();
             }
         }
-        self.applier.context.add_root(root)?;
+        self.applier.context.add_root(root).map_err(RuleError::refused)?;
         if root.options.has(Flag::Journal) && !root.options.has(Flag::Verify) {
             self.applier
                 .keep_journal(self.name, self.run_info.as_ref())
-                .map_err(|error| format!("cannot keep a journal: {}", cause(&error)))?;
+                .map_err(|error| RuleError::refused(annotate(error, "cannot keep a journal")))?;
         }
         Ok(())
     }

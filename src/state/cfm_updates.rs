@@ -1,6 +1,7 @@
 //! When each node last got the whole repository, which `-q -s` goes by.
 
 use super::record_file::{self, StateError, StateFormat};
+use crate::content::v1::V1;
 use crate::fs::state_dir;
 use crate::model::Time;
 use std::collections::BTreeMap;
@@ -13,7 +14,8 @@ const FILE: &str = "cfm-updates";
 pub type Updates = BTreeMap<String, Time>;
 
 fn read(path: &Path) -> Result<Updates, StateError> {
-    Ok(record_file::read_sealed(path, FORMAT)?.into_iter().collect())
+    let records = record_file::read_sealed::<V1<(String, Time)>>(path, FORMAT)?;
+    Ok(records.into_iter().map(|record| record.0).collect())
 }
 
 pub fn load() -> Result<Updates, String> {
@@ -30,7 +32,7 @@ pub fn add(nodes: impl Iterator<Item = String>, at: Time) -> io::Result<()> {
     };
     updates.extend(nodes.map(|node| (node, at)));
     record_file::replace(&path, FORMAT, |out| {
-        updates.iter().try_for_each(|update| out.add(&update))
+        updates.iter().try_for_each(|update| out.add(&(update.0, V1(update.1))))
     })
 }
 

@@ -3,6 +3,7 @@
 
 use super::manifest::Manifest;
 use super::record_file::{Lock, StateFormat};
+use crate::content::v1;
 use crate::fs::state_dir;
 use crate::job::{Root, UndoProgress};
 use crate::model::{Bytes, RelPath, Time, Version, hex};
@@ -36,8 +37,10 @@ impl KeptFile {
 
 #[derive(Serialize, Deserialize)]
 pub struct Transition {
+    #[serde(with = "v1")]
     pub before: Option<Version>,
     pub slot: Option<KeptFile>,
+    #[serde(with = "v1")]
     pub after: Option<Version>,
 }
 
@@ -55,11 +58,12 @@ impl Transition {
 pub enum JournalEntry {
     Changed(Box<Transition>),
     /// The time that a directory or link had.
-    Time(Time),
+    Time(#[serde(with = "v1")] Time),
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct JournalRecord {
+    #[serde(with = "v1")]
     pub root: Root,
     pub path: RelPath,
     pub entry: JournalEntry,

@@ -4,6 +4,7 @@
 //! run is undone, so that `--history` can say so.
 
 use super::record_file::{self, StateError, StateFormat, StateWriter};
+use crate::content::v1;
 use crate::job::{ChangeCounts, RuleIdentity, Run, UndoProgress};
 use crate::model::{Bytes, Mount, Time};
 use serde::{Deserialize, Serialize};
@@ -17,10 +18,12 @@ const NAME: &str = "run";
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ManifestHeader {
     /// Absent if the client was release 7.0.
+    #[serde(with = "v1")]
     pub origin: Option<(Run, RuleIdentity)>,
     /// Several hosts may share one state directory, and one host may be reached with several homes.
     pub host: String,
     pub home: Bytes,
+    #[serde(with = "v1")]
     pub opened: Time,
 }
 
@@ -30,14 +33,14 @@ pub enum ManifestRecord {
     /// The absolute name of a root beneath which the run changes something.
     Root(Bytes),
     /// A directory in which the run changes something, and the file system that it is on.
-    Mount(Bytes, Mount),
+    Mount(Bytes, #[serde(with = "v1")] Mount),
     /// The first commit is about to be made. Without this, the run has changed nothing.
     Committing,
     /// These records do not count: their change failed, or was recorded again.
     Void(Range<u32>),
     /// The run has ended in good order.
-    Closed(ChangeCounts),
-    Undo(UndoProgress),
+    Closed(#[serde(with = "v1")] ChangeCounts),
+    Undo(#[serde(with = "v1")] UndoProgress),
     /// The directory that a root starts from, and where its symbolic links led.
     Anchor(Bytes, Bytes),
 }

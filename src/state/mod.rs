@@ -1,17 +1,25 @@
 //! TODO
 
+mod baselines;
 pub mod cfm_updates;
+mod commands;
 pub mod journals;
 mod manifest;
+mod opened_dirs;
 pub mod pair_catalog;
 pub mod record_file;
 pub mod runs;
 
+pub use baselines::{
+    Agreement, BASELINE, BaselineHeader, BaselineRow, INTENT, IntendedState, Intent,
+};
+pub use commands::{FAILED, FailedRecord, OWED, OwedRecord};
 pub use journals::{
-    FOLDER, JournalEntry, JournalRecord, JournalStore, KeptFile, Transition, next_opening_time,
-    remove_run, runs_in,
+    JournalEntry, JournalRecord, JournalStore, KeptFile, Transition, next_opening_time, remove_run,
+    runs_in,
 };
 pub use manifest::{Manifest, ManifestHeader, ManifestRecord};
+pub use opened_dirs::{READ_ONLY_DIRS, ReadOnlyDirRecord};
 pub use pair_catalog::PairRecord;
 pub use record_file::{Lock, RunLog, StateError, StateFormat, StateReader, StateWriter};
 pub use runs::{RecordedRun, Recorder, RuleEffect};

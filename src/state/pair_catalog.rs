@@ -6,6 +6,7 @@
 //! as when a root is missing or was made again, which is for the brakes to judge.
 
 use super::record_file::{self, StateFormat};
+use crate::content::v1;
 use crate::fs::state_dir;
 use crate::model::{Bytes, Location, lock};
 use serde::{Deserialize, Serialize};
@@ -23,6 +24,7 @@ pub const FOLDER: &str = "pairs";
 pub struct PairRecord {
     pub spellings: Vec<[Bytes; 2]>,
     /// Absent for a root that has not been seen by a server that can tell.
+    #[serde(with = "v1")]
     pub locations: [Option<Location>; 2],
 }
 

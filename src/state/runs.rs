@@ -5,6 +5,7 @@
 //! that cannot be written is no error.
 
 use super::record_file::{self, Lock, StateError, StateFormat, StateWriter};
+use crate::content::v1;
 use crate::fs::state_dir;
 use crate::job::{RuleIdentity, Run, RunId};
 use crate::model::lock;
@@ -32,9 +33,9 @@ pub enum RuleEffect {
 
 #[derive(Serialize, Deserialize)]
 enum RunRecord {
-    Run(Run),
+    Run(#[serde(with = "v1")] Run),
     /// Rules are numbered in the order of these records.
-    Rule(RuleIdentity),
+    Rule(#[serde(with = "v1")] RuleIdentity),
     /// A later one for the same host and rule takes its place.
     Standing {
         host: String,

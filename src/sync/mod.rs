@@ -1,4 +1,5 @@
 //! TODO
 
 pub mod push;
+mod transfer;
 pub mod twoway;

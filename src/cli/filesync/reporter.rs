@@ -3,7 +3,7 @@
 use super::{ExitBits, FilesyncArgs};
 use crate::cli::common::{complain, print};
 use crate::config::packing_rules::Base;
-use crate::model::{Kind, Meta, RelPath, Side, State, join, shell_quote, shown};
+use crate::model::{FileError, Kind, Meta, RelPath, Side, State, join, shell_quote, shown};
 use crate::report::{Completion, Event, because_of};
 use crate::sync::twoway::{ConflictKind, PairFrontEnd, SideChange, SyncEvent, Terminal};
 use std::io::Write;
@@ -177,14 +177,14 @@ impl PairFrontEnd for FilesyncReporter<'_> {
                     .push((path, format!("{}{}", conflict.words(), because_of(&causes))));
             }
             SyncEvent::Failed { side, path, why } => {
-                let refused = ["Permission denied", "Operation not permitted", "Read-only"]
-                    .iter()
-                    .any(|words| why.contains(words));
-                let kind = if refused { ExitBits::PERMISSION } else { ExitBits::FILES };
+                let kind = match why {
+                    FileError::Denied(_) => ExitBits::PERMISSION,
+                    FileError::Other(_) => ExitBits::FILES,
+                };
                 self.status.add(kind.because(format!(
                     "{}: {}",
                     self.full(side, &path),
-                    shown(why.as_bytes())
+                    shown(why.text().as_bytes())
                 )));
             }
             SyncEvent::Kept { side, path, at, .. } => {

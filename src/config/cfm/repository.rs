@@ -71,7 +71,7 @@ impl Repository {
         for listing in scan.collect(&RelPath::ROOT, |_| true) {
             let Some((dir, above)) = dirs.remove(&listing.path) else { continue };
             if let Err(why) = &listing.entries {
-                repository.wrong(&listing.path, why);
+                repository.wrong(&listing.path, why.text());
                 let claims = repository.paths.get_mut(&dir).into_iter().flatten();
                 claims
                     .filter(|claim| claim.source == listing.path)

@@ -6,7 +6,7 @@ use super::packer::in_batches;
 use crate::job::{Flag, Job, Retry, Root, Run, RunInfo, Timing};
 use crate::model::{Bytes, cause, join, printable};
 use crate::protocol::port::{Output, Port, lost};
-use std::io;
+use std::{fmt, io};
 
 /// Why the work on a rule ends early.
 #[derive(Debug, thiserror::Error)]
@@ -18,9 +18,16 @@ pub enum RuleError {
     Broken(#[from] io::Error),
 }
 
+impl RuleError {
+    /// A refusal crosses the wire as text, whatever its type was.
+    pub fn refused(why: impl fmt::Display) -> Self {
+        Self::Refused(why.to_string())
+    }
+}
+
 impl From<RuleError> for io::Error {
-    fn from(stop: RuleError) -> Self {
-        match stop {
+    fn from(error: RuleError) -> Self {
+        match error {
             RuleError::Refused(why) => Self::other(why),
             RuleError::Broken(error) => error,
         }

@@ -1,14 +1,15 @@
 //! The messages. Their bytes are a promise to other releases, pinned by a test: a variant is added
 //! at the end of its enum, and is sent only to a peer that has announced the feature for it.
 
+use crate::content::v1::{self, Layout, own_layout};
 use crate::content::{Recipe, SharedRange, Signature, Summary, SummaryFields};
 use crate::job::{
     Exceptions, Hook, JournalId, JournalSummary, Notice, Options, Pattern, Reserve, Root, RuleKey,
     RunInfo, Streams, Timing, UndoMode, UndoResult,
 };
 use crate::model::{
-    Account, Bytes, Digest, Entry, Found, Location, Op, Piece, Place, Privileges, RelPath, Role,
-    RootId, State,
+    Account, Bytes, Digest, Entry, FileError, Found, Location, Op, Piece, Place, Privileges,
+    RelPath, Role, RootId, State,
 };
 use serde::{Deserialize, Serialize};
 use std::ops::{Range, RangeInclusive};
@@ -46,6 +47,7 @@ pub struct Greeting {
     pub features: Features,
     pub release: String,
     pub home: Bytes,
+    #[serde(with = "v1")]
     pub privileges: Privileges,
     /// The seconds of silence after which the server gives up; 0 for never.
     pub idle_timeout: u32,
@@ -61,7 +63,9 @@ pub struct Hello {
     pub idle_timeout: u32,
     /// Each `-L`.
     pub logging: Vec<Bytes>,
+    #[serde(with = "v1")]
     pub reserve: Reserve,
+    #[serde(with = "v1")]
     pub streams: Streams,
 }
 
@@ -73,9 +77,13 @@ pub enum Compression {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RuleStart {
+    #[serde(with = "v1")]
     pub key: RuleKey,
+    #[serde(with = "v1")]
     pub exceptions: Exceptions,
+    #[serde(with = "v1")]
     pub hooks: Vec<Hook>,
+    #[serde(with = "v1")]
     pub timing: Timing,
     pub compression: Compression,
 }
@@ -91,9 +99,12 @@ impl DirKey {
     }
 }
 
+own_layout!(ListedFile, Recipe);
+
 /// The directories that the client knows beneath a root. One without a summary is always listed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Outline {
+    #[serde(with = "v1")]
     pub root: RootId,
     pub fields: SummaryFields,
     pub dirs: Vec<(DirKey, Option<Summary>)>,
@@ -122,7 +133,9 @@ impl Outline {
 /// A file as the server listed it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ListedFile {
+    #[serde(with = "v1")]
     pub place: Place,
+    #[serde(with = "v1")]
     pub state: State,
 }
 
@@ -137,17 +150,17 @@ pub enum Request {
     /// Starts a rule, and drops whatever the one before has not committed.
     Begin(RuleStart),
     /// Declares further roots of the rule.
-    Roots(Vec<Root>),
+    Roots(#[serde(with = "v1")] Vec<Root>),
     /// Asks what is at these roots. Outlines follow, up to `Outlined`.
     Survey(Range<u32>),
     Outlines(Vec<Outline>),
     /// Ends the outlines, and asks what becomes of these owners under these options.
-    Outlined(Vec<(Options, Role, Account)>),
+    Outlined(#[serde(with = "v1")] Vec<(Options, Role, Account)>),
     Hash(Vec<ListedFile>),
     Sign(ListedFile),
-    Search(Place, Signature),
+    Search(#[serde(with = "v1")] Place, Signature),
     Fetch(Vec<(ListedFile, Option<Recipe>)>),
-    Apply(Vec<Op>),
+    Apply(#[serde(with = "v1")] Vec<Op>),
     /// For an atomic rule: vet, journal and flush all that is staged.
     Prepare,
     /// For an atomic rule: `CommitRevocably` and `Confirm` in one.
@@ -166,7 +179,7 @@ pub enum Request {
     /// Asks for `Synced` once all before it is answered.
     Sync,
     /// Follows `Begin`, before any root.
-    Context(RunInfo),
+    Context(#[serde(with = "v1")] RunInfo),
     /// For an atomic rule: make what is prepared visible, up to the first failure. It is taken back
     /// unless `Confirm` follows.
     CommitRevocably,
@@ -174,11 +187,11 @@ pub enum Request {
     /// Lists the journals that concern the rule's roots or, without a rule, all of them.
     Journals,
     /// Reverts one journal, and runs the rule's commands for it.
-    Revert(JournalId, UndoMode),
+    Revert(#[serde(with = "v1")] JournalId, #[serde(with = "v1")] UndoMode),
     /// Asks which directory holds a root, and on which machine.
-    Locate(RootId),
+    Locate(#[serde(with = "v1")] RootId),
     /// Asks for the paths beneath a root that match a pattern.
-    Match(Root, Pattern),
+    Match(#[serde(with = "v1")] Root, #[serde(with = "v1")] Pattern),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -186,11 +199,11 @@ pub enum Finding {
     /// Answers `Outlined`, before any listing. An owner that cannot be set is absent.
     Owners(Vec<Option<Account>>),
     /// What is at a root.
-    Top(RootId, Option<Found>),
+    Top(#[serde(with = "v1")] RootId, #[serde(with = "v1")] Option<Found>),
     /// Entries, in order, of the directory that the next `Dir` names.
-    Entries(Vec<Entry>),
+    Entries(#[serde(with = "v1")] Vec<Entry>),
     /// Ends a listing; with the reason if the directory cannot be read.
-    Dir(Place, Option<Box<str>>),
+    Dir(#[serde(with = "v1")] Place, #[serde(with = "v1")] Option<FileError>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -201,14 +214,14 @@ pub enum Reply {
     Refused(String),
     Synced,
     Findings(Vec<Finding>),
-    Digests(Vec<Result<Digest, String>>),
+    Digests(#[serde(with = "v1")] Vec<Result<Digest, FileError>>),
     Signature(Option<Signature>),
     Runs(Vec<SharedRange>),
-    Pieces(Vec<Piece>),
-    Notices(Vec<Notice>),
-    Undone(UndoResult),
-    Journals(Vec<JournalSummary>),
-    Location(Option<Location>),
+    Pieces(#[serde(with = "v1")] Vec<Piece>),
+    Notices(#[serde(with = "v1")] Vec<Notice>),
+    Undone(#[serde(with = "v1")] UndoResult),
+    Journals(#[serde(with = "v1")] Vec<JournalSummary>),
+    Location(#[serde(with = "v1")] Option<Location>),
     Matches(Vec<RelPath>),
 }
 

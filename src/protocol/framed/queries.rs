@@ -6,7 +6,7 @@ use super::message::{Features, ListedFile, Reply, Request};
 use super::packer::in_batches;
 use crate::content::{Recipe, Signature};
 use crate::job::{MAX_NAMES, Notice, PathSet, Pattern, Root, Stream};
-use crate::model::{Bytes, Digest, Location, Piece, Place, RelPath, RootId, lock};
+use crate::model::{Bytes, Digest, FileError, Location, Piece, Place, RelPath, RootId, lock};
 use std::borrow::Borrow;
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Mutex;
@@ -16,7 +16,7 @@ impl Link {
     pub fn digests(
         &mut self,
         files: impl ExactSizeIterator<Item = ListedFile> + Send,
-    ) -> Result<Vec<Result<Digest, String>>, RuleError> {
+    ) -> Result<Vec<Result<Digest, FileError>>, RuleError> {
         let (count, mut all) = (files.len(), Vec::new());
         let send = |sender: &mut Sender| {
             in_batches(sender, files, ListedFile::max_encoded_len, Request::Hash)
@@ -145,7 +145,7 @@ impl Link {
     pub fn contents(
         &mut self,
         files: Vec<ListedFile>,
-        mut take: impl FnMut(usize, Result<Vec<u8>, String>),
+        mut take: impl FnMut(usize, Result<Vec<u8>, FileError>),
     ) -> Result<(), RuleError> {
         let sizes: Vec<_> = files.iter().map(|file| file.state.kind.size().unwrap_or(0)).collect();
         let (mut at, mut contents) = (0, Vec::new());

@@ -44,7 +44,7 @@ impl Survey {
                     let extra = |entry: &Entry| match &entry.found {
                         Found::Present(state) => state.max_encoded_len() - 600,
                         Found::Excepted => 0,
-                        Found::Unreadable(why) => why.len(),
+                        Found::Unreadable(why) => why.text().len(),
                     };
                     self.bytes += entries
                         .iter()

@@ -202,7 +202,7 @@ impl ClassicServer<'_> {
             let end = if whole && !same {
                 Piece::End(checksummer.finish())
             } else {
-                Piece::Abandon(String::new())
+                Piece::Abandon("".into())
             };
             self.feed(end.into(), Vec::new(), &mut notices)?;
             result = self.conclude(&header.at, notices);
@@ -339,7 +339,7 @@ impl ClassicServer<'_> {
         let listings = if found.is_dir() { scan.collect(&at.path, |_| true) } else { Vec::new() };
         for listing in &listings {
             if let Err(why) = &listing.entries {
-                return left(&listing.path, why);
+                return left(&listing.path, why.text());
             }
         }
         let beneath = listings

@@ -1,7 +1,8 @@
 //! Serves a classic client: reads its requests and keeps track of where in the tree it is.
 
-use crate::apply::{Applier, ApplyContext};
-use crate::fs::{Cursor, ResolvedPath, Scan, StaleTemps, expand_tilde, machine};
+use crate::apply::ApplyContext;
+use crate::apply::applier::Applier;
+use crate::fs::{Cursor, ResolvedPath, RootError, Scan, StaleTemps, expand_tilde, machine};
 use crate::hooks::{CommandExit, FileList, HookRunner, Owed, Shell};
 use crate::job::{Filter, Flag, Hooks, Options, Reserve, Root, Timing, check_expansion};
 use crate::model::{Bytes, Found, Kind, Name, Place, RelPath, RootId, cause, printable};
@@ -25,6 +26,12 @@ pub enum RequestError {
 impl From<String> for RequestError {
     fn from(why: String) -> Self {
         Self::Refused(why)
+    }
+}
+
+impl From<RootError> for RequestError {
+    fn from(why: RootError) -> Self {
+        Self::Refused(why.to_string())
     }
 }
 

@@ -1,23 +1,24 @@
 //! A push to our own server. Each phase is one exchange, however many files it concerns.
 
 use super::compare::Contents;
+use super::diffs::show_diffs;
 use super::failure_watch::FailureWatch;
 use super::plan::{Existing, Plan, Planner, Purpose, PushContext, Step, StepKind};
 use super::reporter::StepReporter;
 use super::run::{Preview, Push, PushSession, Voter};
 use super::source::{SourceItem, Sources};
-use crate::content::{Recipe, SummaryFields, delta, diff};
-use crate::fs::{Cursor, MOUNT_POINT, read};
+use crate::content::{Recipe, SummaryFields, delta};
+use crate::fs::{Cursor, MOUNT_POINT};
 use crate::job::{Flag, Notice, Options, Root, Timing};
 use crate::model::{
     Action, Change, ChangeId, Digest, Found, Listing, Meta, Op, Outcome, Place, Privileges, Role,
-    RootId, State, cause,
+    RootId, cause,
 };
 use crate::protocol::framed::{
-    Features, Link, ListedFile, Outline, Packer, Reply, Request, RuleError, Sender, Survey,
-    SurveyItem, declare_roots, in_batches, out_of_turn,
+    Features, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey, SurveyItem,
+    declare_roots, in_batches, out_of_turn,
 };
-use crate::report::Event;
+use crate::sync::transfer::{Attempt, ChangeRole, OpPacker, Transfer};
 use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
@@ -175,63 +176,36 @@ impl<'a> FramedPush<'a> {
         Ok(shortcuts)
     }
 
-    /// Sends these steps and then `closing`. Returns those that have to be sent again, whole.
-    fn send(
+    /// Gives `work` a transfer that reports the outcomes of the plan's steps.
+    fn transfer(
         &mut self,
         context: &PushContext<'_>,
         plan: &Plan,
-        steps: &[u32],
-        shortcuts: &HashMap<u32, Shortcut>,
-        closing: Option<Request>,
-    ) -> Result<Vec<u32>, RuleError> {
-        let log = self.push.log;
-        let send = |sender: &mut Sender| {
-            let (mut packer, mut cursor) =
-                (Packer::new(sender, Request::Apply, Some(&log.host.counters)), Cursor::default());
-            for at in steps {
-                pack(context, plan, *at, shortcuts.get(at), &mut packer, &mut cursor)?;
-            }
-            packer.flush()?;
-            closing.iter().try_for_each(|request| sender.send(request))
-        };
-        let (mut reporter, mut stale) = (StepReporter::new(context, plan, self.push), Vec::new());
-        let mut watch = self.watch.as_mut().filter(|_| !self.push.job.hooks.is_empty());
-        let status = self.push.status;
-        let mut answered = vec![false; plan.steps.len()];
-        self.link.exchange(send, |reply, _| {
-            let Reply::Notices(notices) = reply else { return Err(out_of_turn()) };
-            for notice in notices {
-                let Notice::Outcome(ChangeId(at), outcome) = notice else {
-                    if matches!(notice, Notice::Failure(_) | Notice::FailureOn(..)) {
-                        status.fail();
-                    }
-                    if let Some(watch) = &mut watch {
-                        watch.see(&notice);
-                    }
-                    log.pass_on(&notice);
-                    continue;
-                };
-                *answered
-                    .get_mut(at as usize)
-                    .filter(|answered| !**answered)
-                    .ok_or_else(out_of_turn)? = true;
-                if let (Some(watch), Outcome::Done) = (&mut watch, &outcome) {
-                    watch.changed.extend(reporter.changed_path(plan.steps[at as usize]));
+        work: impl FnOnce(&mut Transfer<'_>) -> Result<(), RuleError>,
+    ) -> Result<(), RuleError> {
+        let Push { log, status, job, .. } = self.push;
+        let mut reporter = StepReporter::new(context, plan, self.push);
+        let mut watch = self.watch.as_mut().filter(|_| !job.hooks.is_empty());
+        let hear = &mut |notice| {
+            if let Notice::Outcome(ChangeId(at), outcome) = &notice {
+                let step = plan.steps[*at as usize];
+                if let (Some(watch), Outcome::Done) = (&mut watch, outcome) {
+                    watch.changed.extend(reporter.changed_path(step));
                 }
-                match outcome {
-                    Outcome::Stale if shortcuts.contains_key(&at) => stale.push(at),
-                    outcome => reporter.outcome(plan.steps[at as usize], &outcome),
-                }
+                reporter.outcome(step, outcome);
+                return Ok(());
             }
+            if matches!(notice, Notice::Failure(_) | Notice::FailureOn(..)) {
+                status.fail();
+            }
+            if let Some(watch) = &mut watch {
+                watch.see(&notice);
+            }
+            log.pass_on(&notice);
             Ok(())
-        })?;
-        if self.timing == Timing::AsReady && !steps.iter().all(|at| answered[*at as usize]) {
-            return Err(
-                io::Error::other("the server did not say what became of every change").into()
-            );
-        }
-        stale.sort_unstable();
-        Ok(stale)
+        };
+        let (counters, count) = (Some(&*log.host.counters), plan.steps.len());
+        work(&mut Transfer { link: self.link, counters, timing: self.timing, count, hear })
     }
 
     fn request(
@@ -240,7 +214,7 @@ impl<'a> FramedPush<'a> {
         plan: &Plan,
         request: Request,
     ) -> Result<(), RuleError> {
-        self.send(context, plan, &[], &HashMap::new(), Some(request)).map(drop)
+        self.transfer(context, plan, |transfer| transfer.request(&request))
     }
 
     /// Commits an atomic rule if all its hosts do. There are three votes: when all is prepared, when
@@ -252,14 +226,13 @@ impl<'a> FramedPush<'a> {
         voter: &mut dyn Voter,
     ) -> Result<(), RuleError> {
         let (status, revocable) = (self.push.status, self.link.features.has(Features::RUNS));
-        let lost = |stop| {
-            match stop {
-            RuleError::Broken(error) => io::Error::other(format!(
-                "lost after the commit point ({}): it may have only some of the new files until the next run",
-                cause(&error)
-            )).into(),
+        let lost = |error| match error {
+            RuleError::Broken(error) => {
+                let what = "it may have only some of the new files until the next run";
+                let why = cause(&error);
+                io::Error::other(format!("lost after the commit point ({why}): {what}")).into()
+            }
             refused => refused,
-        }
         };
         let requests = match revocable {
             true => [Some(Request::Prepare), Some(Request::CommitRevocably), None],
@@ -306,80 +279,6 @@ impl<'a> FramedPush<'a> {
         )?;
         Ok(remains)
     }
-
-    fn show_diffs(
-        &mut self,
-        context: &PushContext<'_>,
-        plan: &Plan,
-        steps: &[Step],
-    ) -> Result<(), RuleError> {
-        let fits = |state: &&State| state.kind.size().is_some_and(|size| size <= diff::LARGEST);
-        let old = |step: &Step| match step {
-            Step::Item(item, _) => plan.old.get(item),
-            Step::Remove(at) => Some(&plan.to_remove[*at as usize].state),
-        };
-        let changed = steps
-            .iter()
-            .filter(|step| !matches!(step, Step::Item(_, StepKind::Touch | StepKind::Adjust)));
-        for step in steps {
-            if let Step::Item(item, StepKind::Put(Existing::Dir) | StepKind::Link(Existing::Dir)) =
-                *step
-            {
-                let message = match context.options(item.root).has(Flag::Force) {
-                    true => "a directory is in the way, and would go with all that it holds",
-                    false => "a directory is in the way, which is an error unless it is empty",
-                };
-                self.push.log.emit(&Event::Warning {
-                    path: &context.host_name(&context.sources.place(item)),
-                    message,
-                });
-            }
-        }
-        let (fetched, new): (Vec<Step>, Vec<Step>) =
-            changed.partition(|step| old(step).is_some_and(|old| old.kind.size().is_some()));
-        let show = |step: Step, theirs: Option<Result<Vec<u8>, String>>| {
-            let place = plan.place_of(step, context.sources);
-            let ours = if let Step::Item(item, _) = step {
-                context.sources.file(item, |file| file.contents(diff::LARGEST))
-            } else {
-                None
-            };
-            let (path, source) = (context.host_name(&place), context.source_name(&place));
-            let name = |name: &[u8], contents: &Option<_>| {
-                if contents.is_some() { name.to_vec() } else { b"/dev/null".to_vec() }
-            };
-            match theirs.transpose().and_then(|theirs| Ok((theirs, ours.transpose()?))) {
-                Err(why) => self
-                    .push
-                    .log
-                    .emit(&Event::Warning { path: &path, message: &format!("no diff: {why}") }),
-                Ok((theirs, ours)) => {
-                    let sides = [
-                        (name(&path, &theirs), theirs.unwrap_or_default()),
-                        (name(&source, &ours), ours.unwrap_or_default()),
-                    ];
-                    let text =
-                        diff::unified((&sides[0].0, &sides[0].1), (&sides[1].0, &sides[1].1));
-                    text.inspect(|text| self.push.log.emit(&Event::Diff { path: &path, text }));
-                }
-            }
-        };
-        let (fetched, too_large): (Vec<Step>, Vec<Step>) =
-            fetched.into_iter().partition(|step| old(step).as_ref().is_some_and(fits));
-        too_large
-            .into_iter()
-            .for_each(|step| show(step, Some(Err(read::too_large(diff::LARGEST)))));
-        new.into_iter().for_each(|step| show(step, None));
-        let listed = |step: &Step| {
-            Some(ListedFile {
-                place: plan.place_of(*step, context.sources),
-                state: old(step)?.clone(),
-            })
-        };
-        self.link.contents(fetched.iter().filter_map(listed).collect(), |at, theirs| {
-            show(fetched[at], Some(theirs))
-        })
-    }
 }
 
 fn pack(
@@ -387,7 +286,7 @@ fn pack(
     plan: &Plan,
     at: u32,
     shortcut: Option<&Shortcut>,
-    packer: &mut Packer<'_, Op, Request>,
+    packer: &mut OpPacker<'_>,
     cursor: &mut Cursor,
 ) -> io::Result<()> {
     let (step, sources) = (plan.steps[at as usize], context.sources);
@@ -437,7 +336,9 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
         let mut tops: HashMap<RootId, Option<Found>> = HashMap::new();
         self.link.exchange(ask, |reply, _| match reply {
             Reply::Notices(notices) => {
-                notices.iter().for_each(|notice| push.log.pass_on(notice));
+                for notice in &notices {
+                    push.log.pass_on(notice);
+                }
                 Ok(())
             }
             Reply::Findings(findings) => survey.take(findings, |item| {
@@ -485,31 +386,31 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
         steps: Range<usize>,
     ) -> Result<(), RuleError> {
         if self.push.preview == Preview::Diffs {
-            self.show_diffs(context, plan, &plan.steps[steps.clone()])?;
+            show_diffs(self.link, self.push.log, context, plan, &plan.steps[steps.clone()])?;
         }
         let is_real =
             |at: &usize| !context.options(plan.root_of(plan.steps[*at])).has(Flag::Verify);
-        let mut steps: Vec<u32> = steps.filter(is_real).map(|at| at as u32).collect();
+        let steps: Vec<u32> = steps.filter(is_real).map(|at| at as u32).collect();
         if steps.is_empty() {
             return Ok(());
         }
         let shortcuts = self.shortcuts(context, plan, &steps)?;
-        // A shortcut can fail, and a link must not be tried before its file has had a second chance.
-        let is = |at: &u32, test: fn(StepKind) -> bool| matches!(plan.steps[*at as usize], Step::Item(_, work) if test(work));
-        let links: Vec<_> = steps
-            .extract_if(.., |at| {
-                !shortcuts.is_empty() && is(at, |work| matches!(work, StepKind::Link(_)))
+        let role = |at| match plan.steps[at as usize] {
+            _ if shortcuts.contains_key(&at) => ChangeRole::Shortcut,
+            Step::Item(_, StepKind::Link(_)) => ChangeRole::Link,
+            Step::Item(_, StepKind::Touch) => ChangeRole::Touch,
+            _ => ChangeRole::Plain,
+        };
+        self.transfer(context, plan, |transfer| {
+            transfer.send(&steps, role, |chosen, attempt, packer| {
+                let mut cursor = Cursor::default();
+                for at in chosen {
+                    let shortcut = shortcuts.get(at).filter(|_| attempt == Attempt::WithShortcuts);
+                    pack(context, plan, *at, shortcut, packer, &mut cursor)?;
+                }
+                Ok(())
             })
-            .collect();
-        let mut again = self.send(context, plan, &steps, &shortcuts, None)?;
-        again.extend(links);
-        if !again.is_empty() {
-            again.extend(steps.iter().filter(|at| {
-                self.timing == Timing::AsReady && is(at, |work| work == StepKind::Touch)
-            }));
-            self.send(context, plan, &again, &HashMap::new(), None)?;
-        }
-        Ok(())
+        })
     }
 
     /// The directory is declared as a root of its own, of which the client claims to have nothing.

@@ -2,6 +2,7 @@
 
 pub mod classic;
 mod compare;
+mod diffs;
 mod failure_watch;
 mod framed;
 mod plan;

@@ -6,7 +6,9 @@ use super::removals::{self, Removal, Removals};
 use super::source::{SourceItem, Sources};
 use crate::content::SMALLEST;
 use crate::job::{Flag, Job, Landing, Options, Root};
-use crate::model::{Account, Bytes, Found, Listing, Place, Privileges, RelPath, RootId, State};
+use crate::model::{
+    Account, Bytes, FileError, Found, Listing, Place, Privileges, RelPath, RootId, State,
+};
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
@@ -56,6 +58,19 @@ pub enum Step {
     Remove(u32),
 }
 
+/// The order of a plan's steps.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum PushPhase {
+    /// Removals make room first, unless files are reused.
+    EarlyRemovals,
+    Directories,
+    Files,
+    HardLinks,
+    LateRemovals,
+    /// All the other steps move the times of directories.
+    Times,
+}
+
 /// What a host needs, in the order in which it is to be done.
 #[derive(Default)]
 pub struct Plan {
@@ -64,7 +79,7 @@ pub struct Plan {
     pub leaders: HashMap<SourceItem, SourceItem>,
     /// What the host has, for adjustments and diffs.
     pub old: HashMap<SourceItem, State>,
-    pub errors: Vec<(Bytes, String)>,
+    pub errors: Vec<(Bytes, FileError)>,
     /// Files that are left because the host's are younger.
     pub younger: Vec<SourceItem>,
 }
@@ -187,7 +202,7 @@ impl<'a> Planner<'a> {
             let name = self.context.roots[root.index()].name(&RelPath::ROOT);
             return self.plan.errors.push((
                 name.clone(),
-                format!("is a directory; to put {} into it, write {name}/.", target.written),
+                format!("is a directory; to put {} into it, write {name}/.", target.written).into(),
             ));
         }
         self.item(item, host, Contents::Unknown);
@@ -212,8 +227,8 @@ impl<'a> Planner<'a> {
         self.removals.beside(root, ours, host, options);
     }
 
-    fn fail(&mut self, place: Place, why: &str) {
-        self.plan.errors.push((self.context.host_name(&place), why.into()));
+    fn fail(&mut self, place: Place, why: &FileError) {
+        self.plan.errors.push((self.context.host_name(&place), why.clone()));
     }
 
     fn item(&mut self, item: SourceItem, host: Option<&Found>, contents: Contents) {
@@ -294,7 +309,12 @@ impl<'a> Planner<'a> {
         std::mem::take(&mut self.undecided)
     }
 
-    pub fn compared(&mut self, item: SourceItem, host: State, contents: Result<Contents, String>) {
+    pub fn compared(
+        &mut self,
+        item: SourceItem,
+        host: State,
+        contents: Result<Contents, FileError>,
+    ) {
         match contents {
             Ok(contents) => self.item(item, Some(&Found::Present(host)), contents),
             Err(why) => self.plan.errors.push((self.context.sources.name(item), why)),
@@ -334,8 +354,7 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// Puts the steps in order: directories, files, hard links, and last the times of the
-    /// directories, which all the others move. Removals make room first, unless files are reused.
+    /// Adds the removals and the times of directories, and puts the steps in order.
     pub fn finish(mut self) {
         self.link_families();
         let (context, sources, first_removal) =
@@ -379,13 +398,14 @@ impl<'a> Planner<'a> {
             dirty.into_iter().filter_map(dir_item).map(|item| Step::Item(item, StepKind::Touch)),
         );
         let phase = |step: &Step| match *step {
-            Step::Remove(at) => (if reused { 4 } else { 0 }, None, at),
-            Step::Item(item, StepKind::Touch) => (5, Some(item), 0),
+            Step::Remove(at) if reused => (PushPhase::LateRemovals, None, at),
+            Step::Remove(at) => (PushPhase::EarlyRemovals, None, at),
+            Step::Item(item, StepKind::Touch) => (PushPhase::Times, Some(item), 0),
             Step::Item(item, _) if sources.state(item).is_some_and(|state| state.kind.is_dir()) => {
-                (1, Some(item), 0)
+                (PushPhase::Directories, Some(item), 0)
             }
-            Step::Item(item, StepKind::Link(_)) => (3, Some(item), 0),
-            Step::Item(item, _) => (2, Some(item), 0),
+            Step::Item(item, StepKind::Link(_)) => (PushPhase::HardLinks, Some(item), 0),
+            Step::Item(item, _) => (PushPhase::Files, Some(item), 0),
         };
         let mut new = steps.split_off(self.first_step);
         new.retain(|step| !matches!(step, Step::Item(item, StepKind::Touch) if context.options(item.root).has(Flag::Verify)));

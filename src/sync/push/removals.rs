@@ -4,7 +4,9 @@ use super::plan::{Step, StepKind};
 use super::source::Sources;
 use crate::fs::MOUNT_POINT;
 use crate::job::{Flag, Options};
-use crate::model::{Bytes, Entry, Found, Listing, Place, RelPath, RootId, State, Time, base_name};
+use crate::model::{
+    Bytes, Entry, FileError, Found, Listing, Place, RelPath, RootId, State, Time, base_name,
+};
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 
@@ -26,7 +28,7 @@ pub struct Removals {
     /// What the host has in directories that the source has too.
     extra: Vec<(Place, Found)>,
     /// The listings of directories that the source does not have.
-    foreign: HashMap<Place, Result<Vec<Entry>, Box<str>>>,
+    foreign: HashMap<Place, Result<Vec<Entry>, FileError>>,
     /// The devices that the source's directories lie on, if a directory on any other is to be taken
     /// for a mount point.
     devices: Option<HashSet<(RootId, u32)>>,
@@ -81,7 +83,7 @@ impl Removals {
     }
 
     /// Appends what is to go, each directory after its contents. Returns what could not be read.
-    pub fn resolve(mut self, to_remove: &mut Vec<Removal>) -> Vec<(Place, String)> {
+    pub fn resolve(mut self, to_remove: &mut Vec<Removal>) -> Vec<(Place, FileError)> {
         let (mut extra, mut errors) = (std::mem::take(&mut self.extra), Vec::new());
         extra.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         for (place, found) in extra {
@@ -100,7 +102,7 @@ impl Removals {
         place: Place,
         found: Found,
         to_remove: &mut Vec<Removal>,
-        errors: &mut Vec<(Place, String)>,
+        errors: &mut Vec<(Place, FileError)>,
     ) -> Option<usize> {
         let inside = match &found {
             Found::Excepted => return None,
@@ -115,9 +117,8 @@ impl Removals {
             }
             Found::Present(_) => Ok(Vec::new()),
         };
-        let inside = inside
-            .map_err(|why| errors.push((place.clone(), format!("not removed: {why}"))))
-            .ok()?;
+        let inside =
+            inside.map_err(|why| errors.push((place.clone(), why.about("not removed")))).ok()?;
         let child = |entry: &Entry| Place { root: place.root, path: place.path.child(&entry.name) };
         let gone: Vec<_> = inside
             .into_iter()
@@ -137,7 +138,7 @@ impl Removals {
 pub fn count_forced(
     listings: &[Listing],
     name: impl Fn(&RelPath) -> Bytes,
-) -> Result<usize, String> {
+) -> Result<usize, FileError> {
     let mut count = 0;
     for Listing { path, entries } in listings {
         let entries = entries.as_ref().map_err(|why| {

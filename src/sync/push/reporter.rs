@@ -105,7 +105,7 @@ impl<'a> StepReporter<'a> {
             Outcome::Done | Outcome::Landed(_) => return self.notify(step, Completion::Done),
             Outcome::Refused => return,
             Outcome::Stale | Outcome::Changed => "it changed on the host during the run",
-            Outcome::Failed(why) => why,
+            Outcome::Failed(why) => why.text(),
         };
         let place = self.plan.place_of(step, self.context.sources);
         let follows = place

@@ -202,8 +202,7 @@ impl<'a> Push<'a> {
                 match count_forced(&session.list_tree(&context, &dir)?, name) {
                     Ok(entries) => count(item.root, entries),
                     Err(why) => {
-                        plan.errors
-                            .push((context.host_name(&dir), format!("cannot update: {why}")));
+                        plan.errors.push((context.host_name(&dir), why.about("cannot update")));
                         blocked.push(*step);
                     }
                 }
@@ -372,7 +371,9 @@ impl<'a> Push<'a> {
             self.status.fail();
         }
         plan.errors.sort();
-        plan.errors.drain(..).for_each(|(path, message)| self.log.error(&path, &message));
+        for (path, why) in plan.errors.drain(..) {
+            self.log.error(&path, why.text());
+        }
         plan.younger.sort();
         for item in plan.younger.drain(..) {
             self.log.emit(&Event::Warning {

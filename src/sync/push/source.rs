@@ -4,7 +4,8 @@ use crate::content::{Signature, Summary, SummaryFields, summarise};
 use crate::fs::{Cursor, ResolvedRoot, Scan, ScannedFile, StaleTemps};
 use crate::job::{Filter, Flag, Job, Options, Root};
 use crate::model::{
-    Account, Bytes, Digest, Entry, Found, Listing, Place, RelPath, Role, RootId, State, cause, lock,
+    Account, Bytes, Digest, Entry, FileError, Found, Listing, Place, RelPath, Role, RootId, State,
+    lock,
 };
 use crate::protocol::framed::DirKey;
 use crate::report::{Event, RuleLog};
@@ -139,7 +140,7 @@ pub struct Sources {
     errors: Vec<(Bytes, String)>,
     warnings: Vec<(Bytes, String)>,
     summaries: Memo<(RootId, SummaryFields), DirSummaries>,
-    digests: Memo<SourceItem, Result<Digest, String>>,
+    digests: Memo<SourceItem, Result<Digest, FileError>>,
     signatures: Memo<SourceItem, Option<Arc<Signature>>>,
 }
 
@@ -282,10 +283,9 @@ impl Sources {
         }))
     }
 
-    pub fn digests(&self, items: &[SourceItem]) -> Vec<Result<Digest, String>> {
+    pub fn digests(&self, items: &[SourceItem]) -> Vec<Result<Digest, FileError>> {
         let digest = |cursor: &mut Cursor, item: &SourceItem| {
-            let read =
-                || self.file(*item, |file| file.digest(cursor).map_err(|error| cause(&error)));
+            let read = || self.file(*item, |file| file.digest(cursor).map_err(FileError::from));
             self.digests.get(*item, || { read }().unwrap_or(Err("not a file".into())))
         };
         items.par_iter().map_init(Cursor::default, digest).collect()

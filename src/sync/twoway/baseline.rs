@@ -1,30 +1,18 @@
 //! A pair's files in the state directory: its baseline, its lock, and its list of changes under way.
 
-use super::intent::Intent;
-use super::tree::{Agreement, NodeId, SyncTree};
+use super::tree::{NodeId, SyncTree};
 use crate::content::key_of;
 use crate::fs::state_dir;
-use crate::model::{Bytes, Digest, Location, Name, Side, State, Time, Version, hex};
+use crate::model::{Bytes, Digest, Location, Name, Side, Time, Version, hex};
 use crate::state::{
-    FOLDER, Lock, PairRecord, StateError, StateFormat, StateReader, pair_catalog, record_file,
+    Agreement, BASELINE, BaselineHeader, BaselineRow, INTENT, Intent, Lock, PairRecord, StateError,
+    StateReader, pair_catalog, record_file,
 };
-use serde::{Deserialize, Serialize};
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
-const BASELINE: StateFormat = StateFormat { tag: *b"base", version: 1 };
-const INTENT: StateFormat = StateFormat { tag: *b"intn", version: 1 };
-
 const OUTDATED: &str = "outdated";
-
-/// The first record of a baseline.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct BaselineHeader {
-    /// Each side, as `host:path`.
-    pub sides: [Bytes; 2],
-    pub has_xattrs: bool,
-}
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum BaselineDoubt {
@@ -32,18 +20,6 @@ pub(super) enum BaselineDoubt {
     OtherMachine,
     #[error("seems to have been reconciled since as {0}")]
     LaterBaseline(Bytes),
-}
-
-/// One path. Rows come in the order of the tree, several to a record.
-#[derive(Serialize, Deserialize)]
-struct BaselineRow {
-    depth: u16,
-    /// Absent for the root.
-    name: Option<Name>,
-    here: Version,
-    /// The contents, and so the digest, are those of `here`.
-    there: State,
-    agreement: Agreement,
 }
 
 pub struct BaselineStore {
@@ -59,7 +35,7 @@ impl BaselineStore {
     /// The baseline that goes by these names.
     pub fn new(sides: [Bytes; 2]) -> Self {
         let mut paths = pair_catalog::find(|known| known.spellings.contains(&sides));
-        paths.push(state_dir::path().join(FOLDER).join(hex(&key_of(&sides))));
+        paths.push(state_dir::path().join(pair_catalog::FOLDER).join(hex(&key_of(&sides))));
         paths.sort_by_cached_key(|path| std::cmp::Reverse(pair_catalog::written(path)));
         Self { path: paths.swap_remove(0), sides, locations: [None, None], stale: Vec::new() }
     }
@@ -114,7 +90,8 @@ impl BaselineStore {
 
     /// Nothing if another run has the pair.
     pub fn lock(&self) -> io::Result<Option<Lock>> {
-        state_dir::folder(FOLDER).and_then(|_| Lock::try_take(&self.path.with_extension("lock")))
+        state_dir::folder(pair_catalog::FOLDER)
+            .and_then(|_| Lock::try_take(&self.path.with_extension("lock")))
     }
 
     /// Absent if there is no baseline that can be read.
@@ -125,7 +102,7 @@ impl BaselineStore {
     /// Marks the other baselines that know this side's root, which is about to be made anew. To
     /// them, whatever this pair does not bring back would look deleted.
     pub(super) fn outdate_others(&self, side: Side) -> io::Result<()> {
-        let (dir, root) = (state_dir::folder(FOLDER)?, self.sides[side].as_path());
+        let (dir, root) = (state_dir::folder(pair_catalog::FOLDER)?, self.sides[side].as_path());
         for entry in std::fs::read_dir(&dir)? {
             let path = entry?.path();
             let knows_it = |other: BaselineHeader| {
@@ -269,7 +246,7 @@ fn write(path: &Path, header: &BaselineHeader, tree: &SyncTree) -> io::Result<()
 mod tests {
     use super::*;
     use crate::model::{Kind, RelPath};
-    use crate::sync::twoway::intent::IntendedState;
+    use crate::state::IntendedState;
 
     #[test]
     fn a_baseline_of_version_1_opens_whole() {

@@ -4,6 +4,7 @@ use super::baseline::BaselineDoubt;
 use super::reconcile::{SyncAction, SyncPlan, SyncStep};
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::content::key_of;
+use crate::content::v1::V1;
 use crate::job::{PathSet, Pattern};
 use crate::model::{Bytes, Side, Version, join};
 use std::collections::{HashMap, HashSet};
@@ -148,7 +149,7 @@ pub(super) fn deletions<'a>(tree: &SyncTree, plan: &'a SyncPlan) -> Vec<&'a Sync
     // Inode numbers are reused, so the contents must agree too, and be some.
     let print = |step: &SyncStep, version: Option<&Version>| {
         let Version { state, digest } = version.filter(|it| it.state.kind.size() != Some(0))?;
-        Some((step.to, state.stamp.identity(), key_of(&(&state.kind, digest))))
+        Some((step.to, state.stamp.identity(), key_of(&(V1(&state.kind), V1(digest)))))
     };
     let mut removals: Vec<_> =
         plan.steps.iter().filter(|step| step.action == SyncAction::Remove).collect();

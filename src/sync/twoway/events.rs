@@ -3,7 +3,7 @@
 use super::reconcile::{ConflictKind, SyncAction, SyncStep};
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::job::Notice;
-use crate::model::{Bytes, Displaced, Kind, Meta, RelPath, Side, State};
+use crate::model::{Bytes, Displaced, FileError, Kind, Meta, RelPath, Side, State};
 use crate::report::Completion;
 
 pub enum SideChange {
@@ -48,7 +48,7 @@ pub enum SyncEvent<'a> {
     Failed {
         side: Side,
         path: RelPath,
-        why: &'a str,
+        why: &'a FileError,
     },
     Unsupported {
         side: Side,

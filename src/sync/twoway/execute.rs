@@ -1,24 +1,38 @@
-//! Carries out a plan on both sides, and records in the ledger what was confirmed.
+//! Carries out a plan on both sides, and records in the tree what was confirmed.
 
 use super::events::SyncEvent;
 use super::moves;
 use super::pair::{Ends, OnFailure, Pair, PairFrontEnd};
 use super::reconcile::{SyncAction, SyncPlan, SyncStep};
-use super::tree::{Agreement, NodeId, SyncTree};
-use super::update::{self, SideUpdate, StepResult};
+use super::tree::{NodeId, SyncTree};
+use super::update::{self, SideUpdate, StepResult, SyncPhase};
 use crate::model::Side;
 use crate::protocol::framed::RuleError;
+use crate::state::Agreement;
 use std::collections::{HashSet, VecDeque};
 
-/// Steps that go in one exchange. The host is changed first, then the client. Renames go ahead of
-/// the rest, since one that fails turns into copies. A file on the host gets its attributes last
-/// of all, since that would make it look changed to a fetch.
-fn round(tree: &SyncTree, step: &SyncStep, renames: [bool; 2]) -> (u8, bool) {
-    let after_renames = renames[step.to] && update::phase(tree, step) > update::RENAMES;
+/// Steps that go in one exchange, in their order. Renames go ahead of the rest, since one that
+/// fails turns into copies.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Round {
+    Host,
+    HostAfterRenames,
+    Client,
+    ClientAfterRenames,
+    /// A file on the host gets its attributes last, since that makes it look changed to a fetch.
+    HostAttributes,
+}
+
+fn round(tree: &SyncTree, step: &SyncStep, renames: [bool; 2]) -> Round {
+    let after_renames = renames[step.to] && update::phase(tree, step) > SyncPhase::Renames;
     match (step.to, step.action) {
-        (Side::There, SyncAction::Adjust(_)) if !tree.is_dir(step.node, Side::There) => (2, false),
-        (Side::There, _) => (0, after_renames),
-        (Side::Here, _) => (1, after_renames),
+        (Side::There, SyncAction::Adjust(_)) if !tree.is_dir(step.node, Side::There) => {
+            Round::HostAttributes
+        }
+        (Side::There, _) if after_renames => Round::HostAfterRenames,
+        (Side::There, _) => Round::Host,
+        (Side::Here, _) if after_renames => Round::ClientAfterRenames,
+        (Side::Here, _) => Round::Client,
     }
 }
 
@@ -64,15 +78,17 @@ pub fn execute(
             origin,
             target,
         };
-        let results = update.carry(tree, &steps, &mut |sync_event| {
+        let results = update.carry_out(tree, &steps, &mut |sync_event| {
             failed |= matches!(sync_event, SyncEvent::Failed { .. });
             front_end.report(sync_event);
         })?;
         let mut instead = Vec::new();
         for (step, result) in steps.iter().zip(results) {
             match result {
-                StepResult::Made(state) => update::record(tree, step, state)
-                    .map_or_else(|| _ = unsettled.insert(step.node), |nodes| done.extend(nodes)),
+                StepResult::Made(state) => match update::record(tree, step, state) {
+                    Some(nodes) => done.extend(nodes),
+                    None => _ = unsettled.insert(step.node),
+                },
                 StepResult::Unmovable => instead.extend(moves::by_copying(tree, step)),
                 StepResult::NotMade => _ = unsettled.insert(step.node),
             }

@@ -1,14 +1,13 @@
 //! Loads a pair's baseline and surveys the client's side while the login to the host is under way.
 
 use super::baseline::BaselineStore;
-use super::intent::Intent;
 use super::rule::{begin_here, roots, store};
 use super::survey::{self, SkippedPaths};
 use super::tree::SyncTree;
 use crate::job::{Host, Job, Root};
 use crate::model::{RootId, Side, lock};
 use crate::report::HostLog;
-use crate::state::Lock;
+use crate::state::{Intent, Lock};
 use crate::transport::Dialer;
 use std::sync::{Mutex, OnceLock};
 use std::thread::{Scope, ScopedJoinHandle};

@@ -6,22 +6,7 @@
 
 use super::reconcile::{SyncAction, SyncStep};
 use super::tree::SyncTree;
-use crate::model::{Digest, Kind, RelPath, Side};
-use serde::{Deserialize, Serialize};
-
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub enum IntendedState {
-    Contents(Kind, Digest),
-    Gone,
-    Attributes,
-}
-
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub struct Intent {
-    pub side: Side,
-    pub path: RelPath,
-    pub intended: IntendedState,
-}
+use crate::state::{IntendedState, Intent};
 
 impl Intent {
     /// A new path needs none: at worst a copy of it comes back.

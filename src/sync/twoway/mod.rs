@@ -14,6 +14,7 @@ mod moves;
 mod pair;
 mod prompt;
 mod reconcile;
+mod relay;
 mod rule;
 mod survey;
 mod tree;

@@ -3,6 +3,7 @@
 use super::reconcile::{SyncAction, SyncPlan, SyncStep, Winners};
 use super::tree::{NodeId, SyncTree};
 use crate::content::key_of;
+use crate::content::v1::V1;
 use crate::model::{Displaced, Side, Version};
 use std::collections::{HashMap, HashSet};
 
@@ -25,7 +26,10 @@ fn fingerprints<'a>(
             version(node).zip(inside.collect::<Option<Vec<(_, Fingerprint)>>>())
         {
             let mtime = (!state.kind.is_dir()).then_some(state.mtime);
-            prints.insert(node, key_of(&(&state.kind, digest, &state.attrs, mtime, inside)));
+            prints.insert(
+                node,
+                key_of(&(V1(&state.kind), V1(digest), V1(&state.attrs), V1(&mtime), inside)),
+            );
         }
     }
     prints

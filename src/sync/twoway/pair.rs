@@ -5,7 +5,6 @@ use super::brakes::{self, Brakes};
 use super::events::SyncEvent;
 use super::execute::{execute, put_in_order};
 use super::head_start::HeadStart;
-use super::intent::Intent;
 use super::reconcile::{ReconcilePolicy, SyncAction, SyncPlan, reconcile};
 use super::survey::{self, Skipped, SkippedPaths};
 use super::tree::{NodeId, Seen, SyncTree};
@@ -16,7 +15,7 @@ use crate::job::{Flag, Pattern, Prefer};
 use crate::model::{Bytes, Displaced, Location, Place, RelPath, RootId, Side, cause, join, lock};
 use crate::protocol::framed::{Link, ListedFile, RuleError};
 use crate::report::{Completion, Counters};
-use crate::state::{Lock, StateError};
+use crate::state::{Intent, Lock, StateError};
 use crate::sync::push::Preview;
 use std::sync::{Mutex, OnceLock};
 

@@ -2,9 +2,10 @@
 //! what crosses.
 
 use super::moves;
-use super::tree::{Agreement, NodeId, Seen, SyncTree};
+use super::tree::{NodeId, Seen, SyncTree};
 use crate::job::{Flag, Options, Prefer};
 use crate::model::{Attrs, Displaced, Meta, Privileges, Role, Side, Time, Version};
+use crate::state::Agreement;
 use std::collections::{HashMap, HashSet};
 
 /// Which differences in attributes are conflicts although neither side has changed them.

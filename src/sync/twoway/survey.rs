@@ -5,7 +5,8 @@ use super::tree::{NodeId, Seen, SyncTree};
 use crate::content::{Summariser, Summary, SummaryFields};
 use crate::job::{Flag, Options};
 use crate::model::{
-    Digest, Found, Kind, Listing, MAX_PATH, Name, Place, RootId, Side, State, Version, lock,
+    Digest, FileError, Found, Kind, Listing, MAX_PATH, Name, Place, RootId, Side, State, Version,
+    lock,
 };
 use crate::protocol::framed::{
     DirKey, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey, SurveyItem,
@@ -21,7 +22,7 @@ const FACETS: SummaryFields = SummaryFields::MODE
 
 /// Why something that exists is left alone, where the user should know.
 pub enum Skipped {
-    Unreadable(String),
+    Unreadable(FileError),
     Unsupported(Kind),
 }
 
@@ -54,7 +55,7 @@ impl SideScan<'_> {
         tree[node].seen[self.side] = match found {
             None => Seen::Absent,
             Some(Found::Excepted) => Seen::Hidden,
-            Some(Found::Unreadable(why)) => self.hide(node, Skipped::Unreadable(why.into())),
+            Some(Found::Unreadable(why)) => self.hide(node, Skipped::Unreadable(why)),
             Some(Found::Present(state)) if !self.options.carries(&state.kind) => {
                 self.hide(node, Skipped::Unsupported(state.kind))
             }
@@ -98,7 +99,7 @@ impl SideScan<'_> {
         let entries = match entries {
             Ok(entries) => entries,
             Err(why) => {
-                self.hide(dir, Skipped::Unreadable(why.into()));
+                self.hide(dir, Skipped::Unreadable(why));
                 return Ok(());
             }
         };

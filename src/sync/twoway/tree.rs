@@ -2,6 +2,7 @@
 //! each has now. Nodes and versions live in flat tables, so that a million paths stay affordable.
 
 use crate::model::{Age, Digest, Kind, Name, RelPath, Side, Stamp, State, Version};
+use crate::state::Agreement;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct NodeId(u32);
@@ -21,14 +22,6 @@ pub enum Seen {
     /// Excepted or unreadable: it may be anything.
     Hidden,
     Now(VersionId),
-}
-
-/// How far the sides agreed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub enum Agreement {
-    Full,
-    /// The contents agreed, or for a directory its existence. Of the attributes nothing is known.
-    Contents,
 }
 
 pub struct Node {

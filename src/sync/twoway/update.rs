@@ -3,16 +3,16 @@
 use super::events::SyncEvent;
 use super::pair::Times;
 use super::reconcile::{ConflictKind, SyncAction, SyncStep};
+use super::relay::relay;
 use super::tree::{NodeId, Seen, SyncTree};
-use crate::content::{PieceSink, Recipe, delta};
-use crate::job::{Flag, Notice, Options};
+use crate::content::{Recipe, delta};
+use crate::job::{Flag, Notice, Options, Timing};
 use crate::model::{
-    Action, Change, ChangeId, Expect, Meta, Op, Outcome, Piece, Place, RootId, Side, State, Version,
+    Action, Change, ChangeId, Expect, Meta, Op, Outcome, Place, RootId, Side, State, Version,
 };
-use crate::protocol::framed::{
-    Features, Link, ListedFile, Packer, Reply, Request, RuleError, Sender, in_batches, out_of_turn,
-};
+use crate::protocol::framed::{Features, Link, ListedFile, RuleError, out_of_turn};
 use crate::report::{Completion, Counters};
+use crate::sync::transfer::{Attempt, ChangeRole, Transfer};
 use std::collections::HashMap;
 use std::io;
 
@@ -25,18 +25,27 @@ fn needs_contents(tree: &SyncTree, step: &SyncStep) -> Option<u64> {
         .size()
 }
 
-pub const RENAMES: u8 = 1;
+/// The order in which one side's steps are carried out. Steps of one phase keep their order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum SyncPhase {
+    Directories,
+    Renames,
+    Removals,
+    LinksAndNodes,
+    Files,
+    HardLinks,
+    Attributes,
+}
 
-/// The order in which one side's steps are carried out, given that equals keep theirs.
-pub fn phase(tree: &SyncTree, step: &SyncStep) -> u8 {
+pub fn phase(tree: &SyncTree, step: &SyncStep) -> SyncPhase {
     match step.action {
-        SyncAction::Put(_) if tree.is_dir(step.node, step.to.other()) => 0,
-        SyncAction::Rename(_) => RENAMES,
-        SyncAction::Remove => 2,
-        SyncAction::Put(_) if needs_contents(tree, step).is_none() => 3,
-        SyncAction::Put(_) => 4,
-        SyncAction::Link(_) => 5,
-        SyncAction::Adjust(_) => 6,
+        SyncAction::Put(_) if tree.is_dir(step.node, step.to.other()) => SyncPhase::Directories,
+        SyncAction::Rename(_) => SyncPhase::Renames,
+        SyncAction::Remove => SyncPhase::Removals,
+        SyncAction::Put(_) if needs_contents(tree, step).is_none() => SyncPhase::LinksAndNodes,
+        SyncAction::Put(_) => SyncPhase::Files,
+        SyncAction::Link(_) => SyncPhase::HardLinks,
+        SyncAction::Adjust(_) => SyncPhase::Attributes,
     }
 }
 
@@ -134,7 +143,7 @@ impl SideUpdate<'_> {
     }
 
     /// `steps` are all for one side, in the order of their phases.
-    pub fn carry(
+    pub fn carry_out(
         &mut self,
         tree: &SyncTree,
         steps: &[SyncStep],
@@ -142,76 +151,41 @@ impl SideUpdate<'_> {
     ) -> Result<Vec<StepResult>, RuleError> {
         let recipes = self.recipes(tree, steps)?;
         let mut results = vec![StepResult::NotMade; steps.len()];
-        // A delta can fail, and a link must not be tried before its file has had a second chance.
-        let (links, first): (Vec<_>, Vec<_>) = (0..steps.len()).partition(|at| {
-            !recipes.is_empty() && matches!(steps[*at].action, SyncAction::Link(_))
-        });
-        let mut again = self.send(tree, steps, &first, &recipes, &mut results, report)?;
-        again.sort_unstable();
-        again.extend(links);
-        if !again.is_empty() {
-            self.send(tree, steps, &again, &HashMap::new(), &mut results, report)?;
-        }
-        Ok(results)
-    }
-
-    /// Returns the steps whose deltas failed.
-    fn send(
-        &mut self,
-        tree: &SyncTree,
-        steps: &[SyncStep],
-        chosen: &[usize],
-        recipes: &HashMap<usize, Recipe>,
-        results: &mut [StepResult],
-        report: &mut dyn FnMut(SyncEvent<'_>),
-    ) -> Result<Vec<usize>, RuleError> {
         let Self { root, times, counters, .. } = *self;
-        let origin = &mut *self.origin;
-        let send = |sender: &mut Sender| {
-            let changes = chosen
-                .iter()
-                .map(|at| (change(tree, root, times, *at, &steps[*at]), recipes.contains_key(at)));
-            let mut relay = Relay {
-                packer: Packer::new(sender, Request::Apply, counters),
-                changes,
-                open: None,
-            };
-            let files = chosen.iter().filter(|at| needs_contents(tree, &steps[**at]).is_some());
-            let mut files = files
-                .filter_map(|at| Some((listed(tree, root, &steps[*at])?, recipes.get(at).cloned())))
-                .peekable();
-            if files.peek().is_some() {
-                let encoded_len = |(file, recipe): &(ListedFile, Option<Recipe>)| {
-                    file.max_encoded_len()
-                        + recipe.as_ref().map_or(0, |recipe| 30 * recipe.runs.len())
-                };
-                let fetched = origin.exchange(
-                    |sender| in_batches(sender, files, encoded_len, Request::Fetch),
-                    |reply, data| relay.pass_on(reply, data.as_ref()),
-                );
-                fetched.map_err(io::Error::from)?;
-            }
-            relay.finish()
-        };
-        let (mut stale, mut open) = (Vec::new(), vec![false; steps.len()]);
-        chosen.iter().for_each(|at| open[*at] = true);
-        self.target.exchange(send, |reply, _| {
-            let Reply::Notices(notices) = reply else { return Err(out_of_turn()) };
-            for notice in notices {
-                let Notice::Outcome(ChangeId(at), outcome) = notice else {
-                    report(SyncEvent::Notice(&notice));
-                    continue;
-                };
-                let at = at as usize;
-                *open.get_mut(at).filter(|open| **open).ok_or_else(out_of_turn)? = false;
-                match outcome {
-                    Outcome::Stale if recipes.contains_key(&at) => stale.push(at),
-                    outcome => results[at] = conclude(tree, &steps[at], outcome, report)?,
+        let hear = &mut |notice| {
+            match notice {
+                Notice::Outcome(ChangeId(at), outcome) => {
+                    results[at as usize] = conclude(tree, &steps[at as usize], outcome, report)?
                 }
+                other => report(SyncEvent::Notice(&other)),
             }
             Ok(())
+        };
+        let role = |at| match steps[at as usize].action {
+            _ if recipes.contains_key(&(at as usize)) => ChangeRole::Shortcut,
+            SyncAction::Link(_) => ChangeRole::Link,
+            _ => ChangeRole::Plain,
+        };
+        let (all, origin) = (Vec::from_iter(0..steps.len() as u32), &mut *self.origin);
+        let mut transfer = Transfer {
+            link: self.target,
+            counters,
+            timing: Timing::AsReady,
+            count: steps.len(),
+            hear,
+        };
+        transfer.send(&all, role, |chosen, attempt, packer| {
+            let recipe = |at| recipes.get(&at).filter(|_| attempt == Attempt::WithShortcuts);
+            let chosen = chosen.iter().map(|at| *at as usize);
+            let changes = chosen
+                .clone()
+                .map(|at| (change(tree, root, times, at, &steps[at]), recipe(at).is_some()));
+            let files = chosen
+                .filter(|at| needs_contents(tree, &steps[*at]).is_some())
+                .filter_map(|at| Some((listed(tree, root, &steps[at])?, recipe(at).cloned())));
+            relay(origin, files, changes, packer)
         })?;
-        if open.contains(&true) { Err(out_of_turn().into()) } else { Ok(stale) }
+        Ok(results)
     }
 }
 
@@ -243,7 +217,7 @@ fn conclude(
     Ok(StepResult::NotMade)
 }
 
-/// Notes in the ledger what a step has left on its side. Returns the nodes that it concerns, or
+/// Notes in the tree what a step has left on its side. Returns the nodes that it concerns, or
 /// nothing if what is there is not what the step put there.
 pub fn record(tree: &mut SyncTree, step: &SyncStep, state: Option<State>) -> Option<Vec<NodeId>> {
     let SyncStep { node, to, action, .. } = *step;
@@ -276,70 +250,4 @@ pub fn record(tree: &mut SyncTree, step: &SyncStep, state: Option<State>) -> Opt
     }
     tree[node].seen[to] = version.map_or(Seen::Absent, |version| Seen::Now(tree.store(version)));
     Some(nodes)
-}
-
-/// Puts the pieces that one server sends between the changes for the other.
-struct Relay<'a, I> {
-    packer: Packer<'a, Op, Request>,
-    /// Each with whether it has a recipe.
-    changes: I,
-    /// How many bytes the file in hand may still have, and whether it has a recipe.
-    open: Option<(u64, bool)>,
-}
-
-impl<I: Iterator<Item = ((usize, Op), bool)>> Relay<'_, I> {
-    /// Sends the changes up to and with the next file, if there is one.
-    fn advance(&mut self) -> io::Result<()> {
-        while self.open.is_none() {
-            let Some(((encoded_len, op), has_recipe)) = self.changes.next() else { break };
-            self.open = op.file_size().map(|size| (size, has_recipe));
-            match self.open {
-                Some((size, _)) => self.packer.start_file(size, Some((encoded_len, op)))?,
-                None => self.packer.push(encoded_len, op)?,
-            }
-        }
-        Ok(())
-    }
-
-    fn pass_on(&mut self, reply: Reply, mut data: &[u8]) -> io::Result<()> {
-        let Reply::Pieces(pieces) = reply else { return Err(out_of_turn()) };
-        for piece in pieces {
-            self.advance()?;
-            let (room, has_recipe) = self.open.ok_or_else(out_of_turn)?;
-            let length = match piece {
-                Piece::Data(length) => Some(length.into()),
-                Piece::Copy { length, .. } => {
-                    Some(length).filter(|_| has_recipe).or(Some(u64::MAX))
-                }
-                Piece::Hole(length) => Some(length),
-                Piece::End(_) | Piece::Abandon(_) => None,
-            };
-            self.open = length
-                .map(|length| {
-                    room.checked_sub(length)
-                        .filter(|_| length > 0)
-                        .map(|room| (room, has_recipe))
-                        .ok_or_else(out_of_turn)
-                })
-                .transpose()?;
-            let Piece::Data(length) = piece else {
-                self.packer.put(piece)?;
-                continue;
-            };
-            let mut bytes = data.split_off(..length as usize).ok_or_else(out_of_turn)?;
-            while !bytes.is_empty() {
-                let room = self.packer.room(bytes.len() as u64)?;
-                let length = room.len();
-                room.copy_from_slice(&bytes[..length]);
-                bytes = &bytes[length..];
-                self.packer.put(Piece::Data(length as u32))?;
-            }
-        }
-        Ok(())
-    }
-
-    fn finish(mut self) -> io::Result<()> {
-        self.advance()?;
-        if self.open.is_some() { Err(out_of_turn()) } else { self.packer.flush() }
-    }
 }

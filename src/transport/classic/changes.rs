@@ -4,13 +4,13 @@ use super::client::{Answered, ClassicClient, Comparison, LONGEST_COMMAND, LONGES
 use crate::content::ReadAt;
 use crate::fs::{Cursor, ScannedFile};
 use crate::job::{Flag, Notice, Options, Stream};
-use crate::model::{State, shell_quote};
+use crate::model::{FileError, State, shell_quote};
 use crate::protocol::classic::{ACK, ERROR, LOG, malformed, owner_word, records};
 use std::io;
 
 impl ClassicClient {
     /// The fields that announce a file, link or directory.
-    fn header(&self, state: &State, size: u64, options: &Options) -> Result<Vec<u8>, String> {
+    fn header(&self, state: &State, size: u64, options: &Options) -> Result<Vec<u8>, FileError> {
         let [user, group] = [state.attrs.user, state.attrs.group].map(owner_word);
         if user.iter().chain(&group).any(u8::is_ascii_whitespace) {
             return Err("protocol 6 cannot carry an owner with white space; -onumchkowner,numchkgroup send numbers".into());
@@ -51,7 +51,7 @@ impl ClassicClient {
             }
             _ => true,
         });
-        Ok(failure.map_or(made, Err))
+        Ok(failure.map_or(made, |why| Err(why.into())))
     }
 
     /// Sets a file's mode and owner in place, which only OpenBSD's server can.
@@ -136,7 +136,7 @@ impl ClassicClient {
             (ERROR, text) => {
                 // A failed rename is reported, and then acknowledged too.
                 self.realign()?;
-                Ok(Err(message(&text)))
+                Ok(Err(message(&text).into()))
             }
             (ACK | LOG, _) => Ok(Ok(Comparison::Different)),
             _ => Err(malformed("an answer that does not fit a file")),
@@ -166,7 +166,7 @@ impl ClassicClient {
             }
             (ERROR, text) => {
                 records::send(&self.port, ACK, b"")?;
-                self.realign().map(|_| Err(message(&text)))
+                self.realign().map(|_| Err(message(&text).into()))
             }
             _ => Err(malformed("an answer that does not fit a link")),
         }
@@ -225,8 +225,9 @@ impl ClassicClient {
                         .strip_prefix("shell returned ")
                         .and_then(|status| status.parse::<u32>().ok())
                         .filter(|status| status % 256 == 0);
-                    return Ok(Err(status.map_or(format!("failed: {text}"), |status| {
-                        format!("failed with exit status {}", status / 256)
+                    return Ok(Err(FileError::from(match status {
+                        Some(status) => format!("failed with exit status {}", status / 256),
+                        None => format!("failed: {text}"),
                     })));
                 }
                 _ => return Err(malformed("an answer that does not fit a command")),

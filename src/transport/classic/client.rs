@@ -4,7 +4,9 @@
 //! That needs no shared position, and lets queries be sent many at a time.
 
 use crate::job::{Flag, Notice, Options};
-use crate::model::{Attrs, Bytes, Kind, Mode, Name, Role, Stamp, State, Time, printable};
+use crate::model::{
+    Attrs, Bytes, FileError, Kind, Mode, Name, Role, Stamp, State, Time, printable,
+};
 use crate::protocol::Port;
 use crate::protocol::classic::{
     ACK, Dialect, ERROR, FATAL, LOG, NOTE, fields, malformed, number, octal, owner_of, owner_word,
@@ -22,7 +24,7 @@ const MOST_ASIDES: usize = 1000;
 const MOST_NAMES: usize = 1 << 22;
 
 /// The outer error ends the session, the inner one only the request.
-pub type Answered<T> = io::Result<Result<T, String>>;
+pub type Answered<T> = io::Result<Result<T, FileError>>;
 
 pub enum Probe {
     Absent,
@@ -31,7 +33,7 @@ pub enum Probe {
     Link,
     /// The answer does not say whether it is a file or a directory; it is given as a file.
     Exists(State),
-    Failed(String),
+    Failed(FileError),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -135,7 +137,7 @@ impl ClassicClient {
     pub(super) fn acknowledged(&mut self) -> Answered<()> {
         match self.answer()? {
             (ACK, _) => Ok(Ok(())),
-            (ERROR, text) => Ok(Err(message(&text))),
+            (ERROR, text) => Ok(Err(message(&text).into())),
             _ => Err(malformed("an answer that does not fit the request")),
         }
     }
@@ -167,13 +169,14 @@ impl ClassicClient {
     }
 
     /// The record that makes `path` the target.
-    fn target(&self, path: &[u8], options: &Options) -> Result<Vec<u8>, String> {
+    fn target(&self, path: &[u8], options: &Options) -> Result<Vec<u8>, FileError> {
         match () {
             () if path.contains(&b'\n') => {
                 Err("protocol 6 cannot carry a name with a line end".into())
             }
             () if path.len() > LONGEST_PATH => {
-                Err(format!("protocol 6 cannot carry a path of more than {LONGEST_PATH} bytes"))
+                Err(format!("protocol 6 cannot carry a path of more than {LONGEST_PATH} bytes")
+                    .into())
             }
             // That server checks the escapes in a target, and then uses it as it came.
             () if self.dialect == Dialect::OpenBsd && path.contains(&b'\\') => {
@@ -194,7 +197,10 @@ impl ClassicClient {
         // The request would apply to the target before, if this one were refused.
         self.port.output.write([&target, b""])?;
         let set = self.acknowledged()?;
-        set.iter().try_for_each(|()| records::send(&self.port, kind, text)).map(|()| set)
+        if set.is_ok() {
+            records::send(&self.port, kind, text)?;
+        }
+        Ok(set)
     }
 
     /// A request that is answered by an acknowledgement.
@@ -242,13 +248,13 @@ impl ClassicClient {
             (b'Y', text) => Probe::Exists(
                 state_of(&text).ok_or_else(|| malformed("a file's state that cannot be read"))?,
             ),
-            (ERROR, text) => Probe::Failed(message(&text)),
+            (ERROR, text) => Probe::Failed(message(&text).into()),
             _ => return Err(malformed("an answer that does not fit a query")),
         };
         Ok(set.map_or_else(Probe::Failed, |()| probe))
     }
 
-    /// Goes through the names in `dir`, and has those removed that `doomed` picks. Returns the
+    /// Goes through the names in `dir`, and has those removed that `to_remove` picks. Returns the
     /// server's errors.
     pub fn clean(
         &mut self,
@@ -256,7 +262,7 @@ impl ClassicClient {
         mut to_remove: impl FnMut(Name) -> bool,
     ) -> io::Result<Vec<String>> {
         if let Err(why) = self.request(dir, &Options::default(), b'C', b"0")? {
-            return Ok(vec![why]);
+            return Ok(vec![why.to_string()]);
         }
         let (mut errors, uncarried) =
             (Vec::new(), || vec!["it holds a name that protocol 6 cannot carry".into()]);

@@ -23,7 +23,7 @@ impl<'a> ClassicCommands<'a> {
         let owed = if job.hooks.is_empty() {
             Owed::default()
         } else {
-            Owed::of_rule(hex(&key_of(&(job.key, host.to_string()))))
+            Owed::of_rule(hex(&key_of(&(job.key.0, host.to_string()))))
         };
         let hooks = Hooks::new(&job.hooks);
         Self { log, failures: push.failures(&hooks), hooks, owed, changed: Vec::new() }
@@ -122,7 +122,9 @@ impl<'a> ClassicCommands<'a> {
         }
         let list = format!("~/.rdist-files.{:x}", machine::random());
         if let Err(why) = client.put_bytes(list.as_bytes(), &files_list(files))? {
-            return Ok(Err(format!("was not run: cannot write the file for FILES_LIST: {why}")));
+            return Ok(Err(
+                format!("was not run: cannot write the file for FILES_LIST: {why}").into()
+            ));
         }
         let preamble = if fits { b"" } else { READ_FILES };
         // In a subshell, the command may set a trap of its own, or exec.

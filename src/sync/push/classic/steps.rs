@@ -2,7 +2,7 @@
 
 use super::ClassicPush;
 use crate::job::{Flag, Options};
-use crate::model::{Kind, Name, Outcome, Place, State};
+use crate::model::{FileError, Kind, Name, Outcome, Place, State};
 use crate::report::{Count, Event};
 use crate::sync::push::plan::{Existing, Plan, PushContext, Step, StepKind};
 use crate::sync::push::reporter::StepReporter;
@@ -16,7 +16,7 @@ impl ClassicPush<'_> {
         &mut self,
         reporter: &mut StepReporter<'_>,
         step: Step,
-        done: Result<(), String>,
+        done: Result<(), FileError>,
     ) -> io::Result<()> {
         self.client.notices.drain(..).for_each(|notice| self.push.log.pass_on(&notice));
         reporter.outcome(step, &done.clone().map_or_else(Outcome::Failed, |()| Outcome::Done));
@@ -52,7 +52,11 @@ impl ClassicPush<'_> {
             let left = if errors.is_empty() { Ok(Vec::new()) } else { self.names_in(&dir)? };
             for (name, step) in to_remove {
                 let stays = left.as_ref().map_or(true, |left| left.contains(&name));
-                self.conclude(reporter, step, if stays { Err(errors.join("; ")) } else { Ok(()) })?;
+                self.conclude(
+                    reporter,
+                    step,
+                    if stays { Err(errors.join("; ").into()) } else { Ok(()) },
+                )?;
             }
         }
         Ok(())
@@ -84,12 +88,12 @@ impl ClassicPush<'_> {
                 .into_iter()
                 .chain(plan.leaders.get(&item).map(|leader| context.sources.place(*leader)));
             let done = match needed.find(|place| failed.contains(place)) {
-                Some(place) => Err(format!("{} did not arrive", context.host_name(&place))),
+                Some(place) => Err(format!("{} did not arrive", context.host_name(&place)).into()),
                 None => self.step(context, plan, item, work)?,
             };
-            failed.extend(
-                (done.is_err() && work != StepKind::Adjust).then(|| context.sources.place(item)),
-            );
+            if done.is_err() && work != StepKind::Adjust {
+                failed.insert(context.sources.place(item));
+            }
             self.conclude(reporter, *step, done)?;
         }
         Ok(())
@@ -116,10 +120,9 @@ impl ClassicPush<'_> {
                     "-oforce replaces it"
                 };
                 let is_empty = |names: Vec<_>| {
-                    names
-                        .is_empty()
-                        .then_some(())
-                        .ok_or(format!("a directory that is not empty is in the way; {mend}"))
+                    names.is_empty().then_some(()).ok_or(
+                        format!("a directory that is not empty is in the way; {mend}").into(),
+                    )
                 };
                 Ok(self.names_in(name)?.and_then(is_empty))
             }

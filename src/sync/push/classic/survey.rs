@@ -4,8 +4,8 @@ use super::ClassicPush;
 use crate::fs::{accounts, machine};
 use crate::job::{Filter, Flag, Options, Scope};
 use crate::model::{
-    Account, Bytes, Entry, Found, Kind, Listing, Name, Place, Privileges, RelPath, Role, RootId,
-    State, Who, join,
+    Account, Bytes, Entry, FileError, Found, Kind, Listing, Name, Place, Privileges, RelPath, Role,
+    RootId, State, Who, join,
 };
 use crate::sync::push::compare::{Contents, Verdict, compare};
 use crate::sync::push::plan::{Plan, Planner, Purpose, PushContext};
@@ -206,16 +206,18 @@ impl<'a> ClassicPush<'a> {
             names.push(name);
             false
         })?;
-        Ok(errors.into_iter().next().map_or(Ok(names), Err))
+        Ok(errors.into_iter().next().map_or(Ok(names), |why| Err(why.into())))
     }
 
-    /// Whether each path leads to a directory. Only a plain no counts as one.
-    pub(super) fn are_dirs(&mut self, paths: &[Bytes]) -> io::Result<Vec<Result<bool, String>>> {
+    /// Whether each path leads to a directory. Only a plain no counts as one. Protocol 6 has no error
+    /// numbers, so the server's words are all there is to go by.
+    pub(super) fn are_dirs(&mut self, paths: &[Bytes]) -> io::Result<Vec<Result<bool, FileError>>> {
         let inside: Vec<Bytes> = paths.iter().map(|path| join(path, b".").into()).collect();
         let is_dir = |probe| match probe {
             Probe::Exists(_) => Ok(true),
             Probe::Failed(why)
-                if !why.contains("Not a directory") && !why.contains("levels of symbolic") =>
+                if !why.text().contains("Not a directory")
+                    && !why.text().contains("levels of symbolic") =>
             {
                 Err(why)
             }
@@ -252,9 +254,9 @@ impl<'a> ClassicPush<'a> {
             Ok(match (probe, are_dirs.remove(&at).unwrap_or(Ok(false))) {
                 (Probe::Absent, _) => None,
                 (Probe::Skipped, _) => Some(Found::Excepted),
-                (Probe::Failed(why), _) | (_, Err(why)) => {
-                    Some(Found::Unreadable(why.trim_start_matches(&format!("{name}: ")).into()))
-                }
+                (Probe::Failed(why), _) | (_, Err(why)) => Some(Found::Unreadable(
+                    why.text().trim_start_matches(&format!("{name}: ")).into(),
+                )),
                 (Probe::Link, _) => Some(self.link_at(name, source, context.sources)?),
                 (Probe::Exists(host), Ok(is_dir)) => {
                     Some(Found::Present(complete(host, source, is_dir.then_some(Kind::Dir))))

@@ -1,12 +1,15 @@
 //! Carries out one rule's changes: stages them in parallel, then vets, journals, flushes and
 //! commits them in batches, in the client's order.
 
-use super::context::ApplyContext;
-use super::flush;
-use super::journal::Journal;
-use super::revocable::Revocable;
-use super::stage::{Staged, StagedKind, StagedOp};
-use super::stager::{Stager, StagingResult, copy_to_vet};
+mod atomic;
+mod prepare;
+
+use crate::apply::context::ApplyContext;
+use crate::apply::flush;
+use crate::apply::journal::Journal;
+use crate::apply::revocable::Revocable;
+use crate::apply::stage::{Staged, StagedKind, StagedOp};
+use crate::apply::stager::{Stager, StagingResult};
 use crate::fs::{AnchoredPath, Cursor, ResolvedPath};
 use crate::hooks::{HookRunner, NoticeSink};
 use crate::job::{ChangeEffect, ChangedPath, Flag, Flush, Notice, RunInfo, Timing};
@@ -100,7 +103,7 @@ fn take(
 }
 
 fn unjournalled(error: &io::Error) -> Outcome {
-    Outcome::Failed(format!("cannot journal it: {}", cause(error)))
+    Outcome::Failed(format!("cannot journal it: {}", cause(error)).into())
 }
 
 fn changed_path(staged: &Staged, cursor: &mut Cursor) -> Option<ChangedPath> {
@@ -238,10 +241,9 @@ impl Applier {
             let commit_mode = if lost.is_some() { CommitMode::Batched } else { commit_mode };
             if let Some(mut taken) = take(&mut self.stager, op, &mut data, commit_mode)? {
                 lost.inspect(|leader| {
-                    taken.ended = Some(Outcome::Failed(format!(
-                        "not linked, since {} did not arrive",
-                        leader.name()
-                    )))
+                    taken.ended = Some(Outcome::Failed(
+                        format!("not linked, since {} did not arrive", leader.name()).into(),
+                    ))
                 });
                 self.accept(taken, sink);
             }
@@ -326,102 +328,6 @@ impl Applier {
         Ok(())
     }
 
-    /// Does all that can fail or take time, short of making anything visible.
-    pub fn prepare(&mut self, sink: &mut dyn NoticeSink) -> io::Result<()> {
-        self.collect(0, sink)?;
-        let mut batch = std::mem::take(&mut self.pending);
-        batch.sort_by_key(|staged| staged.id);
-        let cursor = &mut self.context.cursor();
-        let (mut unflushed, mut passed) = (Vec::new(), Vec::new());
-        let made: Vec<_> = lock(&self.context.side_effects)
-            .made
-            .iter()
-            .map(|(anchored, _)| anchored.full())
-            .collect();
-        let mut secured = self
-            .journal
-            .as_mut()
-            .map_or(Ok(()), |journal| journal.record_made(&made, &self.context.access));
-        for mut staged in batch {
-            self.context.access.heartbeat.beat()?;
-            match self.prepare_one(cursor, &mut staged, &mut unflushed, sink)? {
-                Ok(()) => passed.push(staged),
-                Err(outcome) => self.conclude(&staged, outcome, sink),
-            }
-        }
-        secured = secured.and_then(|()| flush::flush(&self.context, &unflushed));
-        secured = secured.and_then(|()| {
-            self.journal.as_mut().map_or(Ok(()), |journal| journal.secure(&self.context))
-        });
-        match secured {
-            Ok(()) => self.ready.extend(passed),
-            Err(error) => passed
-                .iter()
-                .for_each(|staged| self.conclude(staged, Outcome::Failed(cause(&error)), sink)),
-        }
-        Ok(())
-    }
-
-    fn prepare_one(
-        &mut self,
-        cursor: &mut Cursor,
-        staged: &mut Staged,
-        unflushed: &mut Vec<AnchoredPath>,
-        sink: &mut dyn NoticeSink,
-    ) -> io::Result<Result<(), Outcome>> {
-        let displaces = match staged.survey_target(cursor) {
-            Ok(old) => old.is_some(),
-            Err(error) => return Ok(Err(error.into())),
-        };
-        let to_vet = (!self.runner.is_idle()).then(|| changed_path(staged, cursor)).flatten();
-        if let Some(changed_path) = &to_vet
-            && let Err(outcome) = self.vet(cursor, staged, changed_path, sink)?
-        {
-            return Ok(Err(outcome));
-        }
-        let options = *staged.at.tree.options();
-        if let Some(journal) = self.journal.as_mut().filter(|_| options.has(Flag::Journal))
-            && let Err(error) = journal.record(cursor, staged)
-        {
-            return Ok(Err(unjournalled(&error)));
-        }
-        let wanted =
-            options.flush == Flush::Everything || options.flush == Flush::Replacements && displaces;
-        if wanted && matches!(staged.operation, StagedOp::Place(StagedKind::File { .. })) {
-            unflushed.extend(staged.temp_path());
-        }
-        Ok(Ok(()))
-    }
-
-    /// Shows what `staged` would put in place to the rule's `prespecial` commands.
-    fn vet(
-        &self,
-        cursor: &mut Cursor,
-        staged: &Staged,
-        changed_path: &ChangedPath,
-        sink: &mut dyn NoticeSink,
-    ) -> io::Result<Result<(), Outcome>> {
-        // The files of a directory are vetted when they are sent in place of its rename.
-        let moves_dir = changed_path.effect == ChangeEffect::Other
-            && matches!(staged.operation, StagedOp::Rename { .. });
-        if moves_dir && self.runner.vets() {
-            return Ok(Err(Outcome::Stale));
-        }
-        if !self.runner.wants_to_vet(changed_path) {
-            return Ok(Ok(()));
-        }
-        let copy = match copy_to_vet(cursor, staged) {
-            Ok(copy) => copy,
-            Err(error) => {
-                let why = format!("cannot copy it for the prespecial: {}", cause(&error));
-                return Ok(Err(Outcome::Failed(why)));
-            }
-        };
-        let Some(new) = copy.as_ref().unwrap_or(staged).temp_path() else { return Ok(Ok(())) };
-        let passed = self.runner.vet(changed_path, &cursor.as_staged(&new).full(), sink)?;
-        Ok(if passed { Ok(()) } else { Err(Outcome::Refused) })
-    }
-
     /// Takes what is prepared, and notes that its commands are owed from here on.
     fn take_ready(&mut self, cursor: &mut Cursor) -> Vec<(Staged, Option<ChangedPath>)> {
         let idle = self.runner.is_idle();
@@ -464,83 +370,6 @@ impl Applier {
         }
         self.stager.cursor.forget();
         Ok(())
-    }
-
-    /// Makes an atomic rule visible, up to the first change that fails, which is told. The rest is
-    /// told by `confirm`. It heeds no interruption: `roll_back` is for that.
-    pub fn commit_revocably(&mut self, sink: &mut dyn NoticeSink) -> CommitResult {
-        let cursor = &mut self.context.cursor();
-        let mut ready = self.take_ready(cursor).into_iter();
-        while let Some((staged, changed_path)) = ready.next() {
-            let mut change = Revocable::new(staged);
-            let journalled = self.update_journal(cursor, &mut change.staged);
-            let result = journalled.and_then(|()| change.commit(cursor, &mut self.leaving));
-            if let Err(outcome) = result {
-                self.conclude(&change.staged, outcome, sink);
-                self.tentative.push((change, changed_path));
-                // The client's `Abort` follows, or the end of the connection.
-                for (staged, changed_path) in ready {
-                    if let Some(changed_path) = changed_path {
-                        self.runner.withdraw(&changed_path);
-                    }
-                    self.pending.push(staged);
-                }
-                return CommitResult::Failed;
-            }
-            self.tentative.push((change, changed_path));
-        }
-        CommitResult::Complete
-    }
-
-    /// Makes an atomic rule's commit final, and tells the outcomes.
-    pub fn confirm(&mut self, sink: &mut dyn NoticeSink) {
-        let (cursor, mut changed_paths) = (&mut self.context.cursor(), Vec::new());
-        for (mut change, changed_path) in std::mem::take(&mut self.tentative) {
-            let result = change.confirm(cursor, &self.leaving);
-            self.note_change(&change.staged);
-            self.conclude(&change.staged, result.err().unwrap_or(Outcome::Done), sink);
-            changed_paths.extend(changed_path);
-        }
-        self.confirmed.get_or_insert_default().extend(changed_paths);
-    }
-
-    /// Runs the `special` commands of a confirmed atomic rule.
-    pub fn run_specials(&mut self, sink: &mut dyn NoticeSink) -> io::Result<()> {
-        for changed_path in self.confirmed.as_mut().map(std::mem::take).unwrap_or_default() {
-            self.runner.applied(changed_path, sink)?;
-        }
-        Ok(())
-    }
-
-    /// Drops all that is staged, and takes back an atomic rule's commit unless it is confirmed.
-    pub fn roll_back(&mut self, sink: &mut dyn NoticeSink) {
-        self.stager.abandon();
-        for _ in 0..std::mem::take(&mut self.in_flight) {
-            drop(self.results.1.recv());
-        }
-        // Last first, so that a staged directory outlives what is staged in it.
-        self.pending.sort_by_key(|staged| staged.id);
-        for staged in self.ready.drain(..).chain(self.pending.drain(..)).rev() {
-            drop(staged);
-        }
-        let (cursor, mut stuck) = (&mut Cursor::default(), false);
-        for (mut change, changed_path) in std::mem::take(&mut self.tentative).into_iter().rev() {
-            match (change.revoke(cursor), changed_path) {
-                (Err(Outcome::Failed(why)), _) => {
-                    stuck = true;
-                    self.note_change(&change.staged);
-                    sink.notify(Notice::FailureOn(
-                        change.staged.at.name(),
-                        format!("cannot put it back: {why}"),
-                    ));
-                }
-                (_, Some(changed_path)) => self.runner.withdraw(&changed_path),
-                (_, None) => {}
-            }
-        }
-        if self.context.timing() == Timing::Atomic && self.confirmed.is_none() && !stuck {
-            self.context.restore_times();
-        }
     }
 
     fn note_change(&mut self, staged: &Staged) {
