@@ -29,7 +29,7 @@ fn every_flag_has_an_entry() {
         let flags =
             lines.flat_map(|line| line.split_whitespace().map_while(|word| word.strip_prefix('-')));
         for flag in flags
-            .map(|flag| flag.trim_end_matches(','))
+            .map(|flag| flag.split([',', '[']).next().unwrap())
             .filter(|flag| !flag.starts_with('o') || flag.len() == 1)
         {
             let has = |line: &str| {
