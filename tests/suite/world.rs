@@ -132,8 +132,12 @@ impl World {
                 std::os::unix::fs::symlink(from, to).unwrap();
                 continue;
             }
-            // The build directory may be closed to that user. A copy made by this process could
-            // still be open in another thread's child when it is run.
+            // The build directory may be closed to that user.
+            let is_public = from.metadata().unwrap().mode() & 0o005 == 0o005;
+            if is_public && std::fs::hard_link(&from, &to).is_ok() {
+                continue;
+            }
+            // A copy made by this process could still be open in another thread's child when it is run.
             assert!(Command::new("install").args([from, to]).status().unwrap().success());
         }
     }
