@@ -29,7 +29,7 @@ fn a_backup_restored_over_the_files_destroys_no_newer_work() {
     for side in ["t", "a/t"] {
         let w = World::new(&format!("{AGREED}; put t/f newer 2000; {SYNC}"));
         assert_eq!(kept(&w), "");
-        w.run(&format!("put {side}/f base; {SYNC}")).exits(0).says("the losing version is kept");
+        w.run(&format!("put {side}/f base; {SYNC}")).exits(0).complains("restored from a backup");
         assert_eq!([w.read("t/f"), w.read("a/t/f"), kept(&w)], ["base", "base", "newer"]);
     }
 }
@@ -132,4 +132,14 @@ fn filesync_takes_the_later_edit_and_not_the_later_copy() {
         ));
         assert_eq!(w.sh("cat s/p/f d/p/f e/p/f"), "later later later");
     }
+}
+
+#[test]
+#[ignore = "needs root: tests/run"]
+fn a_deletion_that_would_empty_a_mount_point_is_braked() {
+    let w = World::new("put t/disk/f");
+    w.mount("a/t/disk", "size=1m");
+    w.sh(&format!("{AGREED}; rm -r t/disk"));
+    w.run(SYNC).fails_with("is a mount point, and would be emptied");
+    assert_eq!(w.tree("a/t/disk"), "f=x");
 }
