@@ -52,6 +52,7 @@ fn play(seed: u64) {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
 fn the_guards_hold_in_random_sequences() {
     let fails = |seed: &u64| std::panic::catch_unwind(|| play(*seed)).is_err();
     let failed: Vec<_> = seeds().filter(fails).collect();

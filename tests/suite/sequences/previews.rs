@@ -37,6 +37,17 @@ fn named<'a>(report: &'a Report, host: &str) -> BTreeSet<&'a str> {
     changes.filter_map(|event| event["path"].as_str()).collect()
 }
 
+/// The paths that an undo gives up on. An empty one stands for a whole rule.
+fn not_undone<'a>(report: &'a Report, host: &str) -> BTreeSet<&'a str> {
+    let mut paths = BTreeSet::new();
+    for error in report.of_kind("error").filter(|error| error["host"] == host) {
+        if error["message"].as_str().unwrap().contains("cannot undo") {
+            paths.insert(error["path"].as_str().unwrap_or_default());
+        }
+    }
+    paths
+}
+
 pub fn compare(preview: &Report, real: &Report, troubles: &Troubles, [before, after]: [&Fleet; 2]) {
     for host in HOSTS {
         if !real.reached(host) || troubles.hindered == Some(host) {
@@ -46,11 +57,17 @@ pub fn compare(preview: &Report, real: &Report, troubles: &Troubles, [before, af
         if !preview.reached(host) {
             continue;
         }
-        for text in [TRIPPED, "cannot undo"] {
-            let (foretold, happened) = (preview.complains(host, text), real.complains(host, text));
-            assert!(
-                foretold == happened || real.was_killed(host),
-                "{host}: {text:?} was foretold: {foretold}, and happened: {happened}"
+        if !real.was_killed(host) {
+            let trips = |report: &Report| report.complains(host, TRIPPED);
+            assert_eq!(
+                trips(preview),
+                trips(real),
+                "{host}: --max-delete, in the preview and then"
+            );
+            let (foretold, happened) = (not_undone(preview, host), not_undone(real, host));
+            assert_eq!(
+                foretold, happened,
+                "{host}: what cannot be undone, in the preview and then"
             );
         }
         let foretold = named(preview, host);

@@ -125,7 +125,8 @@ impl Troubles {
                 self.mounted = Some((place, dir.into()));
                 format!("mount --bind {host}/{dir} {host}/{dir}")
             }
-            2 => format!("chattr +i {host}/{dir}"),
+            // A read-only directory that the server has opened could not be closed again.
+            2 if game.is_root || mode & 0o200 != 0 => format!("chattr +i {host}/{dir}"),
             1 | 3 if !game.is_root && mode & 0o200 != 0 && game.has_one_name(host, &file) => {
                 let both = format!("{host}/{dir} {host}/{file}");
                 self.mends.push(format!("chown {NOBODY} {both}; chmod {mode:o} {host}/{dir}"));
