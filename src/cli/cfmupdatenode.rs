@@ -1,5 +1,8 @@
-//! `cfmupdatenode`.
+//! `cfmupdatenode`: writes a distfile for the repository and the chosen nodes, and runs it.
 
+mod error;
+
+use self::error::{CfmError, CfmStatus};
 use super::common::{TERMINAL, complain, parse_arguments, print};
 use crate::config::cfm::{Claim, DistfileWriter, Members, Nodes, Repository, Scripts};
 use crate::config::distfile::{Variables, read_distfile};
@@ -18,21 +21,6 @@ use std::io::Write;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-
-/// The exit statuses. The first four mean that nothing was sent; of the rest, the highest is given.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum CfmStatus {
-    Done = 0,
-    Usage = 1,
-    NoDistfile = 2,
-    Locked = 3,
-    NoNodes = 4,
-    FileFailed = 10,
-    ScriptFailed = 11,
-    UnknownName = 21,
-    NodeFailed = 22,
-    BadRepository = 23,
-}
 
 /// Distributes the configuration files in /cfmroot across a cluster.
 #[derive(Parser)]
@@ -106,69 +94,59 @@ pub fn cfmupdatenode() -> ExitCode {
         Err(status) => return status,
     };
     let mut run = CfmRun { arguments, status: CfmStatus::Done, errors: Vec::new() };
-    if let Err((status, why)) = run.run() {
-        run.fail(status, &why);
-        run.status = status;
+    if let Err(error) = run.run() {
+        run.status = error.status();
+        run.fail(error);
     }
     ExitCode::from(run.status as u8)
 }
 
+/// One run, and the highest status that it has met so far.
 struct CfmRun {
     arguments: CfmArgs,
     status: CfmStatus,
     /// What went wrong before the logs were open.
-    errors: Vec<String>,
+    errors: Vec<CfmError>,
 }
-
-type CfmAbort = (CfmStatus, String);
 
 fn words(lists: &[String]) -> impl Iterator<Item = &str> {
     lists.iter().flat_map(|list| list.split([',', ' '])).filter(|word| !word.is_empty())
 }
 
 impl CfmRun {
-    fn fail(&mut self, status: CfmStatus, why: &str) {
-        complain("cfmupdatenode", why);
-        self.errors.push(why.into());
-        self.status = self.status.max(status);
+    fn fail(&mut self, error: CfmError) {
+        complain("cfmupdatenode", &error);
+        self.status = self.status.max(error.status());
+        self.errors.push(error);
     }
 
-    fn run(&mut self) -> Result<(), CfmAbort> {
+    fn run(&mut self) -> Result<(), CfmError> {
         let started = sys::now();
         if !self.arguments.all
             && words(&self.arguments.hosts).chain(words(&self.arguments.groups)).next().is_none()
         {
-            return Err((CfmStatus::Usage, "no nodes are named".into()));
+            return Err(CfmError::NoNodesNamed);
         }
-        let nodes = Nodes::read(&machine::variable("CFM_NODES").unwrap_or("/etc/cfm/nodes".into()));
-        let nodes = nodes.map_err(|why| {
-            (
-                CfmStatus::NoNodes,
-                format!("cannot read the node groups, which CFM_NODES names: {why}"),
-            )
-        })?;
+        let nodes =
+            Nodes::read(&machine::variable("CFM_NODES").unwrap_or("/etc/cfm/nodes".into()))?;
         let chosen = self.choose(&nodes);
         let root = machine::variable("CFMROOT").unwrap_or("/cfmroot".into());
         let root = std::path::absolute(root.as_path())
             .map_or(root.clone(), |root| tidy(&Bytes::from(root)).into());
-        let repository = Repository::scan(&root, &nodes, &chosen)
-            .map_err(|why| (CfmStatus::BadRepository, why))?;
-        repository.errors.iter().for_each(|why| self.fail(CfmStatus::BadRepository, why));
+        let mut repository = Repository::scan(&root, &nodes, &chosen)?;
+        for error in std::mem::take(&mut repository.errors) {
+            self.fail(error.into());
+        }
         let text = self.distfile(&repository, &nodes)?;
         if let Some(path) = &self.arguments.distfile {
             let path = if path.is_dir() { path.join("cfm_distfile") } else { path.clone() };
-            return std::fs::write(&path, text).map_err(|error| {
-                (
-                    CfmStatus::NoDistfile,
-                    format!("cannot write {}: {}", path.display(), cause(&error)),
-                )
-            });
+            return std::fs::write(&path, text)
+                .map_err(|error| CfmError::WriteDistfile { path, error });
         }
         if self.arguments.short {
-            return query_times(&repository, &nodes, &chosen)
-                .map_err(|why| (CfmStatus::FileFailed, why));
+            return query_times(&repository, &nodes, &chosen);
         }
-        let _lock = (!self.arguments.query).then(lock).transpose()?;
+        let _lock = if self.arguments.query { None } else { Some(lock()?) };
         let hosts = self.distribute(Text { name: "(generated distfile)".into(), bytes: text })?;
         let whole = !self.arguments.query && self.arguments.file.is_none();
         let failed = |name: &String| {
@@ -191,10 +169,7 @@ impl CfmRun {
     fn choose(&mut self, nodes: &Nodes) -> Members {
         let mut chosen = if self.arguments.all { nodes.everyone() } else { Members::new() };
         let groups = words(&self.arguments.groups).map(|name| {
-            nodes
-                .group(name.as_bytes())
-                .cloned()
-                .ok_or(format!("there is no node group {}", Bytes::from(name)))
+            nodes.group(name.as_bytes()).cloned().ok_or_else(|| CfmError::UnknownGroup(name.into()))
         });
         // In `-N web db`, the second group comes as a word of its own.
         let further_group = |name: &str| {
@@ -205,18 +180,18 @@ impl CfmRun {
                 .named(name)
                 .map(|node| Members::from([node]))
                 .or_else(|| further_group(name))
-                .ok_or(format!("{} is in no node group", Bytes::from(name)))
+                .ok_or_else(|| CfmError::UnknownNode(name.into()))
         });
         for members in groups.chain(hosts).collect::<Vec<_>>() {
-            members.map_or_else(
-                |why| self.fail(CfmStatus::UnknownName, &why),
-                |members| chosen.extend(members),
-            );
+            match members {
+                Ok(members) => chosen.extend(members),
+                Err(error) => self.fail(error),
+            }
         }
         chosen
     }
 
-    fn distfile(&self, repository: &Repository, nodes: &Nodes) -> Result<Vec<u8>, CfmAbort> {
+    fn distfile(&self, repository: &Repository, nodes: &Nodes) -> Result<Vec<u8>, CfmError> {
         let arguments = &self.arguments;
         let options = [
             (arguments.backup, Flag::SaveTargets),
@@ -224,9 +199,8 @@ impl CfmRun {
             (arguments.compare, Flag::Compare),
         ];
         let only = arguments.file.clone().map(Bytes::from).map(|name| {
-            find(repository, &name).ok_or_else(|| {
-                (CfmStatus::Usage, format!("-f {name}: not a file in {}", repository.root))
-            })
+            find(repository, &name)
+                .ok_or_else(|| CfmError::NotInRepository { name, root: repository.root.clone() })
         });
         let writer = DistfileWriter {
             repository,
@@ -243,18 +217,18 @@ impl CfmRun {
         Ok(writer.distfile())
     }
 
-    fn distribute(&mut self, text: Text) -> Result<Vec<HostLog>, CfmAbort> {
+    fn distribute(&mut self, text: Text) -> Result<Vec<HostLog>, CfmError> {
         let arguments = &self.arguments;
         let edits: Vec<_> =
             arguments.query.then_some(OptionEdit::On(Flag::Verify)).into_iter().collect();
         let jobs = read_distfile(&text, Variables::default(), &edits)
-            .map_err(|why| (CfmStatus::BadRepository, why))?;
+            .map_err(CfmError::GeneratedDistfile)?;
         let shell = RemoteShell::choose(
             arguments.shell.clone().map(Bytes::from),
             &["DSH_REMOTE_CMD", "RDIST_RSH", "RSH"],
         );
         let dialer = Dialer::new(
-            shell.map_err(|why| (CfmStatus::Usage, why))?,
+            shell.map_err(|error| CfmError::RemoteShell(error.to_string()))?,
             arguments.server.clone().map(Bytes::from),
             arguments.timeout,
         );
@@ -274,8 +248,9 @@ impl CfmRun {
             OutputFormat::Plain,
             TERMINAL,
         );
-        let hosts = run_jobs(jobs, settings, &log).map_err(|error| cause(&error));
-        let hosts = log.close().and(hosts).map_err(|why| (CfmStatus::FileFailed, why))?;
+        let hosts = run_jobs(jobs, settings, &log);
+        log.close().map_err(|error| CfmError::CloseLog(error.to_string()))?;
+        let hosts = hosts.map_err(CfmError::Run)?;
         for (count, status) in [
             (Count::FileErrors, CfmStatus::FileFailed),
             (Count::CommandErrors, CfmStatus::ScriptFailed),
@@ -296,17 +271,20 @@ impl CfmRun {
                 within(Path::new("/var/log/csm")).or_else(|_| within(&state_dir::folder("")?));
             let dated =
                 opened.and_then(|mut file| writeln!(file, "# {}", sys::now()).map(|()| file));
-            dated
-                .inspect_err(|error| {
-                    complain(
-                        "cfmupdatenode",
-                        &format!("warning: cannot write {name}: {}", cause(error)),
-                    )
-                })
-                .ok()
+            if let Err(error) = &dated {
+                complain(
+                    "cfmupdatenode",
+                    &format!("warning: cannot write {name}: {}", cause(error)),
+                );
+            }
+            dated.ok()
         };
-        let errors = open("cfmerror.log")
-            .inspect(|mut file| self.errors.iter().for_each(|why| _ = writeln!(file, "{why}")));
+        let mut errors = open("cfmerror.log");
+        if let Some(file) = &mut errors {
+            for error in &self.errors {
+                let _ = writeln!(file, "{error}");
+            }
+        }
         let changes = Classes::of(Class::Change).and(Classes::of(Class::Notice));
         [(errors, Classes::ERRORS), (open("cfmchange.log"), changes)]
             .into_iter()
@@ -315,11 +293,9 @@ impl CfmRun {
     }
 }
 
-fn lock() -> Result<Lock, CfmAbort> {
+fn lock() -> Result<Lock, CfmError> {
     let taken = state_dir::folder("").and_then(|dir| Lock::try_take(&dir.join("cfm-lock")));
-    let taken = taken
-        .map_err(|error| (CfmStatus::Locked, format!("cannot take the lock: {}", cause(&error))))?;
-    taken.ok_or((CfmStatus::Locked, "another cfmupdatenode is running".into()))
+    taken.map_err(CfmError::Lock)?.ok_or(CfmError::AlreadyRunning)
 }
 
 /// The path on the nodes for `-f`, which names a file in the repository or where it lands.
@@ -332,7 +308,7 @@ fn find(repository: &Repository, name: &[u8]) -> Option<RelPath> {
     repository.paths.iter().find(is_it).map(|(path, _)| path.clone())
 }
 
-fn query_times(repository: &Repository, nodes: &Nodes, chosen: &Members) -> Result<(), String> {
+fn query_times(repository: &Repository, nodes: &Nodes, chosen: &Members) -> Result<(), CfmError> {
     let updates = cfm_updates::load()?;
     for node in chosen {
         let name = nodes.all[*node].to_string();

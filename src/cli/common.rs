@@ -4,11 +4,23 @@ use crate::report::TerminalProbe;
 use crate::sys;
 use clap::{ArgMatches, Command, FromArgMatches};
 use std::ffi::OsString;
+use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 
+/// Why a flag's value is refused. clap puts the flag and the value before the message.
+#[derive(Debug, thiserror::Error)]
+pub enum FlagValueError {
+    #[error("expected bytes a second, as in 500K or 10M")]
+    Rate,
+    #[error("expected src or dst")]
+    Side,
+    #[error("expected src, dst, old or new")]
+    Winner,
+}
+
 /// Writes a message for the user, whether or not anybody is there to read it.
-pub fn complain(program: &str, message: &str) {
+pub fn complain(program: &str, message: &(impl Display + ?Sized)) {
     let _ = writeln!(std::io::stderr(), "{program}: {message}");
 }
 

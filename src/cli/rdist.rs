@@ -1,6 +1,11 @@
-//! `rdist`.
+//! `rdist`: its flags, the jobs and settings that they give, and its exit status.
 
-use super::common::{TERMINAL, complain, parse_arguments, print};
+mod dry_run;
+mod error;
+
+use self::dry_run::describe;
+use self::error::RdistError;
+use super::common::{FlagValueError, TERMINAL, complain, parse_arguments, print};
 use crate::config::distfile::{
     Variables, from_arguments, idle_commands, only_hosts, only_names, read_distfile,
 };
@@ -8,10 +13,9 @@ use crate::content::Rate;
 use crate::fleet::{Settings, Unselected, Waves, list_history, run_jobs, undo_run};
 use crate::fs::{machine, read};
 use crate::job::{
-    Flag, Job, OptionEdit, Options, Recipients, Reserve, Retry, RunId, SHORT_OPTIONS, Target,
-    UndoMode,
+    Flag, Job, OptionEdit, Options, Recipients, Reserve, Retry, RunId, SHORT_OPTIONS, UndoMode,
 };
-use crate::model::{Bytes, cause};
+use crate::model::Bytes;
 use crate::protocol::Throttle;
 use crate::report::{
     Class, Classes, Count, Event, Facility, HostLog, Log, LogSpec, OutputFormat,
@@ -131,7 +135,7 @@ struct RdistArgs {
     help: Option<bool>,
 }
 
-fn rate(text: &str) -> Result<Rate, &'static str> {
+fn rate(text: &str) -> Result<Rate, FlagValueError> {
     let text = text.to_ascii_uppercase();
     let text = text.trim_end_matches("/S").trim_end_matches('B').trim_end_matches('I');
     let unit = ["K", "M", "G"]
@@ -144,7 +148,7 @@ fn rate(text: &str) -> Result<Rate, &'static str> {
         .ok()
         .map(|number| number * unit)
         .filter(|bytes| bytes.is_finite() && *bytes >= 1.0);
-    bytes.map(|bytes| Rate(bytes as u64)).ok_or("expected bytes a second, as in 500K or 10M")
+    bytes.map(|bytes| Rate(bytes as u64)).ok_or(FlagValueError::Rate)
 }
 
 fn bytes(words: &[OsString]) -> Vec<Bytes> {
@@ -182,21 +186,18 @@ pub fn rdist() -> ExitCode {
 fn old_server() -> ExitCode {
     let places = ["oldrdist", "/usr/ucb/oldrdist", "/usr/old/rdist"];
     let why = match places.iter().find_map(|name| machine::find_program(name.as_bytes())) {
-        Some(old) => format!(
-            "cannot run {}: {}",
-            old.display(),
-            cause(&std::process::Command::new(&old).arg("-Server").exec())
-        ),
-        None => {
-            "-Server needs oldrdist, the server for rdist 5 and older, and there is none".into()
+        Some(program) => {
+            let error = std::process::Command::new(&program).arg("-Server").exec();
+            RdistError::OldServer { program, error }
         }
+        None => RdistError::NoOldServer,
     };
     complain("rdist", &why);
     ExitCode::FAILURE
 }
 
 impl RdistArgs {
-    fn run(&self, matches: &ArgMatches) -> Result<u8, String> {
+    fn run(&self, matches: &ArgMatches) -> Result<u8, RdistError> {
         let mut edits = self.edits(matches)?;
         let (spec, settings) = (self.log_spec()?, self.settings()?);
         // In an undo, `verify` asks for a preview of that, and does not turn rules into checks.
@@ -210,7 +211,7 @@ impl RdistArgs {
         }
         let (jobs, unselected) = self.jobs(&edits)?;
         if self.undo.is_some() && !jobs.iter().any(Job::can_be_undone) {
-            return Err("nothing to undo: two-way, verify and :: rules keep no journal".into());
+            return Err(RdistError::NoJournalledRule);
         }
         if self.dry_run {
             print(describe(&jobs).as_bytes());
@@ -231,16 +232,16 @@ impl RdistArgs {
             None if self.history => list_history(jobs, unselected, settings, &log),
             None => run_jobs(jobs, settings, &log),
         };
-        log.close()?;
+        log.close().map_err(|error| RdistError::CloseLog(error.to_string()))?;
         match &self.undo {
-            _ if checks_a_host => Ok(self.status(&hosts.map_err(|error| cause(&error))?)),
-            Some(Some(_)) => Err("nothing to undo: no host is selected".into()),
-            _ if self.check => Err("no host was checked".into()),
+            _ if checks_a_host => Ok(self.status(&hosts.map_err(RdistError::Run)?)),
+            Some(Some(_)) => Err(RdistError::NoHostToUndo),
+            _ if self.check => Err(RdistError::NoHostChecked),
             _ => Ok(0),
         }
     }
 
-    fn edits(&self, matches: &ArgMatches) -> Result<Vec<OptionEdit>, String> {
+    fn edits(&self, matches: &ArgMatches) -> Result<Vec<OptionEdit>, RdistError> {
         let letters = SHORT_OPTIONS
             .iter()
             .filter(|(_, flag)| matches.get_flag(flag.name()))
@@ -256,7 +257,7 @@ impl RdistArgs {
     }
 
     /// The selected jobs and, if labels select them, what an undo must know of the others.
-    fn jobs(&self, edits: &[OptionEdit]) -> Result<(Vec<Job>, Option<Unselected>), String> {
+    fn jobs(&self, edits: &[OptionEdit]) -> Result<(Vec<Job>, Option<Unselected>), RdistError> {
         let mut unselected = None;
         let (variables, names) = (Variables::given(&bytes(&self.definitions))?, bytes(&self.names));
         let mut jobs = if self.command_line {
@@ -269,14 +270,17 @@ impl RdistArgs {
                     .map(Bytes::from)
             };
             let name = self.distfile.clone().map(Bytes::from).or_else(usual);
-            let name =
-                name.ok_or("no distfile or Distfile here; name one with -f, or see rdist --help")?;
+            let name = name.ok_or(RdistError::NoDistfile)?;
             let mut jobs = read_distfile(&read::text(&name)?, variables, edits)?;
             let label = |name: &&Bytes| jobs.iter().any(|job| job.label.as_ref() == Some(name));
             if (self.undo.is_some() || self.history) && !names.is_empty() {
                 if let Some(name) = names.iter().find(|name| !label(name)) {
-                    let does = if self.history { "--history lists" } else { "--undo reverts" };
-                    return Err(format!("{does} whole rules, and {name} is no rule's label"));
+                    let name = name.clone();
+                    return Err(if self.history {
+                        RdistError::HistoryNeedsLabel { name }
+                    } else {
+                        RdistError::UndoNeedsLabel { name }
+                    });
                 }
                 let is_named =
                     |job: &&Job| job.label.as_ref().is_some_and(|label| names.contains(label));
@@ -302,40 +306,35 @@ impl RdistArgs {
         }
         let two_way = jobs.iter().any(|job| job.any(Flag::TwoWay));
         match (self.interactive, Options::default().edited(edits).prefer) {
-            (true, _) if !two_way => {
-                Err("--interactive is for two-way rules, and there is none".into())
-            }
-            (_, Some(_)) if !two_way => {
-                Err("option prefer is for two-way rules, and there is none".into())
-            }
+            (true, _) if !two_way => Err(RdistError::InteractiveNeedsTwoWay),
+            (_, Some(_)) if !two_way => Err(RdistError::PreferNeedsTwoWay),
             _ => Ok((jobs, unselected)),
         }
     }
 
-    fn log_spec(&self) -> Result<LogSpec, String> {
+    fn log_spec(&self) -> Result<LogSpec, RdistError> {
         let mut spec = LogSpec::client();
-        bytes(&self.logging)
-            .iter()
-            .try_for_each(|text| spec.amend(text))
-            .map_err(|why| format!("-l: {why}"))?;
-        bytes(&self.remote_logging)
-            .iter()
-            .try_for_each(|text| LogSpec::server().amend(text))
-            .map_err(|why| format!("-L: {why}"))?;
+        for text in bytes(&self.logging) {
+            spec.amend(&text).map_err(RdistError::Logging)?;
+        }
+        for text in bytes(&self.remote_logging) {
+            LogSpec::server().amend(&text).map_err(RdistError::RemoteLogging)?;
+        }
         if self.debug {
             spec.set(Facility::Stdout, Classes::ALL.and(Classes::of(Class::Debug)));
         }
         Ok(spec)
     }
 
-    fn settings(&self) -> Result<Settings, String> {
+    fn settings(&self) -> Result<Settings, RdistError> {
         if self.interactive && Terminal::open(&Cancel::default()).is_none() {
-            return Err("--interactive needs a terminal".into());
+            return Err(RdistError::InteractiveNeedsTerminal);
         }
         let shell = match self.dry_run {
             true => RemoteShell::OpenSsh,
             false => {
-                RemoteShell::choose(self.shell.clone().map(Bytes::from), &["RDIST_RSH", "RSH"])?
+                RemoteShell::choose(self.shell.clone().map(Bytes::from), &["RDIST_RSH", "RSH"])
+                    .map_err(|error| RdistError::RemoteShell(error.to_string()))?
             }
         };
         let dialer = Dialer {
@@ -376,13 +375,13 @@ impl RdistArgs {
 }
 
 /// Log files start empty, as in rdist 6.
-fn start_log(spec: LogSpec, format: OutputFormat) -> Result<Arc<Log>, String> {
+fn start_log(spec: LogSpec, format: OutputFormat) -> Result<Arc<Log>, RdistError> {
     let open = |(name, classes): &(Bytes, Classes)| {
         let opened = std::fs::File::create(name.as_path())
             .and_then(|_| std::fs::OpenOptions::new().append(true).open(name.as_path()));
         opened
             .map(|file| (file, *classes))
-            .map_err(|error| format!("cannot log to {name}: {}", cause(&error)))
+            .map_err(|error| RdistError::OpenLog { name: name.clone(), error })
     };
     let (files, debugging) =
         (spec.files.iter().map(open).collect::<Result<_, _>>()?, spec.wants(Class::Debug));
@@ -392,47 +391,4 @@ fn start_log(spec: LogSpec, format: OutputFormat) -> Result<Arc<Log>, String> {
         route_debug_messages(move |line| own.emit(&Event::Debug(line)));
     }
     Ok(log)
-}
-
-/// What `-n` prints: each host's rules together, in the order in which the hosts first appear.
-fn describe(jobs: &[Job]) -> String {
-    let (mut sections, mut index) = (Vec::<String>::new(), std::collections::HashMap::new());
-    let mut add = |name: String, text: &str| {
-        let at = *index.entry(name).or_insert(sections.len());
-        sections.resize(sections.len().max(at + 1), String::new());
-        sections[at].push_str(text);
-    };
-    for job in jobs {
-        let line = |target: &Target| {
-            let options = if target.destination.is_some() {
-                target.root.options
-            } else {
-                target.root.options.without(Flag::Whole)
-            };
-            let verb = if options.has(Flag::Verify) { "verify" } else { "install" };
-            let words = Some(options.words().join(","))
-                .filter(|words| !words.is_empty())
-                .map(|words| format!(" -o{words}"));
-            format!(
-                "{verb}{} {} {}\n",
-                words.unwrap_or_default(),
-                target.written,
-                target.destination.as_ref().unwrap_or(&target.written)
-            )
-        };
-        match &job.recipients {
-            Recipients::Hosts(hosts) => {
-                let lines: String = job.targets.iter().map(line).collect();
-                hosts.iter().for_each(|host| {
-                    add(host.to_string(), &format!("updating host {host}\n{lines}"))
-                });
-            }
-            Recipients::Stamp(stamp) => {
-                job.targets.iter().for_each(|target| {
-                    add(format!(" {stamp}"), &format!("comparing dates: {}\n", target.root.source))
-                });
-            }
-        }
-    }
-    sections.concat()
 }

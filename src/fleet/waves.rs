@@ -6,13 +6,21 @@ enum Wave {
     Percent(usize),
 }
 
+/// The sizes of the first waves, none of them zero. The hosts that are left make one more.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Waves(Vec<Wave>);
 
-impl std::str::FromStr for Waves {
-    type Err = String;
+/// Why the argument of `--waves` is refused.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum WavesError {
+    #[error("expected counts or percentages above zero, as in 1,10%")]
+    BadSize,
+}
 
-    fn from_str(text: &str) -> Result<Self, String> {
+impl std::str::FromStr for Waves {
+    type Err = WavesError;
+
+    fn from_str(text: &str) -> Result<Self, WavesError> {
         let wave = |word: &str| match word.strip_suffix('%') {
             Some(digits) => {
                 digits.parse().ok().filter(|share| (1..=100).contains(share)).map(Wave::Percent)
@@ -20,7 +28,7 @@ impl std::str::FromStr for Waves {
             None => word.parse().ok().filter(|count| *count > 0).map(Wave::Hosts),
         };
         let waves = text.split(',').map(|word| wave(word.trim())).collect::<Option<_>>();
-        waves.map(Self).ok_or("expected counts or percentages above zero, as in 1,10%".into())
+        waves.map(Self).ok_or(WavesError::BadSize)
     }
 }
 

@@ -4,7 +4,7 @@ use super::cursor::Cursor;
 use super::root::ResolvedRoot;
 use super::{machine, stat};
 use crate::content::{Checksummer, PieceSink, ReadAt, Recipe, SharedRange, Signature, delta};
-use crate::job::{Flag, MAX_TEXT, Text};
+use crate::job::{Flag, MAX_TEXT, Text, TextError};
 use crate::model::{Bytes, Digest, FileError, Piece, RelPath, State, cause};
 use crate::sys::{self, FileType, Heartbeat, Links, OsError, Stat};
 use std::fs::File;
@@ -249,8 +249,17 @@ pub fn add_zeros(
     Ok(())
 }
 
+/// Why a file that people edit cannot be read.
+#[derive(Debug, thiserror::Error)]
+pub enum ReadTextError {
+    #[error("{name}: {}", cause(.error))]
+    Unreadable { name: Bytes, error: io::Error },
+    #[error(transparent)]
+    Malformed(#[from] TextError),
+}
+
 /// Reads a file that people edit, or standard input for `-`.
-pub fn text(name: &Bytes) -> Result<Text, String> {
+pub fn text(name: &Bytes) -> Result<Text, ReadTextError> {
     use std::io::Read;
     let input: io::Result<Box<dyn Read>> = match &name[..] {
         b"-" => Ok(Box::new(io::stdin())),
@@ -258,6 +267,7 @@ pub fn text(name: &Bytes) -> Result<Text, String> {
     };
     let mut raw = Vec::new();
     let read = input.and_then(|input| input.take(MAX_TEXT as u64 + 1).read_to_end(&mut raw));
-    read.map_err(|error| format!("{name}: {}", cause(&error)))?;
-    Text::decode(if &name[..] == b"-" { "(standard input)".into() } else { name.clone() }, &raw)
+    read.map_err(|error| ReadTextError::Unreadable { name: name.clone(), error })?;
+    let name = if &name[..] == b"-" { "(standard input)".into() } else { name.clone() };
+    Ok(Text::decode(name, &raw)?)
 }

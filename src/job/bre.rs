@@ -6,11 +6,33 @@ use std::fmt::Write;
 #[derive(Clone, Debug)]
 pub struct Bre(Regex);
 
+/// Why a pattern is no basic regular expression.
+#[derive(Debug, thiserror::Error)]
+pub enum BreError {
+    #[error("the pattern ends in a backslash")]
+    TrailingBackslash,
+    #[error("a \\) has no \\(")]
+    UnopenedGroup,
+    #[error("a \\( is never closed")]
+    UnclosedGroup,
+    #[error("a \\{{ has nothing to repeat")]
+    NothingToRepeat,
+    #[error("a \\{{ needs m,n and \\}}")]
+    BadInterval,
+    #[error("a [ is never closed")]
+    UnclosedBracket,
+    #[error("a [: is never closed")]
+    UnclosedClass,
+    /// The syntax is right, but the regex engine refuses it, as it does `[z-a]`.
+    #[error("bad regular expression: {0}")]
+    Rejected(Box<fancy_regex::Error>),
+}
+
 impl Bre {
-    pub fn new(pattern: &[u8]) -> Result<Self, String> {
+    pub fn new(pattern: &[u8]) -> Result<Self, BreError> {
         let mut builder = RegexBuilder::new(&translate(pattern)?);
         builder.bytes_mode(BytesMode::Ascii).dot_matches_new_line(true);
-        builder.build().map(Self).map_err(|error| format!("bad regular expression: {error}"))
+        builder.build().map(Self).map_err(|error| BreError::Rejected(Box::new(error)))
     }
 
     /// Whether it matches somewhere in `text`; `None` if the search had to be given up.
@@ -32,7 +54,7 @@ enum Last {
     Repeat,
 }
 
-fn translate(mut rest: &[u8]) -> Result<String, String> {
+fn translate(mut rest: &[u8]) -> Result<String, BreError> {
     let mut out = String::new();
     let mut last = Last::Start;
     let mut open_groups = 0usize;
@@ -45,21 +67,21 @@ fn translate(mut rest: &[u8]) -> Result<String, String> {
             b'*' if before == Last::Atom => (last, ()) = (Last::Repeat, out.push('*')),
             b'.' => out.push('.'),
             b'[' => class(&mut rest, &mut out)?,
-            b'\\' => match *rest.split_off_first().ok_or("the pattern ends in a backslash")? {
+            b'\\' => match *rest.split_off_first().ok_or(BreError::TrailingBackslash)? {
                 b'(' => {
                     open_groups += 1;
                     last = Last::Start;
                     out.push('(');
                 }
                 b')' => {
-                    open_groups = open_groups.checked_sub(1).ok_or("a \\) has no \\(")?;
+                    open_groups = open_groups.checked_sub(1).ok_or(BreError::UnopenedGroup)?;
                     out.push(')');
                 }
                 b'{' if before == Last::Atom => {
                     last = Last::Repeat;
                     interval(&mut rest, &mut out)?;
                 }
-                b'{' => return Err("a \\{ has nothing to repeat".into()),
+                b'{' => return Err(BreError::NothingToRepeat),
                 b'<' => out.push_str("\\b(?=\\w)"),
                 b'>' => out.push_str("\\b(?<=\\w)"),
                 digit @ b'1'..=b'9' => out.push_str(&format!("(?:\\{})", char::from(digit))),
@@ -70,25 +92,27 @@ fn translate(mut rest: &[u8]) -> Result<String, String> {
                 let tail = rest.iter().take_while(|byte| (0x80..0xc0).contains(*byte)).count();
                 out.push_str("(?:");
                 literal(&mut out, byte);
-                rest[..tail].iter().for_each(|&byte| literal(&mut out, byte));
+                for &byte in &rest[..tail] {
+                    literal(&mut out, byte);
+                }
                 rest = &rest[tail..];
                 out.push(')');
             }
             other => literal(&mut out, other),
         }
     }
-    if open_groups > 0 { Err("a \\( is never closed".into()) } else { Ok(out) }
+    if open_groups > 0 { Err(BreError::UnclosedGroup) } else { Ok(out) }
 }
 
-fn interval(rest: &mut &[u8], out: &mut String) -> Result<(), String> {
+fn interval(rest: &mut &[u8], out: &mut String) -> Result<(), BreError> {
     let end = rest.iter().take_while(|byte| byte.is_ascii_digit() || **byte == b',').count();
     let (bounds, tail) = rest.split_at(end);
-    *rest = tail.strip_prefix(b"\\}").filter(|_| end > 0).ok_or("a \\{ needs m,n and \\}")?;
+    *rest = tail.strip_prefix(b"\\}").filter(|_| end > 0).ok_or(BreError::BadInterval)?;
     out.push_str(&format!("{{{}}}", String::from_utf8_lossy(bounds)));
     Ok(())
 }
 
-fn class(rest: &mut &[u8], out: &mut String) -> Result<(), String> {
+fn class(rest: &mut &[u8], out: &mut String) -> Result<(), BreError> {
     out.push('[');
     if let Some(tail) = rest.strip_prefix(b"^") {
         out.push('^');
@@ -97,7 +121,7 @@ fn class(rest: &mut &[u8], out: &mut String) -> Result<(), String> {
     let start = rest.len();
     loop {
         match *rest {
-            [] => return Err("a [ is never closed".into()),
+            [] => return Err(BreError::UnclosedBracket),
             [b']', tail @ ..] if rest.len() != start => {
                 out.push(']');
                 *rest = tail;
@@ -106,7 +130,7 @@ fn class(rest: &mut &[u8], out: &mut String) -> Result<(), String> {
             [b'[', b':', tail @ ..] => {
                 let end = tail.iter().take_while(|byte| byte.is_ascii_lowercase()).count();
                 out.push_str(&format!("[:{}:]", String::from_utf8_lossy(&tail[..end])));
-                *rest = tail[end..].strip_prefix(b":]").ok_or("a [: is never closed")?;
+                *rest = tail[end..].strip_prefix(b":]").ok_or(BreError::UnclosedClass)?;
             }
             [from, b'-', to, tail @ ..] if *to != b']' => {
                 literal(out, *from);
@@ -142,9 +166,9 @@ mod tests {
             (b"\\<core\\>", b"a/core", b"a/score"),
             (b"^a.b$", b"a\nb", b"a\nb\n"),
         ];
-        for (pattern, hit, error) in table {
+        for (pattern, hit, miss) in table {
             let bre = Bre::new(pattern).unwrap();
-            assert_eq!((bre.finds(hit), bre.finds(error)), (Some(true), Some(false)), "{bre:?}");
+            assert_eq!((bre.finds(hit), bre.finds(miss)), (Some(true), Some(false)), "{bre:?}");
         }
     }
 

@@ -1,6 +1,6 @@
 //! Which paths a rule leaves alone. Both ends apply the same filter to the source's names.
 
-use super::bre::Bre;
+use super::bre::{Bre, BreError};
 use super::pattern::{PathSet, Pattern};
 use super::root::Root;
 use crate::model::{Bytes, Found, RelPath, join, tidy};
@@ -27,7 +27,7 @@ pub struct Filter {
 }
 
 impl Filter {
-    pub fn new(exceptions: &Exceptions) -> Result<Self, String> {
+    pub fn new(exceptions: &Exceptions) -> Result<Self, BreError> {
         let expressions = exceptions.expressions.iter().map(|text| Bre::new(text));
         Ok(Self {
             paths: PathSet::new(&exceptions.paths),

@@ -18,7 +18,9 @@ pub use bre::Bre;
 pub use filter::{Exceptions, Filter, Scope};
 pub use hook::{ChangeEffect, ChangedPath, Hook, HookKind, Hooks, Notice, Stream, Streams};
 pub use host::{Host, NfsCheck};
-pub use options::{Flag, Flush, OptionEdit, Options, Prefer, SHORT_OPTIONS, nearest};
+pub use options::{
+    Flag, Flush, OptionConflict, OptionEdit, OptionError, Options, Prefer, SHORT_OPTIONS, nearest,
+};
 pub use pattern::{Component, PathSet, Pattern};
 pub use root::{Root, STATE_TILDE};
 pub use rule::{Job, Recipients, Reserve};
@@ -27,4 +29,4 @@ pub use run::{
     Timing, UndoMode, UndoProgress, UndoResult,
 };
 pub use target::{Landing, Origin, PreviewOrigin, Target, WildSource};
-pub use text::{MAX_TEXT, SyntaxError, Text, from_latin1};
+pub use text::{MAX_TEXT, SyntaxError, Text, TextError, from_latin1};

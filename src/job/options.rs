@@ -1,6 +1,6 @@
 //! The `-o` options.
 
-use crate::model::{Account, Kind, Role, Who, shown};
+use crate::model::{Account, Kind, Role, TooManyAccounts, Who, shown};
 
 macro_rules! flags {
     ($($flag:ident $name:literal,)*) => {
@@ -113,6 +113,59 @@ pub enum OptionEdit {
     Fallback(Role, Option<Account>),
 }
 
+/// Why a word is no option. The names are in lower case, and escaped for a terminal.
+#[derive(Debug, thiserror::Error)]
+pub enum OptionError {
+    #[error(transparent)]
+    Unknown(UnknownOption),
+    #[error("option {name} needs a name, as in {name}=bin")]
+    NeedsAccount { name: String },
+    #[error("option prefer takes =src, =dst, =newer or =older")]
+    BadPreference,
+    #[error("option {name} takes no value")]
+    TakesNoValue { name: String },
+    #[error(transparent)]
+    Account(#[from] TooManyAccounts),
+}
+
+/// A word that names no option. A distfile's messages put the hint on a line of its own.
+#[derive(Debug, thiserror::Error)]
+#[error("{}; {}", self.complaint(), self.hint())]
+pub struct UnknownOption {
+    name: String,
+    nearest: Option<&'static str>,
+}
+
+impl UnknownOption {
+    fn new(name: String) -> Self {
+        let others = ["compress", "delta", "fsync", "nofsync", "prefer", "defowner", "defgroup"];
+        let nearest = nearest(&name, Flag::ALL.iter().map(|flag| flag.name()).chain(others));
+        Self { name, nearest }
+    }
+
+    pub fn complaint(&self) -> String {
+        format!("unknown option \"{}\"", self.name)
+    }
+
+    pub fn hint(&self) -> String {
+        match self.nearest {
+            Some(known) => format!("did you mean {known}?"),
+            None => "rdist(1) lists the options".into(),
+        }
+    }
+}
+
+/// Options that cannot all be honoured.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum OptionConflict {
+    #[error("option {} needs {}", .0.name(), .1.name())]
+    Needs(Flag, Flag),
+    #[error("option {} does not go with {}", .0.name(), .1.name())]
+    Excludes(Flag, Flag),
+    #[error("option prefer needs twoway")]
+    PreferNeedsTwoWay,
+}
+
 impl Options {
     pub fn has(&self, flag: Flag) -> bool {
         self.flags & 1 << flag as u32 != 0
@@ -187,50 +240,47 @@ impl Options {
     }
 
     /// Why these options cannot all be honoured, if so.
-    pub fn contradiction(&self) -> Option<String> {
+    pub fn contradiction(&self) -> Option<OptionConflict> {
         use Flag::*;
         if self.has(History) && !self.has(SaveTargets) {
-            return Some("option history needs savetargets".into());
+            return Some(OptionConflict::Needs(History, SaveTargets));
         }
         if self.has(Into) && self.has(Whole) {
-            return Some("option into does not go with whole".into());
+            return Some(OptionConflict::Excludes(Into, Whole));
         }
         if !self.has(TwoWay) {
             return None;
         }
         let one_way = [Follow, Younger, NoDescend, NoExec, ChkSym, SaveTargets, Atomic, Journal];
         let flag = one_way.into_iter().find(|flag| self.has(*flag))?;
-        Some(format!("option {} does not go with twoway", flag.name()))
+        Some(OptionConflict::Excludes(flag, TwoWay))
     }
 }
 
 impl OptionEdit {
     /// Reads a comma-separated list.
-    pub fn parse_list(list: &[u8]) -> Result<Vec<Self>, String> {
+    pub fn parse_list(list: &[u8]) -> Result<Vec<Self>, OptionError> {
         let words = list.split(|&byte| byte == b',').filter(|word| !word.is_empty());
         words.map(Self::parse).collect()
     }
 
-    fn parse(word: &[u8]) -> Result<Self, String> {
+    fn parse(word: &[u8]) -> Result<Self, OptionError> {
         let mut halves = word.splitn(2, |&byte| byte == b'=');
         let name = shown(halves.next().unwrap_or_default()).to_string().to_ascii_lowercase();
         let value = halves.next().filter(|value| !value.is_empty());
         let flag = |name: &str| Flag::ALL.iter().copied().find(|flag| flag.name() == name);
-        let fallback = |role, value| match Account::new(account(value)) {
-            Ok(account) => Ok(Self::Fallback(role, Some(account))),
-            Err(error) => Err(error.to_string()),
-        };
+        let fallback = |role, value| Ok(Self::Fallback(role, Some(Account::new(account(value))?)));
         let plain = match (name.as_str(), value) {
             ("defowner", Some(value)) => return fallback(Role::User, value),
             ("defgroup", Some(value)) => return fallback(Role::Group, value),
             ("defowner" | "defgroup", None) => {
-                return Err(format!("option {name} needs a name, as in {name}=bin"));
+                return Err(OptionError::NeedsAccount { name });
             }
             ("prefer", _) => {
                 let named = |text: &str| text.as_bytes().eq_ignore_ascii_case(value.unwrap_or(b""));
                 let found = PREFERENCES.iter().find(|(text, _)| named(text));
                 let edit = found.map(|(_, prefer)| Self::Prefer(Some(*prefer)));
-                return edit.ok_or("option prefer takes =src, =dst, =newer or =older".into());
+                return edit.ok_or(OptionError::BadPreference);
             }
             ("fsync", _) => Some(Self::Flush(Flush::Everything)),
             ("nofsync", _) => Some(Self::Flush(Flush::Nothing)),
@@ -244,8 +294,8 @@ impl OptionEdit {
         };
         match (plain, value) {
             (Some(edit), None) => Ok(edit),
-            (Some(_), Some(_)) => Err(format!("option {name} takes no value")),
-            (None, _) => Err(unknown(&name)),
+            (Some(_), Some(_)) => Err(OptionError::TakesNoValue { name }),
+            (None, _) => Err(OptionError::Unknown(UnknownOption::new(name))),
         }
     }
 }
@@ -253,14 +303,6 @@ impl OptionEdit {
 fn account(value: &[u8]) -> Who<'_> {
     let number = str::from_utf8(value).ok().and_then(|text| text.parse().ok());
     number.map_or(Who::Name(value), Who::Id)
-}
-
-fn unknown(name: &str) -> String {
-    let others = ["compress", "delta", "fsync", "nofsync", "prefer", "defowner", "defgroup"];
-    match nearest(name, Flag::ALL.iter().map(|flag| flag.name()).chain(others)) {
-        Some(known) => format!("unknown option \"{name}\"; did you mean {known}?"),
-        None => format!("unknown option \"{name}\"; rdist(1) lists the options"),
-    }
 }
 
 /// The known word that `typed` is probably a slip for.
@@ -279,7 +321,7 @@ pub fn nearest<T: AsRef<str>>(typed: &str, known: impl Iterator<Item = T>) -> Op
 mod tests {
     use super::*;
 
-    fn words(list: &str) -> Result<String, String> {
+    fn words(list: &str) -> Result<String, OptionError> {
         let edits = OptionEdit::parse_list(list.as_bytes())?;
         Ok(Options::default().edited(&edits).words().join(","))
     }
@@ -296,8 +338,8 @@ mod tests {
 
     #[test]
     fn a_slip_names_the_nearest_option() {
-        assert!(words("remvoe").unwrap_err().contains("did you mean remove?"));
-        assert!(words("remove=1").unwrap_err().contains("takes no value"));
-        assert!(words("prefer=mine").unwrap_err().contains("=newer"));
+        assert!(words("remvoe").unwrap_err().to_string().contains("did you mean remove?"));
+        assert!(words("remove=1").unwrap_err().to_string().contains("takes no value"));
+        assert!(words("prefer=mine").unwrap_err().to_string().contains("=newer"));
     }
 }

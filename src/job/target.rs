@@ -55,6 +55,13 @@ pub enum Landing {
     Named,
 }
 
+/// Why a source has no place to land.
+#[derive(Debug, thiserror::Error)]
+pub enum TargetError {
+    #[error("{source_name} would land outside the destination; name it without ..")]
+    OutsideDestination { source_name: Bytes },
+}
+
 impl Target {
     /// `source` is `written` with its `~` expanded.
     pub fn new(
@@ -63,12 +70,10 @@ impl Target {
         destination: Option<Bytes>,
         landing: Landing,
         options: Options,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, TargetError> {
         let within = |base: &[u8], rest: &[u8]| match RelPath::lenient(rest) {
             Ok(rest) => Ok(Root::within(base, rest, source.clone(), options)),
-            Err(_) => {
-                Err(format!("{written} would land outside the destination; name it without .."))
-            }
+            Err(_) => Err(TargetError::OutsideDestination { source_name: written.clone() }),
         };
         let (root, landing) = match &destination {
             None => {

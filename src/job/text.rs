@@ -1,11 +1,12 @@
 //! The text of a file that people edit, and messages that point into it.
 
 use crate::model::{Bytes, printable};
+use std::fmt::{self, Display};
 
 /// The largest distfile or rules file.
 pub const MAX_TEXT: usize = 64 << 20;
 
-/// Something wrong in a text.
+/// A diagnostic for the author of a text. [`Text::explain`] turns its offset into a line and column.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SyntaxError {
     /// The offset in the text; absent for what came from the command line.
@@ -15,15 +16,59 @@ pub struct SyntaxError {
 }
 
 impl SyntaxError {
-    pub fn new(at: impl Into<Option<usize>>, message: impl Into<String>) -> Self {
-        Self { at: at.into(), message: message.into(), hint: None }
+    pub fn new(at: impl Into<Option<usize>>, message: impl Display) -> Self {
+        Self { at: at.into(), message: message.to_string(), hint: None }
     }
 
-    pub fn hint(self, hint: impl Into<String>) -> Self {
-        Self { hint: Some(hint.into()), ..self }
+    pub fn hint(self, hint: impl Display) -> Self {
+        Self { hint: Some(hint.to_string()), ..self }
     }
 }
 
+/// The place of a mistake, and its line on either side of that place.
+#[derive(Debug)]
+pub struct Excerpt {
+    file: Bytes,
+    line: usize,
+    column: usize,
+    before: Bytes,
+    after: Bytes,
+}
+
+/// Why a text cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum TextError {
+    #[error("{name}: larger than the limit of 64 MiB")]
+    TooLarge { name: Bytes },
+    #[error("{name}: not valid UTF-16 or UTF-32; save it as UTF-8")]
+    BadEncoding { name: Bytes },
+    /// There is no excerpt for what came from the command line.
+    #[error(fmt = write_syntax_error)]
+    Syntax { error: SyntaxError, excerpt: Option<Box<Excerpt>> },
+}
+
+/// `FILE:LINE:COLUMN`, the message, the line with a caret under the place, and the hint.
+fn write_syntax_error(
+    error: &SyntaxError,
+    excerpt: &Option<Box<Excerpt>>,
+    f: &mut fmt::Formatter<'_>,
+) -> fmt::Result {
+    match excerpt.as_deref() {
+        None => f.write_str(&error.message)?,
+        Some(Excerpt { file, line, column, before, after }) => {
+            let before = printable(before).to_string();
+            let indent: String = before.chars().map(|c| if c == '\t' { c } else { ' ' }).collect();
+            writeln!(f, "{file}:{line}:{column}: {}", error.message)?;
+            write!(f, "{before}{}\n{indent}^", printable(after))?;
+        }
+    }
+    match &error.hint {
+        Some(hint) => write!(f, "\nhint: {hint}"),
+        None => Ok(()),
+    }
+}
+
+/// A distfile or rules file, decoded.
 #[derive(Default)]
 pub struct Text {
     pub name: Bytes,
@@ -58,16 +103,14 @@ pub fn from_latin1(name: &[u8]) -> Option<Bytes> {
 
 impl Text {
     /// Reads a file as editors save it. A backslash keeps an odd space as it is.
-    pub fn decode(name: Bytes, raw: &[u8]) -> Result<Self, String> {
+    pub fn decode(name: Bytes, raw: &[u8]) -> Result<Self, TextError> {
         if raw.len() > MAX_TEXT {
-            return Err(format!("{name}: larger than the limit of 64 MiB"));
+            return Err(TextError::TooLarge { name });
         }
         let wide = wide_units(raw)
             .map(|units| units.into_iter().map(char::from_u32).collect::<Option<String>>());
         let wide = wide
-            .map(|text| {
-                text.ok_or_else(|| format!("{name}: not valid UTF-16 or UTF-32; save it as UTF-8"))
-            })
+            .map(|text| text.ok_or_else(|| TextError::BadEncoding { name: name.clone() }))
             .transpose()?;
         let raw = wide.as_ref().map_or(raw, String::as_bytes);
         let mut bytes = Vec::with_capacity(raw.len());
@@ -96,30 +139,29 @@ impl Text {
         let text = Self { name, bytes };
         match memchr::memchr(0, &text.bytes) {
             Some(at) => Err(text.explain(
-                &SyntaxError::new(at, "a NUL byte").hint("this does not look like a text file"),
+                SyntaxError::new(at, "a NUL byte").hint("this does not look like a text file"),
             )),
             None => Ok(text),
         }
     }
 
-    /// `FILE:LINE:COLUMN`, the message, the line with a caret under the place, and the hint.
-    pub fn explain(&self, syntax_error: &SyntaxError) -> String {
+    /// Adds to a mistake the line that it is on.
+    pub fn explain(&self, error: SyntaxError) -> TextError {
+        let at = error.at.filter(|at| *at <= self.bytes.len());
+        TextError::Syntax { error, excerpt: at.map(|at| Box::new(self.excerpt(at))) }
+    }
+
+    fn excerpt(&self, at: usize) -> Excerpt {
         /// How much of a long line is shown on either side of the caret.
         const REACH: usize = 120;
-        let hint =
-            syntax_error.hint.as_ref().map(|hint| format!("\nhint: {hint}")).unwrap_or_default();
-        let Some(at) = syntax_error.at.filter(|at| *at <= self.bytes.len()) else {
-            return format!("{}{hint}", syntax_error.message);
-        };
+
         let (before, after) = self.bytes.split_at(at);
         let line = memchr::memchr_iter(b'\n', before).count() + 1;
         let before = &before[memchr::memrchr(b'\n', before).map_or(0, |end| end + 1)..];
         let after = &after[..memchr::memchr(b'\n', after).unwrap_or(after.len()).min(REACH)];
         let column = String::from_utf8_lossy(before).chars().count() + 1;
-        let before = printable(&before[before.len().saturating_sub(REACH)..]).to_string();
-        let indent: String = before.chars().map(|c| if c == '\t' { c } else { ' ' }).collect();
-        let (name, message, after) = (&self.name, &syntax_error.message, printable(after));
-        format!("{name}:{line}:{column}: {message}\n{before}{after}\n{indent}^{hint}")
+        let before = before[before.len().saturating_sub(REACH)..].into();
+        Excerpt { file: self.name.clone(), line, column, before, after: after.into() }
     }
 }
 
@@ -153,7 +195,7 @@ mod tests {
     fn a_mistake_has_its_place_caret_and_hint() {
         let text = Text::decode("D".into(), "one\n\té two\n".as_bytes()).unwrap();
         assert_eq!(
-            text.explain(&SyntaxError::new(8, "bad").hint("mend it")),
+            text.explain(SyntaxError::new(8, "bad").hint("mend it")).to_string(),
             "D:2:4: bad\n\té two\n\t  ^\nhint: mend it"
         );
     }

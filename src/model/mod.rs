@@ -10,7 +10,7 @@ mod path;
 mod side;
 mod text;
 
-pub use account::{Account, Privileges, Role, Who};
+pub use account::{Account, Privileges, Role, TooManyAccounts, Who};
 pub use change::{
     Action, Applied, Change, ChangeId, Displaced, Expect, Meta, Op, Outcome, Piece, Place, RootId,
 };

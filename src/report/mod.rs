@@ -16,5 +16,5 @@ pub use event::{ChangeKind, Completion, Event, Fault, RunSummary, because_of};
 pub use log::{HostLog, Log, OutputFormat, RuleLog};
 pub use mail::Mail;
 pub use progress::TerminalProbe;
-pub use spec::{Class, Classes, Facility, LogSpec};
+pub use spec::{Class, Classes, Facility, LogSpec, LogSpecError};
 pub use syslog::Syslog;

@@ -61,6 +61,21 @@ pub struct LogSpec {
     pub files: Vec<(Bytes, Classes)>,
 }
 
+/// What is wrong with the argument of `-l` or `-L`.
+#[derive(Debug, thiserror::Error)]
+pub enum LogSpecError {
+    #[error("\"{0}\" is not facility=types")]
+    BadClause(Bytes),
+    #[error("the file facility needs a name, as in file=rdist.log=all")]
+    UnnamedFile,
+    #[error("unknown facility \"{0}\"; there are stdout, file, syslog and notify")]
+    UnknownFacility(Bytes),
+    #[error("unknown message type \"{word}\"; did you mean {nearest}?")]
+    MistypedClass { word: String, nearest: &'static str },
+    #[error("unknown message type \"{word}\"; rdist(1) lists them")]
+    UnknownClass { word: String },
+}
+
 impl LogSpec {
     pub fn client() -> Self {
         Self { classes: [Classes::ALL, Classes::ALL, Classes::ERRORS], files: Vec::new() }
@@ -86,12 +101,12 @@ impl LogSpec {
     }
 
     /// Applies `facility=types:facility=types…`.
-    pub fn amend(&mut self, text: &[u8]) -> Result<(), String> {
+    pub fn amend(&mut self, text: &[u8]) -> Result<(), LogSpecError> {
         for clause in text.split(|&byte| byte == b':').filter(|clause| !clause.is_empty()) {
             let (Some(first), Some(last)) =
                 (memchr::memchr(b'=', clause), memchr::memrchr(b'=', clause))
             else {
-                return Err(format!("\"{}\" is not facility=types", shown(clause)));
+                return Err(LogSpecError::BadClause(clause.into()));
             };
             let types = &clause[first + 1..];
             match &clause[..first].to_ascii_lowercase()[..] {
@@ -103,28 +118,23 @@ impl LogSpec {
                         .push((clause[first + 1..last].into(), classes(&clause[last + 1..])?));
                 }
                 b"file" => {
-                    return Err("the file facility needs a name, as in file=rdist.log=all".into());
+                    return Err(LogSpecError::UnnamedFile);
                 }
-                other => {
-                    let other = shown(other);
-                    return Err(format!(
-                        "unknown facility \"{other}\"; there are stdout, file, syslog and notify"
-                    ));
-                }
+                other => return Err(LogSpecError::UnknownFacility(other.into())),
             }
         }
         Ok(())
     }
 }
 
-fn classes(list: &[u8]) -> Result<Classes, String> {
+fn classes(list: &[u8]) -> Result<Classes, LogSpecError> {
     list.split(|&byte| byte == b',').try_fold(Classes::default(), |all, word| {
         let word = shown(word).to_string();
         match TYPES.iter().find(|(name, _)| name.eq_ignore_ascii_case(&word)) {
             Some((_, classes)) => Ok(all.and(*classes)),
             None => Err(match nearest(&word, TYPES.iter().map(|(name, _)| *name)) {
-                Some(name) => format!("unknown message type \"{word}\"; did you mean {name}?"),
-                None => format!("unknown message type \"{word}\"; rdist(1) lists them"),
+                Some(nearest) => LogSpecError::MistypedClass { word, nearest },
+                None => LogSpecError::UnknownClass { word },
             }),
         }
     })

@@ -1,15 +1,28 @@
 //! The host's own log, which `-L` sets up.
 
-use super::policy::ServerPolicy;
-use crate::fs::{Cursor, ResolvedPath, ResolvedRoot};
+use super::policy::{PolicyError, ServerPolicy};
+use crate::fs::{Cursor, ResolvedPath, ResolvedRoot, RootError};
 use crate::job::{Notice, Options, Root};
-use crate::model::{Outcome, RelPath, cause};
+use crate::model::{Bytes, Outcome, RelPath, cause};
 use crate::report::{
-    ChangeKind, Class, Classes, Completion, Event, Facility, Fault, LogSpec, Syslog,
+    ChangeKind, Class, Classes, Completion, Event, Facility, Fault, LogSpec, LogSpecError, Syslog,
 };
 use crate::sys::{self, Links};
 use std::fs::File;
-use std::io::Write;
+use std::io::{self, Write};
+
+/// Why a `-L` cannot be applied.
+#[derive(Debug, thiserror::Error)]
+pub enum ServerLogError {
+    #[error(transparent)]
+    Spec(#[from] LogSpecError),
+    #[error("cannot log to {name}: {error}")]
+    Forbidden { name: Bytes, error: PolicyError },
+    #[error("cannot log to {name}: {why}")]
+    Unresolved { name: Bytes, why: RootError },
+    #[error("cannot log to {name}: {}", cause(.error))]
+    Open { name: Bytes, error: io::Error },
+}
 
 pub struct ServerLog {
     spec: LogSpec,
@@ -32,14 +45,15 @@ impl Default for ServerLog {
 
 impl ServerLog {
     /// Applies one `-L`.
-    pub fn configure(&mut self, text: &[u8], policy: &ServerPolicy) -> Result<(), String> {
+    pub fn configure(&mut self, text: &[u8], policy: &ServerPolicy) -> Result<(), ServerLogError> {
         self.spec.amend(text)?;
         for (name, classes) in &self.spec.files[self.files.len()..] {
-            let failed = |why| format!("cannot log to {name}: {why}");
-            policy.may_write().map_err(failed)?;
+            policy
+                .may_write()
+                .map_err(|error| ServerLogError::Forbidden { name: name.clone(), error })?;
             let root = Root::at(name, Default::default(), Options::default());
             let path = ResolvedRoot::destination(&root, &policy.access)
-                .map_err(|why| failed(why.to_string()))?
+                .map_err(|why| ServerLogError::Unresolved { name: name.clone(), why })?
                 .anchor(&RelPath::ROOT);
             let links =
                 if policy.access.confinement.is_up() { Links::Refuse } else { Links::Follow };
@@ -47,7 +61,9 @@ impl ServerLog {
             let opened = Cursor::default()
                 .parent(&path)
                 .and_then(|(dir, name)| sys::open_log(dir, name, links));
-            self.files.push((opened.map_err(|error| failed(cause(&error)))?, *classes));
+            let file =
+                opened.map_err(|error| ServerLogError::Open { name: name.clone(), error })?;
+            self.files.push((file, *classes));
         }
         Ok(())
     }

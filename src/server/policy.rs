@@ -26,21 +26,28 @@ pub struct ServerPolicy {
     pub idle_timeout: Option<Duration>,
 }
 
+/// What a client asked for and the administrator has forbidden.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum PolicyError {
+    #[error("this server changes nothing (rdistd --read-only)")]
+    ReadOnly,
+    #[error("this server runs no commands (rdistd --no-commands)")]
+    NoCommands,
+}
+
 impl ServerPolicy {
-    pub fn may_write(&self) -> Result<(), String> {
+    pub fn may_write(&self) -> Result<(), PolicyError> {
         match self.writes {
             WritePolicy::Allowed => Ok(()),
-            WritePolicy::Refused => Err("this server changes nothing (rdistd --read-only)".into()),
+            WritePolicy::Refused => Err(PolicyError::ReadOnly),
         }
     }
 
     /// A command could change anything, so a read-only server runs none either.
-    pub fn may_run(&self) -> Result<(), String> {
+    pub fn may_run(&self) -> Result<(), PolicyError> {
         match self.commands {
             CommandPolicy::Allowed => self.may_write(),
-            CommandPolicy::Refused => {
-                Err("this server runs no commands (rdistd --no-commands)".into())
-            }
+            CommandPolicy::Refused => Err(PolicyError::NoCommands),
         }
     }
 }

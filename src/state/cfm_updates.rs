@@ -6,21 +6,28 @@ use crate::fs::state_dir;
 use crate::model::Time;
 use std::collections::BTreeMap;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 const FORMAT: StateFormat = StateFormat { tag: *b"cfmu", version: 1 };
 const FILE: &str = "cfm-updates";
 
 pub type Updates = BTreeMap<String, Time>;
 
+/// Why the times of the last updates are not known.
+#[derive(Debug, thiserror::Error)]
+pub enum CfmUpdatesError {
+    #[error("cannot use {}: {error}", .path.display())]
+    Unusable { path: PathBuf, error: StateError },
+}
+
 fn read(path: &Path) -> Result<Updates, StateError> {
     let records = record_file::read_sealed::<V1<(String, Time)>>(path, FORMAT)?;
     Ok(records.into_iter().map(|record| record.0).collect())
 }
 
-pub fn load() -> Result<Updates, String> {
+pub fn load() -> Result<Updates, CfmUpdatesError> {
     let path = state_dir::path().join(FILE);
-    read(&path).map_err(|error| format!("cannot use {}: {error}", path.display()))
+    read(&path).map_err(|error| CfmUpdatesError::Unusable { path, error })
 }
 
 /// The caller holds cfmupdatenode's lock. A damaged record only loses what it knew.

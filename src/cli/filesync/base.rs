@@ -1,7 +1,8 @@
 //! Reconciles one `BASE` with the two-way engine.
 
+use super::args::FilesyncArgs;
 use super::reporter::FilesyncReporter;
-use super::{ExitBits, FilesyncArgs};
+use super::status::ExitBits;
 use crate::cli::common::{TERMINAL, complain};
 use crate::config::packing_rules::{Base, BaseDir, ListItem};
 use crate::job::{Exceptions, Flag, Job, Options, Pattern, Root};
@@ -15,7 +16,22 @@ use crate::sync::twoway::{
     Reconciled, SurveyOrder, Times, Unify, begin_rule, side_name,
 };
 use crate::transport::{Connection, Dialer};
+use std::fmt::Display;
 
+/// Why one side of a `BASE` cannot take part.
+#[derive(Clone, Debug, thiserror::Error)]
+enum SideError {
+    #[error("{0}")]
+    Connect(String),
+    #[error("{}", needs_our_server("filesync"))]
+    ClassicServer,
+    #[error("not a directory")]
+    NotADirectory,
+    #[error("No such file or directory")]
+    Missing,
+}
+
+/// The reconciliation of one `BASE`, and the failures that it has met so far.
 struct BaseRun<'a> {
     arguments: &'a FilesyncArgs,
     base: &'a Base,
@@ -42,16 +58,32 @@ pub fn reconcile(
     let mut run = BaseRun { arguments, base, within, status: ExitBits::default() };
     let result = run.with_servers(&mut connections);
     for (connection, log) in connections.into_iter().zip(&logs) {
-        connection.map(|connection| connection.close(None, log)).ok();
+        if let Ok(connection) = connection {
+            connection.close(None, log);
+        }
     }
     run.status.add(result.err().unwrap_or_default());
     run.status
 }
 
-fn connect(dialer: &Dialer, side: &BaseDir, log: &HostLog) -> Result<Connection, String> {
+fn connect(dialer: &Dialer, side: &BaseDir, log: &HostLog) -> Result<Connection, SideError> {
     side.host
         .as_ref()
         .map_or_else(|| dialer.connect_here(), |host| dialer.connect(host, &|_| false, log))
+        .map_err(|error| SideError::Connect(error.to_string()))
+}
+
+fn usable_link<'a>(
+    connection: &'a mut Result<Connection, SideError>,
+    side: &BaseDir,
+) -> Result<&'a mut Link, SideError> {
+    let connection = connection.as_mut().map_err(|error| error.clone())?;
+    let link = connection.link().ok_or(SideError::ClassicServer)?;
+    let dir = side.dir.as_path();
+    if side.host.is_none() && !dir.is_dir() {
+        return Err(if dir.exists() { SideError::NotADirectory } else { SideError::Missing });
+    }
+    Ok(link)
 }
 
 impl BaseRun<'_> {
@@ -72,7 +104,7 @@ impl BaseRun<'_> {
         BaselineStore::new(Side::BOTH.map(name))
     }
 
-    fn no_base(&self, side: Side, why: &str) -> ExitBits {
+    fn no_base(&self, side: Side, why: impl Display) -> ExitBits {
         ExitBits::NO_BASE
             .because(format!("invalid BASE directory {}: {why}", self.base.sides[side].name()))
     }
@@ -80,7 +112,7 @@ impl BaseRun<'_> {
     /// With `-n -o`, the side that would receive may be away, and is taken to be as it was.
     fn with_servers(
         &mut self,
-        connections: &mut [Result<Connection, String>; 2],
+        connections: &mut [Result<Connection, SideError>; 2],
     ) -> Result<(), ExitBits> {
         let may_be_away = self
             .arguments
@@ -89,27 +121,11 @@ impl BaseRun<'_> {
             .map(Side::other);
         let mut links = [None, None];
         for (side, connection) in Side::BOTH.into_iter().zip(connections) {
-            let location = &self.base.sides[side];
-            let link = connection.as_mut().map_err(|why| why.clone()).and_then(|connection| {
-                connection.link().ok_or(needs_our_server("filesync").to_string())
-            });
-            links[side] = match link {
-                Ok(_) if location.host.is_none() && !location.dir.as_path().is_dir() => {
-                    Err(if location.dir.as_path().exists() {
-                        "not a directory"
-                    } else {
-                        "No such file or directory"
-                    }
-                    .into())
-                }
-                other => other,
-            }
-            .map_or_else(
-                |why| {
-                    if may_be_away == Some(side) { Ok(None) } else { Err(self.no_base(side, &why)) }
-                },
-                |link| Ok(Some(link)),
-            )?;
+            links[side] = match usable_link(connection, &self.base.sides[side]) {
+                Ok(link) => Some(link),
+                Err(_) if may_be_away == Some(side) => None,
+                Err(error) => return Err(self.no_base(side, error)),
+            };
         }
         let mut reporter = FilesyncReporter::new(self.arguments, self.base);
         let result = match self.reconcile(&mut links, &mut reporter)? {
@@ -120,10 +136,10 @@ impl BaseRun<'_> {
             other => other,
         };
         self.status.add(reporter.status);
-        let done = result.map_err(|halt| match halt {
-            PairError::Missing(side) => self.no_base(side, &halt.to_string()),
-            PairError::Locked | PairError::State(_) => ExitBits::FILES.because(halt),
-            PairError::Brake(_) | PairError::Stop(_) => ExitBits::OTHER.because(halt),
+        let done = result.map_err(|error| match error {
+            PairError::Missing(side) => self.no_base(side, &error),
+            PairError::Locked | PairError::State(_) => ExitBits::FILES.because(error),
+            PairError::Brake(_) | PairError::Stop(_) => ExitBits::OTHER.because(error),
         })?;
         for path in &done.unknown {
             self.status.add(
@@ -140,19 +156,18 @@ impl BaseRun<'_> {
     /// A command is run on both sides, so that what one has deleted is still named by the other.
     fn patterns(
         &mut self,
-        picks: &[ListItem],
+        items: &[ListItem],
         links: &mut [Option<&mut Link>; 2],
         mut failed: impl FnMut(&RuleError) -> Result<(), ExitBits>,
     ) -> Result<Vec<Pattern>, ExitBits> {
         let mut patterns = Vec::new();
-        for pick in picks {
-            let ListItem::Command(command) = pick else {
-                patterns.extend(if let ListItem::Name(name) = pick {
-                    Some(name.clone())
-                } else {
-                    None
-                });
-                continue;
+        for item in items {
+            let command = match item {
+                ListItem::Command(command) => command,
+                ListItem::Name(name) => {
+                    patterns.push(name.clone());
+                    continue;
+                }
             };
             for (side, link) in self
                 .base
@@ -164,7 +179,7 @@ impl BaseRun<'_> {
                 let (lines, ended) = link.output_of(&side.dir, command, |line| {
                     complain("filesync", &printable(line).to_string())
                 });
-                ended.or_else(|stop| failed(&stop))?;
+                ended.or_else(|error| failed(&error))?;
                 for line in lines
                     .iter()
                     .map(|line| line.trim_ascii())
@@ -203,12 +218,12 @@ impl BaseRun<'_> {
         let (arguments, base, store) = (self.arguments, self.base, self.store());
         // A list that is cut short leaves files alone; exceptions that are would expose them.
         let mut incomplete = ExitBits::default();
-        let listed = self.patterns(&base.list, links, |stop| {
-            incomplete = ExitBits::MISSING.because(stop);
+        let listed = self.patterns(&base.list, links, |error| {
+            incomplete = ExitBits::MISSING.because(error);
             Ok(())
         })?;
         let ignored =
-            self.patterns(&base.ignore, links, |stop| Err(ExitBits::FILES.because(stop)))?;
+            self.patterns(&base.ignore, links, |error| Err(ExitBits::FILES.because(error)))?;
         self.status.add(incomplete);
         let (mut paths, names): (Vec<_>, _) =
             ignored.into_iter().partition(|pattern| pattern.0.contains(&b'/'));
@@ -228,7 +243,7 @@ impl BaseRun<'_> {
             .filter_map(|(side, link)| Some((side, link.as_mut()?)))
         {
             begin_rule(link, &job, &[self.root(side, options, only.clone())])
-                .map_err(|stop| self.no_base(side, &stop.to_string()))?;
+                .map_err(|error| self.no_base(side, error))?;
         }
         let privileges = links.each_ref().map(|link| {
             link.as_ref().map_or(Privileges::Root, |link| link.greeting.privileges.clone())

@@ -1,132 +1,36 @@
-//! `filesync`: its flags, and which bases they pick.
+//! `filesync`. This file picks the bases that the flags (`args`) ask for. `base` reconciles each of
+//! them, `reporter` prints what happens, and every kind of failure sets a bit of the `status`.
 
+mod args;
 mod base;
 mod reporter;
+mod status;
 
-use crate::cli::common::{complain, parse_arguments};
+use self::args::FilesyncArgs;
+use self::status::ExitBits;
+use crate::cli::common::parse_arguments;
 use crate::config::packing_rules::{
-    Base, BaseDir, ListItem, PackingRules, append_rules, locate_rules,
+    Base, BaseDir, ListItem, ListItemError, PackingRules, append_rules, locate_rules,
 };
 use crate::fleet::in_runtime;
 use crate::fs::read;
-use crate::job::{Pattern, Prefer, Text};
-use crate::model::{Bytes, RelPath, Side, cause};
-use crate::sys::Cancel;
+use crate::job::{Pattern, Text};
+use crate::model::{Bytes, RelPath, cause};
+
 use crate::transport::{Dialer, RemoteShell};
-use clap::{ArgAction, CommandFactory, Parser};
+use clap::CommandFactory;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-/// The exit status: one bit for each kind of trouble.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct ExitBits(u8);
-
-impl ExitBits {
-    const PENDING: Self = Self(1);
-    const CONFLICTS: Self = Self(2);
-    const MISSING: Self = Self(4);
-    const PERMISSION: Self = Self(8);
-    const FILES: Self = Self(16);
-    const USAGE: Self = Self(32);
-    const NO_BASE: Self = Self(64);
-    const OTHER: Self = Self(128);
-
-    fn add(&mut self, other: Self) {
-        self.0 |= other.0;
-    }
-
-    /// Reports an error of this kind.
-    fn because(self, why: impl std::fmt::Display) -> Self {
-        complain("filesync", &format!("ERROR: {why}"));
-        self
-    }
-}
-
-/// Keeps pairs of directories the same, whichever side was changed.
-#[derive(Parser)]
-#[command(
-    name = "filesync",
-    version,
-    disable_help_flag = true,
-    override_usage = "filesync [-aehmnqvy] [-r DIR]... [-f WINNER] [-o SIDE]\n       filesync [-aehmnqvy] -s DIR -d DIR NAME..."
-)]
-struct FilesyncArgs {
-    /// Files and directories to add to the rules, and to reconcile
-    #[arg(value_name = "NAME", requires_all = ["source", "destination"])]
-    names: Vec<OsString>,
-    /// The source directory, or host:dir
-    #[arg(short = 's', value_name = "DIR", requires = "destination")]
-    source: Option<OsString>,
-    /// The destination directory, or host:dir
-    #[arg(short = 'd', value_name = "DIR", requires = "source")]
-    destination: Option<OsString>,
-    /// Reconcile only what is beneath this
-    #[arg(short = 'r', value_name = "DIR")]
-    restrictions: Vec<OsString>,
-    /// Settle conflicts in favour of src, dst, old or new
-    #[arg(short = 'f', value_name = "WINNER", value_parser = winner)]
-    force: Option<Prefer>,
-    /// Let changes cross only from src, or only from dst
-    #[arg(short = 'o', value_name = "SIDE", value_parser = side)]
-    one_way: Option<Side>,
-    /// Carry ACLs and other extended attributes
-    #[arg(short = 'a')]
-    acls: bool,
-    /// Everything must agree: modes, owners and groups
-    #[arg(short = 'e')]
-    everything: bool,
-    /// Halt at the first file that cannot be changed
-    #[arg(short = 'h')]
-    halt: bool,
-    /// Give copies the modification time of the original
-    #[arg(short = 'm')]
-    keep_times: bool,
-    /// Change nothing
-    #[arg(short = 'n')]
-    no_touch: bool,
-    /// Do not list the actions
-    #[arg(short = 'q')]
-    quiet: bool,
-    /// Say why each action is taken
-    #[arg(short = 'v')]
-    verbose: bool,
-    /// Do not ask before deleting much
-    #[arg(short = 'y')]
-    yes: bool,
-    /// The remote shell for host:dir [default: OpenSSH]
-    #[arg(short = 'P', value_name = "RSH")]
-    shell: Option<OsString>,
-    /// The command that starts the server on a host
-    #[arg(short = 'p', value_name = "RDISTD")]
-    server: Option<OsString>,
-    /// Print help
-    #[arg(long, action = ArgAction::Help)]
-    help: Option<bool>,
-    /// Not a flag: it ends the run that these arguments start.
-    #[arg(skip)]
-    cancel: Cancel,
-}
-
-fn starts(word: &str, whole: &[&str]) -> bool {
-    !word.is_empty() && whole.iter().any(|whole| whole.starts_with(word))
-}
-
-fn side(word: &str) -> Result<Side, &'static str> {
-    let sides = [(["src", "source"], Side::Here), (["dst", "destination"], Side::There)];
-    sides
-        .into_iter()
-        .find(|(names, _)| starts(word, names))
-        .map(|(_, side)| side)
-        .ok_or("expected src or dst")
-}
-
-fn winner(word: &str) -> Result<Prefer, &'static str> {
-    match side(word) {
-        Ok(side) => Ok([Prefer::Src, Prefer::Dst][side]),
-        Err(_) if starts(word, &["older"]) => Ok(Prefer::Older),
-        Err(_) if starts(word, &["newer"]) => Ok(Prefer::Newer),
-        Err(_) => Err("expected src, dst, old or new"),
-    }
+/// Why the arguments and the rules `file` give nothing to reconcile.
+#[derive(Debug, thiserror::Error)]
+enum BaseChoiceError {
+    #[error("\"{name}\" cannot be written, so it is not added to {file}")]
+    Unwritable { name: Bytes, file: Bytes },
+    #[error("{error}, so it is not added to {file}")]
+    BadName { error: ListItemError, file: Bytes },
+    #[error("no file/directory names specified, and no such BASE in {file}")]
+    NoSuchBase { file: Bytes },
 }
 
 /// The entry point of `filesync`.
@@ -175,8 +79,8 @@ impl FilesyncArgs {
         };
         let names: Vec<Bytes> = self.names.iter().cloned().map(Bytes::from).map(literal).collect();
         let bases = self
-            .bases(&rules, sides.as_ref(), &names)
-            .map_err(|why| ExitBits::USAGE.because(format!("{why} {name}")))?;
+            .bases(&rules, &name, sides.as_ref(), &names)
+            .map_err(|error| ExitBits::USAGE.because(error))?;
         let restrictions = self.restrictions.iter().map(location).collect::<Result<Vec<_>, _>>()?;
         let mut status = ExitBits::default();
         for restriction in restrictions
@@ -211,13 +115,14 @@ impl FilesyncArgs {
         Ok(status)
     }
 
-    /// The bases to reconcile, each with all its exceptions. An error is followed by the file's name.
+    /// The bases to reconcile, each with all its exceptions. `file` is the name of the rules file.
     fn bases(
         &self,
         rules: &PackingRules,
+        file: &Bytes,
         sides: Option<&[BaseDir; 2]>,
         names: &[Bytes],
-    ) -> Result<Vec<Base>, String> {
+    ) -> Result<Vec<Base>, BaseChoiceError> {
         let mut bases: Vec<_> = rules
             .bases
             .iter()
@@ -226,15 +131,11 @@ impl FilesyncArgs {
             .collect();
         if let (Some(sides), [_, ..]) = (sides, names) {
             let picks = |name: &Bytes| match name.contains(&b'\n') || name.is_empty() {
-                true => Err(format!("\"{name}\" cannot be written")),
-                false => ListItem::of_word(name),
+                true => Err(BaseChoiceError::Unwritable { name: name.clone(), file: file.clone() }),
+                false => ListItem::of_word(name)
+                    .map_err(|error| BaseChoiceError::BadName { error, file: file.clone() }),
             };
-            let list = names
-                .iter()
-                .map(picks)
-                .collect::<Result<Vec<_>, _>>()
-                .map_err(|why| format!("{why}, so it is not added to"))?
-                .concat();
+            let list = names.iter().map(picks).collect::<Result<Vec<_>, _>>()?.concat();
             bases = vec![Base {
                 sides: sides.clone(),
                 list,
@@ -245,9 +146,11 @@ impl FilesyncArgs {
             [".packingrules", ".filesync-base"].map(|name| ListItem::Name(Pattern(name.into())));
         let own_files = own_files.into_iter().filter(|_| rules.bases.is_empty());
         let everywhere: Vec<_> = rules.ignore.iter().cloned().chain(own_files).collect();
-        bases.iter_mut().for_each(|base| base.ignore.extend(everywhere.iter().cloned()));
+        for base in &mut bases {
+            base.ignore.extend(everywhere.iter().cloned());
+        }
         if bases.is_empty() {
-            Err("no file/directory names specified, and no such BASE in".into())
+            Err(BaseChoiceError::NoSuchBase { file: file.clone() })
         } else {
             Ok(bases)
         }

@@ -1,6 +1,7 @@
 //! filesync's output: actions as shell commands, commentary, and the summary.
 
-use super::{ExitBits, FilesyncArgs};
+use super::args::FilesyncArgs;
+use super::status::ExitBits;
 use crate::cli::common::{complain, print};
 use crate::config::packing_rules::Base;
 use crate::model::{FileError, Kind, Meta, RelPath, Side, State, join, shell_quote, shown};

@@ -4,6 +4,6 @@ mod nodes;
 mod repository;
 mod rules;
 
-pub use nodes::{Members, Nodes};
-pub use repository::{Claim, Repository};
+pub use nodes::{Members, Nodes, NodesError};
+pub use repository::{Claim, Repository, RepositoryError};
 pub use rules::{DistfileWriter, Scripts};

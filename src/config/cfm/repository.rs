@@ -2,8 +2,8 @@
 
 use super::nodes::{Members, Nodes};
 use crate::fs::{Cursor, ResolvedRoot, Scan, StaleTemps};
-use crate::job::{Filter, Flag, Options, Root};
-use crate::model::{Bytes, Found, Name, RelPath, State, Time, join};
+use crate::job::{Filter, Flag, Host, Options, Root};
+use crate::model::{Bytes, FileError, Found, Name, RelPath, State, Time, join};
 use crate::sys::Cancel;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -35,7 +35,37 @@ pub struct Repository {
     /// By the path on the nodes. No node is in two claims for one path.
     pub paths: BTreeMap<RelPath, Vec<Claim>>,
     /// What is wrong with names in the repository. The files concerned are left out.
-    pub errors: Vec<String>,
+    pub errors: Vec<RepositoryError>,
+}
+
+/// What is wrong with a repository. Only `NoRoot` keeps the rest from being distributed.
+#[derive(Debug, thiserror::Error)]
+pub enum RepositoryError {
+    #[error("{root}: not a directory that can be read; CFMROOT names the repository")]
+    NoRoot { root: Bytes },
+    #[error("{name}: {fault}")]
+    Entry { name: Bytes, fault: EntryFault },
+    /// Several entries are for one path on a node, and none is the most particular.
+    #[error("{node}: {} both claim it; it gets neither", joined_by_and(.names))]
+    Contested { node: Host, names: Vec<Bytes> },
+}
+
+/// Why one entry of the repository is not distributed.
+#[derive(Debug, thiserror::Error)]
+pub enum EntryFault {
+    #[error("a distfile cannot have a name with a line end")]
+    LineEndInName,
+    /// With the reason that the scan gave.
+    #[error("{0}")]
+    Unreadable(FileError),
+    #[error("neither a file nor a directory")]
+    WrongType,
+    #[error("there is no node group \"{0}\"")]
+    UnknownGroup(Bytes),
+}
+
+fn joined_by_and(names: &[Bytes]) -> String {
+    names.iter().map(Bytes::to_string).collect::<Vec<_>>().join(" and ")
 }
 
 /// The name on the nodes, and the group of a `._group` suffix.
@@ -46,7 +76,7 @@ fn split_suffix(name: &Name) -> (Name, Option<&[u8]>) {
 }
 
 impl Repository {
-    pub fn scan(root: &Bytes, nodes: &Nodes, chosen: &Members) -> Result<Self, String> {
+    pub fn scan(root: &Bytes, nodes: &Nodes, chosen: &Members) -> Result<Self, RepositoryError> {
         let tree = ResolvedRoot::source(
             &Root::at(b"", join(root, b".").into(), Options::default().with(Flag::Follow)),
             &Cancel::default(),
@@ -54,9 +84,7 @@ impl Repository {
         let filter = Filter::default();
         let scan = Scan::new(&tree, &filter, StaleTemps::Leave);
         let Some(Found::Present(top)) = scan.look(&mut Cursor::default(), &RelPath::ROOT) else {
-            return Err(format!(
-                "{root}: not a directory that can be read; CFMROOT names the repository"
-            ));
+            return Err(RepositoryError::NoRoot { root: root.clone() });
         };
         let mut repository =
             Self { root: root.clone(), paths: BTreeMap::new(), errors: Vec::new() };
@@ -71,7 +99,7 @@ impl Repository {
         for listing in scan.collect(&RelPath::ROOT, |_| true) {
             let Some((dir, above)) = dirs.remove(&listing.path) else { continue };
             if let Err(why) = &listing.entries {
-                repository.wrong(&listing.path, why.text());
+                repository.note_fault(&listing.path, EntryFault::Unreadable(why.clone()));
                 let claims = repository.paths.get_mut(&dir).into_iter().flatten();
                 claims
                     .filter(|claim| claim.source == listing.path)
@@ -82,15 +110,17 @@ impl Repository {
                     (listing.path.child(&entry.name), split_suffix(&entry.name));
                 match claim(&above, source.clone(), &entry.found, group, nodes) {
                     Ok((claim, fault)) => {
-                        fault.inspect(|why| repository.wrong(&source, why));
+                        if let Some(fault) = fault {
+                            repository.note_fault(&source, fault);
+                        }
                         dirs.extend(
                             (claim.shape == ClaimKind::Dir)
                                 .then(|| (source, (dir.child(&name), claim.clone()))),
                         );
                         repository.paths.entry(dir.child(&name)).or_default().push(claim);
                     }
-                    Err(why) => {
-                        repository.wrong(&source, &why);
+                    Err(fault) => {
+                        repository.note_fault(&source, fault);
                         // It may be meant for any node, and its file must not go without it.
                         if SCRIPTS.iter().any(|(suffix, _)| name.ends_with(suffix)) {
                             let claim = Claim { source, shape: ClaimKind::Broken, ..above.clone() };
@@ -108,8 +138,8 @@ impl Repository {
         join(&self.root, source).into()
     }
 
-    fn wrong(&mut self, source: &RelPath, why: &str) {
-        self.errors.push(format!("{}: {why}", self.name(source)));
+    fn note_fault(&mut self, source: &RelPath, fault: EntryFault) {
+        self.errors.push(RepositoryError::Entry { name: self.name(source), fault });
     }
 
     /// Leaves each node in one claim for each path, and in none beneath what it does not get as a directory.
@@ -144,13 +174,9 @@ impl Repository {
                 let is_clear =
                     best.len() == 1 || best.iter().all(|at| claims[*at].shape == ClaimKind::Dir);
                 if !is_clear {
-                    let names: Vec<_> =
-                        best.iter().map(|at| self.name(&claims[*at].source).to_string()).collect();
-                    self.errors.push(format!(
-                        "{}: {} both claim it; it gets neither",
-                        nodes.all[node],
-                        names.join(" and ")
-                    ));
+                    let names = best.iter().map(|at| self.name(&claims[*at].source)).collect();
+                    self.errors
+                        .push(RepositoryError::Contested { node: nodes.all[node].clone(), names });
                 }
                 rivals
                     .into_iter()
@@ -201,15 +227,15 @@ fn claim(
     found: &Found,
     group: Option<&[u8]>,
     nodes: &Nodes,
-) -> Result<(Claim, Option<String>), String> {
+) -> Result<(Claim, Option<EntryFault>), EntryFault> {
     let (shape, fault) = match found {
         _ if source.contains(&b'\n') || source.contains(&b'\r') => {
-            (ClaimKind::Broken, Some("a distfile cannot have a name with a line end".into()))
+            (ClaimKind::Broken, Some(EntryFault::LineEndInName))
         }
         Found::Present(state) if state.kind.is_dir() => (ClaimKind::Dir, None),
         Found::Present(state) if state.kind.size().is_some() => (ClaimKind::File, None),
-        Found::Unreadable(why) => (ClaimKind::Broken, Some(why.to_string())),
-        _ => (ClaimKind::Broken, Some("neither a file nor a directory".into())),
+        Found::Unreadable(why) => (ClaimKind::Broken, Some(EntryFault::Unreadable(why.clone()))),
+        _ => (ClaimKind::Broken, Some(EntryFault::WrongType)),
     };
     let changed = |state: &State| {
         let ctime = state.stamp.ctime;
@@ -221,9 +247,7 @@ fn claim(
     let changed = found.state().map_or(above.changed, changed);
     let mut claim = Claim { source, shape, changed, ..above.clone() };
     if let Some(group) = group {
-        let members = nodes
-            .group(group)
-            .ok_or_else(|| format!("there is no node group \"{}\"", Bytes::from(group)))?;
+        let members = nodes.group(group).ok_or_else(|| EntryFault::UnknownGroup(group.into()))?;
         claim.nodes.retain(|node| members.contains(node));
         claim.groups.insert(group.into());
     }

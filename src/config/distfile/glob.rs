@@ -4,6 +4,16 @@ use crate::fs::expand_tilde;
 use crate::job::{Component, MAX_NAMES, Origin, Pattern, from_latin1};
 use crate::model::{Bytes, cause};
 
+/// Why a pattern cannot be matched against the file system.
+#[derive(Debug, thiserror::Error)]
+pub enum GlobError {
+    /// Its `~` or `~user` stands for no directory.
+    #[error("{}", cause(.0))]
+    Home(std::io::Error),
+    #[error("this matches more than {MAX_NAMES} names")]
+    TooManyMatches,
+}
+
 /// A source as written, and with its `~` expanded.
 pub struct SourceName {
     pub written: Bytes,
@@ -34,12 +44,12 @@ fn may_exist(path: &[u8]) -> bool {
 }
 
 /// The `~` or `~user` that a pattern starts with, what that stands for, and the rest.
-fn split_home(pattern: &Pattern) -> Result<(Bytes, Bytes, Pattern), String> {
+fn split_home(pattern: &Pattern) -> Result<(Bytes, Bytes, Pattern), GlobError> {
     let text = &pattern.0;
     let end =
         if text.starts_with(b"~") { memchr::memchr(b'/', text).unwrap_or(text.len()) } else { 0 };
     let tilde = Pattern(text[..end].into()).plain();
-    let home = expand_tilde(&tilde).map_err(|error| cause(&error))?;
+    let home = expand_tilde(&tilde).map_err(GlobError::Home)?;
     let home = if end < text.len() {
         home.strip_suffix(b"/").unwrap_or(&home).into()
     } else {
@@ -49,7 +59,7 @@ fn split_home(pattern: &Pattern) -> Result<(Bytes, Bytes, Pattern), String> {
 }
 
 /// The pattern with its `~` expanded and, if it may be Latin-1, the same in UTF-8.
-pub fn local_patterns(pattern: &Pattern) -> Result<Vec<Pattern>, String> {
+pub fn local_patterns(pattern: &Pattern) -> Result<Vec<Pattern>, GlobError> {
     let (_, home, rest) = split_home(pattern)?;
     let forms = [from_latin1(&rest.0), Some(rest.0)].into_iter().flatten();
     Ok(forms.map(|rest| Pattern([&Pattern::exact(&home).0[..], &rest].concat().into())).collect())
@@ -67,14 +77,14 @@ fn found(tilde: &[u8], home: &[u8], rest: &[u8]) -> SourceName {
 }
 
 /// The name that a pattern is when it matches nothing.
-pub fn as_it_is(pattern: &Pattern) -> Result<SourceName, String> {
+pub fn as_it_is(pattern: &Pattern) -> Result<SourceName, GlobError> {
     let (tilde, home, rest) = split_home(pattern)?;
     let origin = if pattern.is_wild() { Origin::Wildcard } else { Origin::Named };
     Ok(SourceName { origin, ..found(&tilde, &home, &rest.plain()) })
 }
 
 /// What exists and matches, sorted.
-pub fn matches(pattern: &Pattern) -> Result<Vec<SourceName>, String> {
+pub fn matches(pattern: &Pattern) -> Result<Vec<SourceName>, GlobError> {
     let (tilde, home, rest) = split_home(pattern)?;
     let mut paths = search(&home, &rest)?;
     if let Some(utf8) = from_latin1(&rest.0).filter(|_| paths.is_empty()) {
@@ -85,19 +95,21 @@ pub fn matches(pattern: &Pattern) -> Result<Vec<SourceName>, String> {
 }
 
 /// The directory before a pattern's first wildcard, with its `/`, and the rest of the pattern.
-pub fn split_at_wildcard(pattern: &Pattern) -> Result<(SourceName, Pattern), String> {
+pub fn split_at_wildcard(pattern: &Pattern) -> Result<(SourceName, Pattern), GlobError> {
     let text = &pattern.0;
     let ends = memchr::memchr_iter(b'/', text).map(|slash| slash + 1);
     let end = ends.take_while(|end| !Pattern(text[..*end].into()).is_wild()).last().unwrap_or(0);
     Ok((as_it_is(&Pattern(text[..end].into()))?, Pattern(text[end..].into())))
 }
 
-fn search(home: &[u8], pattern: &Pattern) -> Result<Vec<Vec<u8>>, String> {
+fn search(home: &[u8], pattern: &Pattern) -> Result<Vec<Vec<u8>>, GlobError> {
     let (mut paths, mut unread) = (vec![Vec::new()], Vec::new());
     for (index, component) in pattern.components().iter().enumerate() {
         let mut longer = Vec::new();
         for mut path in paths {
-            path.extend((index > 0).then_some(b'/'));
+            if index > 0 {
+                path.push(b'/');
+            }
             let Component::Literal(name) = component else {
                 let dir = Bytes::from([home, &path, b"."].concat());
                 let names = std::fs::read_dir(dir.as_path()).and_then(|dir| {
@@ -115,7 +127,7 @@ fn search(home: &[u8], pattern: &Pattern) -> Result<Vec<Vec<u8>>, String> {
                     Err(_) => unread.push([&path[..], b"*"].concat()),
                 }
                 if longer.len() > MAX_NAMES {
-                    return Err(format!("this matches more than {MAX_NAMES} names"));
+                    return Err(GlobError::TooManyMatches);
                 }
                 continue;
             };

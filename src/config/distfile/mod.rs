@@ -8,6 +8,6 @@ mod select;
 mod variables;
 
 pub use lex::quote_name;
-pub use rules::{from_arguments, read_distfile};
-pub use select::{idle_commands, only_hosts, only_names};
-pub use variables::{Variables, read_groups};
+pub use rules::{InlineRuleError, from_arguments, read_distfile};
+pub use select::{SelectionError, idle_commands, only_hosts, only_names};
+pub use variables::{DefinitionError, Variables, read_groups};

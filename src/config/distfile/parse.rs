@@ -1,7 +1,7 @@
 //! The grammar of a distfile.
 
 use super::lex::{self, Token};
-use crate::job::{Flag, HookKind, OptionEdit, SHORT_OPTIONS, SyntaxError, nearest};
+use crate::job::{Flag, HookKind, OptionEdit, OptionError, SHORT_OPTIONS, SyntaxError, nearest};
 use crate::model::{Bytes, shown};
 
 #[derive(Clone, Debug)]
@@ -254,11 +254,12 @@ impl<'a> Parser<'a> {
                 };
                 edits.push(OptionEdit::On(flag.ok_or_else(unknown)?));
             }
-            edits.extend(OptionEdit::parse_list(list.unwrap_or_default()).map_err(|why| {
-                match why.split_once("; ") {
-                    Some((what, hint)) => SyntaxError::new(at, what).hint(hint),
-                    None => SyntaxError::new(at, why),
+            let named = OptionEdit::parse_list(list.unwrap_or_default());
+            edits.extend(named.map_err(|error| match error {
+                OptionError::Unknown(unknown) => {
+                    SyntaxError::new(at, unknown.complaint()).hint(unknown.hint())
                 }
+                other => SyntaxError::new(at, other),
             })?);
         }
         Ok(edits)

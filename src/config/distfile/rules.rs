@@ -5,12 +5,36 @@ use super::parse::{Command, List, ParsedRule, Parser, Statement, Verb, Word};
 use super::variables::{Usage, Variables, braces};
 use crate::content::key_of;
 use crate::job::{
-    Bre, Exceptions, Flag, Hook, HookKind, Host, Job, Landing, OptionEdit, Options, Origin,
-    Pattern, PreviewOrigin, Recipients, RuleKey, SyntaxError, Target, Text, WildSource,
-    from_latin1,
+    Bre, Exceptions, Flag, Hook, HookKind, Host, Job, Landing, OptionConflict, OptionEdit, Options,
+    Origin, Pattern, PreviewOrigin, Recipients, RuleKey, SyntaxError, Target, Text, TextError,
+    WildSource, from_latin1,
 };
 use crate::model::{Bytes, tidy};
 use std::collections::{BTreeSet, HashMap, HashSet};
+
+/// Why the arguments of `-c` make no rule.
+#[derive(Debug, thiserror::Error)]
+pub enum InlineRuleError {
+    #[error("-c needs at least one name, and then [login@]host[:destination]")]
+    TooFewArguments,
+    #[error("-c has an empty name or host")]
+    EmptyArgument,
+    #[error(transparent)]
+    Rule(TextError),
+}
+
+/// Why a rule that parses cannot be run.
+#[derive(Debug, thiserror::Error)]
+enum BadRule {
+    #[error("a :: rule installs nothing for a prespecial to vet")]
+    PrespecialWithStamp,
+    #[error("a rule's installs are all twoway, or none is")]
+    PartlyTwoWay,
+    #[error("the destinations of an atomic rule must not overlap")]
+    AtomicOverlap,
+    #[error("the destination is just / because {name} is empty, which remove refuses")]
+    RemovesFromSlash { name: Bytes },
+}
 
 struct RuleReader<'a> {
     variables: Variables,
@@ -25,7 +49,7 @@ pub fn read_distfile(
     text: &Text,
     variables: Variables,
     edits: &[OptionEdit],
-) -> Result<Vec<Job>, String> {
+) -> Result<Vec<Job>, TextError> {
     let mut reader = RuleReader { variables, edits, twins: HashMap::new() };
     let (mut parser, mut jobs) = (Parser::new(&text.bytes), Vec::new());
     let mut read_all = || {
@@ -37,7 +61,7 @@ pub fn read_distfile(
         }
         Ok(())
     };
-    read_all().map_err(|syntax_error| text.explain(&syntax_error)).map(|()| jobs)
+    read_all().map_err(|syntax_error| text.explain(syntax_error)).map(|()| jobs)
 }
 
 /// The job of `-c name ... [login@]host[:dest]`.
@@ -45,9 +69,9 @@ pub fn from_arguments(
     arguments: &[Bytes],
     variables: Variables,
     edits: &[OptionEdit],
-) -> Result<Job, String> {
+) -> Result<Job, InlineRuleError> {
     let Some((last, names @ [_, ..])) = arguments.split_last() else {
-        return Err("-c needs at least one name, and then [login@]host[:destination]".into());
+        return Err(InlineRuleError::TooFewArguments);
     };
     let list = |words: Vec<Bytes>| List {
         first: words.into_iter().map(|text| Word { text, at: None }).collect(),
@@ -67,7 +91,7 @@ pub fn from_arguments(
         None => Pattern::exact(name).0,
     };
     if hosts.is_empty() || names.iter().any(|name| name.is_empty()) {
-        return Err("-c has an empty name or host".into());
+        return Err(InlineRuleError::EmptyArgument);
     }
     let install = Command::Install {
         edits: Vec::new(),
@@ -79,7 +103,7 @@ pub fn from_arguments(
         ParsedRule { label: None, sources, verb: Verb::Push, object, commands: vec![install] };
     RuleReader { variables, edits, twins: HashMap::new() }
         .job(&rule)
-        .map_err(|syntax_error| Text::default().explain(&syntax_error))
+        .map_err(|error| InlineRuleError::Rule(Text::default().explain(error)))
 }
 
 /// Splits `host:destination`. An IPv6 address goes in brackets.
@@ -250,7 +274,7 @@ impl RuleReader<'_> {
         }
     }
 
-    fn options(&self, verb: Verb, own: &[OptionEdit]) -> Result<Options, String> {
+    fn options(&self, verb: Verb, own: &[OptionEdit]) -> Result<Options, OptionConflict> {
         let options = Options::default().edited(own).edited(self.edits);
         let options = match verb {
             Verb::Push => options,
@@ -259,7 +283,7 @@ impl RuleReader<'_> {
         };
         // On the command line it is meant for whichever rules are two-way.
         if !options.has(Flag::TwoWay) && Options::default().edited(own).prefer.is_some() {
-            return Err("option prefer needs twoway".into());
+            return Err(OptionConflict::PreferNeedsTwoWay);
         }
         options.contradiction().map_or(Ok(options), Err)
     }
@@ -330,30 +354,26 @@ impl RuleReader<'_> {
 }
 
 /// `${PREFIX}/` with an empty variable would have `remove` clear the host's root directory.
-fn check_not_slash(targets: &[Target], empty: Option<Bytes>) -> Result<(), String> {
+fn check_not_slash(targets: &[Target], empty: Option<Bytes>) -> Result<(), BadRule> {
     let is_slash = |target: &Target| {
         let destination = target.destination.as_ref().unwrap_or(&target.written);
         target.root.options.has(Flag::Remove) && tidy(destination) == b"/"
     };
     match empty {
-        Some(name) if targets.iter().any(is_slash) => {
-            Err(format!("the destination is just / because {name} is empty, which remove refuses"))
-        }
+        Some(name) if targets.iter().any(is_slash) => Err(BadRule::RemovesFromSlash { name }),
         _ => Ok(()),
     }
 }
 
-fn check(job: &Job) -> Result<(), &'static str> {
+fn check(job: &Job) -> Result<(), BadRule> {
     let all = |flag| job.targets.iter().all(|target| target.root.options.has(flag));
     match &job.recipients {
         Recipients::Stamp(_) if job.hooks.iter().any(|hook| hook.kind == HookKind::Prespecial) => {
-            Err("a :: rule installs nothing for a prespecial to vet")
+            Err(BadRule::PrespecialWithStamp)
         }
-        _ if job.any(Flag::TwoWay) && !all(Flag::TwoWay) => {
-            Err("a rule's installs are all twoway, or none is")
-        }
+        _ if job.any(Flag::TwoWay) && !all(Flag::TwoWay) => Err(BadRule::PartlyTwoWay),
         Recipients::Hosts(_) if job.any(Flag::Atomic) && job.passes().len() > 1 => {
-            Err("the destinations of an atomic rule must not overlap")
+            Err(BadRule::AtomicOverlap)
         }
         _ => Ok(()),
     }

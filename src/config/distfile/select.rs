@@ -70,9 +70,20 @@ pub fn idle_commands(job: &Job) -> Vec<IdleCommand> {
     job.hooks.iter().filter_map(idle).collect()
 }
 
+/// A name on the command line that selects nothing.
+#[derive(Debug, thiserror::Error)]
+pub enum SelectionError {
+    #[error("{name} is neither a label, nor a source in the distfile, nor a file beneath one")]
+    NotInDistfile { name: Bytes },
+    #[error(
+        "{name} is neither a label, nor a source in the labelled rules, nor a file beneath one"
+    )]
+    NotInLabelledRules { name: Bytes },
+}
+
 /// Each name is a label, else a source, else a path beneath a source. Labels pick rules, and the
 /// others pick files within them.
-pub fn only_names(jobs: &mut Vec<Job>, names: &[Bytes]) -> Result<(), String> {
+pub fn only_names(jobs: &mut Vec<Job>, names: &[Bytes]) -> Result<(), SelectionError> {
     let is_label = |name: &&Bytes| jobs.iter().any(|job| job.label.as_ref() == Some(name));
     let (labels, files): (Vec<&Bytes>, Vec<&Bytes>) = names.iter().partition(is_label);
     jobs.retain(|job| {
@@ -100,10 +111,12 @@ pub fn only_names(jobs: &mut Vec<Job>, names: &[Bytes]) -> Result<(), String> {
             may_be_gone || target.root.source_name(path).as_path().symlink_metadata().is_ok()
         });
         if hits.is_empty() {
-            let rules = if labels.is_empty() { "the distfile" } else { "the labelled rules" };
-            return Err(format!(
-                "{name} is neither a label, nor a source in {rules}, nor a file beneath one"
-            ));
+            let name = name.clone();
+            return Err(if labels.is_empty() {
+                SelectionError::NotInDistfile { name }
+            } else {
+                SelectionError::NotInLabelledRules { name }
+            });
         }
         hits.into_iter().for_each(|(path, _, picked)| picked.push(Pattern::exact(&path)));
     }

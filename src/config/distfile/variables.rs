@@ -3,7 +3,7 @@
 
 use super::parse::{List, Parser, SetOp, Statement, Word};
 use crate::job::{
-    BraceError, MAX_NAMES, Pattern, SyntaxError, Text, expand_braces, nearest, product,
+    BraceError, MAX_NAMES, Pattern, SyntaxError, Text, TextError, expand_braces, nearest, product,
 };
 use crate::model::{Bytes, shown};
 use std::collections::{HashMap, HashSet};
@@ -40,9 +40,18 @@ pub struct Variables {
     spent: usize,
 }
 
+/// What is wrong with the argument of a `-d`.
+#[derive(Debug, thiserror::Error)]
+pub enum DefinitionError {
+    #[error("-d {0}: expected name=value")]
+    NoName(Bytes),
+    #[error("-d {0}: the ( is never closed")]
+    UnclosedList(Bytes),
+}
+
 impl Variables {
     /// From each `-d name=value`.
-    pub fn given(definitions: &[Bytes]) -> Result<Self, String> {
+    pub fn given(definitions: &[Bytes]) -> Result<Self, DefinitionError> {
         let mut variables = Self::default();
         for definition in definitions {
             let mut halves = definition.splitn(2, |&byte| byte == b'=');
@@ -52,10 +61,10 @@ impl Variables {
                 match value.strip_prefix(b"(").map(|list| list.trim_ascii_end().strip_suffix(b")"))
                 {
                     _ if name.is_empty() => {
-                        return Err(format!("-d {definition}: expected name=value"));
+                        return Err(DefinitionError::NoName(definition.clone()));
                     }
                     Some(Some(list)) => list.split(u8::is_ascii_whitespace).collect(),
-                    Some(None) => return Err(format!("-d {definition}: the ( is never closed")),
+                    Some(None) => return Err(DefinitionError::UnclosedList(definition.clone())),
                     None => vec![value],
                 };
             let first = words
@@ -95,7 +104,7 @@ impl Variables {
         self.spent += names.iter().map(|name| name.len() + PER_NAME).sum::<usize>();
         match () {
             () if before + names.len() > MAX_NAMES => {
-                Err(SyntaxError::new(at, BraceError::TooMany.to_string()))
+                Err(SyntaxError::new(at, BraceError::TooMany))
             }
             () if self.spent > BUDGET => {
                 Err(SyntaxError::new(at, "the distfile expands to more than 1 GiB of names"))
@@ -154,7 +163,7 @@ impl Variables {
         let (text, mut names) = (&word.text[..], vec![Vec::new()]);
         let (mut start, mut at) = (0, 0);
         let times = |names, tails: &[Vec<u8>]| {
-            product(names, tails).map_err(|error| SyntaxError::new(word.at, error.to_string()))
+            product(names, tails).map_err(|error| SyntaxError::new(word.at, error))
         };
         while at < text.len() {
             let place = word.at.map(|word| word + at);
@@ -263,11 +272,11 @@ impl Variables {
 }
 
 pub(super) fn braces(at: Option<usize>, word: &[u8]) -> Result<Vec<Vec<u8>>, SyntaxError> {
-    expand_braces(word).map_err(|error| SyntaxError::new(at, error.to_string()))
+    expand_braces(word).map_err(|error| SyntaxError::new(at, error))
 }
 
 /// Reads a file that has only variables: each name with its members, in order.
-pub fn read_groups(text: &Text) -> Result<Vec<(Bytes, Vec<Bytes>)>, String> {
+pub fn read_groups(text: &Text) -> Result<Vec<(Bytes, Vec<Bytes>)>, TextError> {
     let read = || {
         let (mut parser, mut variables, mut names) =
             (Parser::new(&text.bytes), Variables::default(), Vec::new());
@@ -291,7 +300,7 @@ pub fn read_groups(text: &Text) -> Result<Vec<(Bytes, Vec<Bytes>)>, String> {
         };
         names.into_iter().map(members).collect()
     };
-    read().map_err(|syntax_error: SyntaxError| text.explain(&syntax_error))
+    read().map_err(|syntax_error: SyntaxError| text.explain(syntax_error))
 }
 
 #[test]

@@ -4,4 +4,4 @@ mod file;
 mod parse;
 
 pub use file::{append_rules, locate_rules};
-pub use parse::{Base, BaseDir, ListItem, PackingRules};
+pub use parse::{Base, BaseDir, ListItem, ListItemError, PackingRules};

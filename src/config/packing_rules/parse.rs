@@ -2,7 +2,8 @@
 
 use crate::fs::{expand_tilde, machine};
 use crate::job::{
-    Host, Pattern, SyntaxError, Text, check_expansion, expand_braces, from_latin1, nearest,
+    BraceError, Host, Pattern, SyntaxError, Text, TextError, check_expansion, expand_braces,
+    from_latin1, nearest,
 };
 use crate::model::{Bytes, RelPath, cause, shown, tidy};
 
@@ -14,17 +15,30 @@ pub struct BaseDir {
     pub dir: Bytes,
 }
 
+/// Why a word names no side of a `BASE`.
+#[derive(Debug, thiserror::Error)]
+pub enum BaseDirError {
+    #[error("{0}")]
+    Host(String),
+    /// Its `~`, or the working directory, cannot be found.
+    #[error("{}", cause(.0))]
+    Dir(std::io::Error),
+}
+
 impl BaseDir {
     /// `dir` or `host:dir`. A colon after a slash is part of a name.
-    pub fn parse(word: &[u8]) -> Result<Self, String> {
+    pub fn parse(word: &[u8]) -> Result<Self, BaseDirError> {
         match word.iter().position(|byte| b":/".contains(byte)).filter(|at| word[*at] == b':') {
             Some(colon) => Ok(Self {
-                host: Some(Host::parse(&word[..colon])?),
+                host: Some(
+                    Host::parse(&word[..colon])
+                        .map_err(|error| BaseDirError::Host(error.to_string()))?,
+                ),
                 dir: tidy(&word[colon + 1..]).into(),
             }),
             None => {
                 let dir = expand_tilde(word).and_then(|dir| machine::absolute(&dir));
-                Ok(Self { host: None, dir: dir.map_err(|error| cause(&error))? })
+                Ok(Self { host: None, dir: dir.map_err(BaseDirError::Dir)? })
             }
         }
     }
@@ -47,15 +61,24 @@ pub enum ListItem {
     Command(Bytes),
 }
 
+/// Why a word cannot follow `LIST` or `IGNORE`.
+#[derive(Debug, thiserror::Error)]
+pub enum ListItemError {
+    #[error(transparent)]
+    Braces(#[from] BraceError),
+    #[error("{0} is not beneath the BASE")]
+    OutsideBase(Bytes),
+}
+
 impl ListItem {
     /// The names of a word with braces and wildcards, which must stay beneath the base.
-    pub fn of_word(word: &[u8]) -> Result<Vec<Self>, String> {
-        let names = expand_braces(word).map_err(|error| error.to_string())?;
+    pub fn of_word(word: &[u8]) -> Result<Vec<Self>, ListItemError> {
+        let names = expand_braces(word)?;
         let both_ways =
             names.into_iter().flat_map(|name| from_latin1(&name).into_iter().chain([name.into()]));
         let checked = |name: Bytes| match RelPath::lenient(&name) {
             Ok(path) => Ok(Self::Name(Pattern(path[..].into()))),
-            Err(_) => Err(format!("{} is not beneath the BASE", Pattern(name).plain())),
+            Err(_) => Err(ListItemError::OutsideBase(Pattern(name).plain())),
         };
         both_ways.map(checked).collect()
     }
@@ -210,9 +233,8 @@ impl RulesLine<'_> {
                 self.given = (self.given.0 + 1, self.given.1 + bytes);
                 picks.push(pick);
             }
-            check_expansion(self.given.0, self.given.1).map_err(|why| {
-                SyntaxError::new(at, why.to_string()).hint("that counts the whole file")
-            })?;
+            check_expansion(self.given.0, self.given.1)
+                .map_err(|why| SyntaxError::new(at, why).hint("that counts the whole file"))?;
         }
         if picks.is_empty() {
             Err(SyntaxError::new(keyword, "missing arguments")
@@ -237,11 +259,11 @@ impl RulesLine<'_> {
 }
 
 impl PackingRules {
-    pub fn parse(text: &Text) -> Result<Self, String> {
+    pub fn parse(text: &Text) -> Result<Self, TextError> {
         let (mut rules, mut line) =
             (Self::default(), RulesLine { text: &text.bytes, at: 0, given: (0, 0) });
         while line.at < text.bytes.len() {
-            rules.line(&mut line).map_err(|syntax_error| text.explain(&syntax_error))?;
+            rules.line(&mut line).map_err(|syntax_error| text.explain(syntax_error))?;
             line.at += 1;
         }
         Ok(rules)
@@ -302,7 +324,7 @@ impl PackingRules {
 mod tests {
     use super::*;
 
-    fn parse(text: &str) -> Result<PackingRules, String> {
+    fn parse(text: &str) -> Result<PackingRules, TextError> {
         PackingRules::parse(&Text::decode("R".into(), text.as_bytes())?)
     }
 
@@ -339,7 +361,7 @@ mod tests {
             ("PACKINGRULES 2.0", "R:1:14: invalid version number"),
             ("base /a /b", "did you mean BASE?"),
         ] {
-            assert!(parse(text).unwrap_err().contains(message), "{text}");
+            assert!(parse(text).unwrap_err().to_string().contains(message), "{text}");
         }
     }
 }

@@ -58,7 +58,7 @@ impl ClassicServer<'_> {
         let mode =
             Some(Mode::new(octal(mode).ok_or_else(|| malformed("a mode that is not a number"))?));
         if !options.has(Flag::Verify) {
-            self.policy.may_write()?;
+            self.policy.may_write().map_err(|error| error.to_string())?;
         }
         let position = self.resolve(name)?;
         let (place, at) = self.locate(position.clone(), options)?;
@@ -260,7 +260,7 @@ impl ClassicServer<'_> {
         if options.has(Flag::Verify) {
             return self.ack();
         }
-        self.policy.may_write()?;
+        self.policy.may_write().map_err(|error| error.to_string())?;
         let leader =
             self.within_entered(Root::at(&self.decode(leader)?, Default::default(), options));
         let (leader, _) = self.locate(leader, options)?;
@@ -327,7 +327,7 @@ impl ClassicServer<'_> {
             return self
                 .notify(LOG, &Event::on_host(ChangeKind::Remove, Completion::Needed, &at.name()));
         }
-        self.policy.may_write()?;
+        self.policy.may_write().map_err(|error| error.to_string())?;
         let filter = Filter::default();
         let scan = Scan::new(&at.tree, &filter, StaleTemps::Sweep).at_mounts(Mounts::Stop);
         let left = |path: &RelPath, why: &str| {

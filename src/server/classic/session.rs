@@ -351,7 +351,7 @@ impl ClassicServer<'_> {
     }
 
     fn run_command(&mut self, command: Vec<u8>, variables: &[(&str, Option<&[u8]>)]) -> Served {
-        self.policy.may_run()?;
+        self.policy.may_run().map_err(|error| error.to_string())?;
         let shell = Shell {
             dir: Some(machine::home().clone()),
             silence: self.policy.idle_timeout,

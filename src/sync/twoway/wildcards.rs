@@ -34,7 +34,8 @@ fn target(wild: &WildSource, path: &RelPath) -> Result<Target, RuleError> {
     let [written, local] = wild.dir.each_ref().map(|dir| Bytes::from([plain, dir, path].concat()));
     let target =
         Target::new(written, local, wild.destination.clone(), Landing::Named, wild.options);
-    Ok(Target { origin: Origin::Wildcard, ..target.map_err(RuleError::Refused)? })
+    let target = target.map_err(|error| RuleError::Refused(error.to_string()))?;
+    Ok(Target { origin: Origin::Wildcard, ..target })
 }
 
 /// What a side's missing match means, given which matches have a baseline.
