@@ -55,15 +55,4 @@ impl Waves {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_rest_is_the_last_wave() {
-        let sizes = |text: &str, hosts| text.parse::<Waves>().map(|waves| waves.sizes(hosts));
-        assert_eq!(sizes("1,10%", 200).unwrap(), [1, 20, 179]);
-        assert_eq!(sizes("1,10%", 3).unwrap(), [1, 1, 1]);
-        assert_eq!(sizes("5,5", 3).unwrap(), [3]);
-        assert!(["0", "", "101%", "x"].iter().all(|bad| sizes(bad, 3).is_err()));
-    }
-}
+mod tests;

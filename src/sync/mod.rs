@@ -3,3 +3,6 @@
 pub mod push;
 mod transfer;
 pub mod twoway;
+
+#[cfg(test)]
+mod notation;

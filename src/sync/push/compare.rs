@@ -120,3 +120,6 @@ pub fn compare(
         _ => Verdict::Touch,
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -414,3 +414,6 @@ impl<'a> Planner<'a> {
         if steps.is_empty() { *steps = new } else { steps.extend(new) }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -316,3 +316,6 @@ impl Sources {
         })
     }
 }
+
+#[cfg(test)]
+mod written;

@@ -205,3 +205,6 @@ fn renamed_dirs(
     };
     made.filter_map(renamed).collect()
 }
+
+#[cfg(test)]
+mod tests;

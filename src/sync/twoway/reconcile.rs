@@ -416,3 +416,6 @@ impl Reconciler<'_> {
         })
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -239,3 +239,6 @@ impl SyncTree {
         self.nodes.iter().skip(1).filter(|node| node.base.is_some()).count()
     }
 }
+
+#[cfg(test)]
+mod written;
