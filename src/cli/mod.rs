@@ -1,4 +1,8 @@
 //! The programs: flags to jobs and settings, outcome to exit status.
+//!
+//! Each program has a module of its name with one entry point, which its `main` calls. They share
+//! only `common`, for reading arguments and writing to the user. `rdist` and `cfmupdatenode` hand
+//! jobs to `fleet`, `filesync` runs the two-way engine itself, and `rdistd` starts a `server`.
 
 mod cfmupdatenode;
 mod common;

@@ -292,11 +292,11 @@ impl RdistArgs {
             only_names(&mut jobs, &names)?;
             let is_selected =
                 |key| self.undo.is_none() && !self.history && jobs.iter().any(|job| job.key == key);
-            for (_, warnings) in
-                idle.iter().filter(|(key, warnings)| !warnings.is_empty() && is_selected(*key))
-            {
-                for warning in warnings {
-                    complain("rdist", &format!("warning: {warning}"));
+            for (key, warnings) in idle {
+                if !warnings.is_empty() && is_selected(key) {
+                    for warning in warnings {
+                        complain("rdist", &format!("warning: {warning}"));
+                    }
                 }
             }
             jobs

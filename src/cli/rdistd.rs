@@ -1,4 +1,4 @@
-//! `rdistd`.
+//! `rdistd`: its flags make a policy, and the handshake picks the server to run under it.
 
 use super::common::{complain, parse_arguments, print};
 use crate::fs::{Access, Confinement, machine};
@@ -46,6 +46,15 @@ struct RdistdArgs {
     digest: bool,
 }
 
+/// What ends `rdistd` with one message and status 1.
+#[derive(Debug, thiserror::Error)]
+enum RdistdError {
+    #[error("--root {}: {}", .dir.display(), cause(.error))]
+    Root { dir: PathBuf, error: io::Error },
+    #[error("{}", cause(.0))]
+    Io(#[from] io::Error),
+}
+
 /// The entry point of `rdistd`.
 pub fn rdistd() -> ExitCode {
     let arguments =
@@ -56,23 +65,21 @@ pub fn rdistd() -> ExitCode {
     match if arguments.digest { print_digest() } else { arguments.serve() } {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            complain("rdistd", &cause(&error));
+            complain("rdistd", &error);
             ExitCode::FAILURE
         }
     }
 }
 
-fn print_digest() -> io::Result<()> {
+fn print_digest() -> Result<(), RdistdError> {
     print(format!("{}\n", blake3::hash(&std::fs::read(std::env::current_exe()?)?)).as_bytes());
     Ok(())
 }
 
 impl RdistdArgs {
-    fn policy(&self) -> io::Result<ServerPolicy> {
+    fn policy(&self) -> Result<ServerPolicy, RdistdError> {
         let confinement = |dir: &PathBuf| {
-            Confinement::around(dir).map_err(|error| {
-                io::Error::other(format!("--root {}: {}", dir.display(), cause(&error)))
-            })
+            Confinement::around(dir).map_err(|error| RdistdError::Root { dir: dir.clone(), error })
         };
         Ok(ServerPolicy {
             access: Access {
@@ -89,7 +96,7 @@ impl RdistdArgs {
         })
     }
 
-    fn serve(&self) -> io::Result<()> {
+    fn serve(&self) -> Result<(), RdistdError> {
         let policy = self.policy()?;
         if self.debug {
             route_debug_messages(|line| complain("rdistd", line));
@@ -100,13 +107,14 @@ impl RdistdArgs {
         let mut port = Port::standard(policy.idle_timeout, &policy.access.heartbeat)?;
         let protocol = handshake::accept(&mut port)?;
         tracing::debug!(?protocol, ?policy, "serving");
-        match protocol {
+        let served = match protocol {
             Protocol::Framed => serve_framed(port, &policy),
             Protocol::Classic => serve_classic(
                 port,
                 &policy,
                 if self.openbsd { Dialect::OpenBsd } else { Dialect::Rdist6 },
             ),
-        }
+        };
+        Ok(served?)
     }
 }

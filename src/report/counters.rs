@@ -1,9 +1,9 @@
 //! What has happened on one host so far, in numbers.
 
-use super::event::{ChangeKind, Completion, Event, Fault};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+/// What is counted for each host. `Bytes` must stay last: it gives `Counters` its size.
 #[derive(Clone, Copy)]
 pub enum Count {
     Connected,
@@ -13,7 +13,7 @@ pub enum Count {
     Installed,
     Updated,
     Removed,
-    /// Changes that were found wanting and not made.
+    /// Changes that were found to be needed and not made.
     Drift,
     Conflicts,
     FileErrors,
@@ -23,6 +23,7 @@ pub enum Count {
     Bytes,
 }
 
+/// One host's counts. They only grow, and any thread may read them while the host is worked on.
 #[derive(Default)]
 pub struct Counters([AtomicU64; Count::Bytes as usize + 1]);
 
@@ -35,22 +36,6 @@ impl Counters {
         self.0[count as usize].fetch_add(more, Relaxed);
     }
 
-    pub fn note(&self, event: &Event<'_>) {
-        let count = match event {
-            Event::Change { completion: Completion::Needed, .. } => Count::Drift,
-            Event::Change { change_kind: ChangeKind::Mkdir, .. } => return,
-            Event::Change { change_kind: ChangeKind::Install, .. } => Count::Installed,
-            Event::Change { change_kind: ChangeKind::Remove, .. } => Count::Removed,
-            Event::Change { .. } | Event::Newer { .. } => Count::Updated,
-            Event::Conflict { .. } => Count::Conflicts,
-            Event::Error { fault: Fault::File, .. } => Count::FileErrors,
-            Event::Error { fault: Fault::Command, .. } => Count::CommandErrors,
-            Event::Error { fault: Fault::Host, .. } => Count::HostErrors,
-            _ => return,
-        };
-        self.add(count, 1);
-    }
-
     pub fn changes(&self) -> u64 {
         self.get(Count::Installed) + self.get(Count::Updated) + self.get(Count::Removed)
     }
@@ -59,6 +44,7 @@ impl Counters {
         self.get(Count::FileErrors) + self.get(Count::CommandErrors) + self.get(Count::HostErrors)
     }
 
+    /// The host's result in one word, for the closing table and for JSON.
     pub fn status(&self) -> &'static str {
         match () {
             () if self.get(Count::Skipped) > 0 => "skipped",

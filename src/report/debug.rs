@@ -1,9 +1,10 @@
-//! Messages of type `debug`, which any floor may emit through `tracing`.
+//! Messages of type `debug`, which any module may emit through `tracing`.
 
 use std::fmt::{Debug, Write};
 use tracing::field::{Field, Visit};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
+/// Hands each tracing event to a function, as one line.
 struct Forward<F>(F);
 
 struct DebugLine(String);

@@ -1,18 +1,19 @@
 //! What can be reported, and its line of text. Scripts parse these lines: the wording is fixed.
 
-use super::counters::Counters;
+use super::counters::{Count, Counters};
 use super::spec::Class;
 use crate::job::{ChangeCounts, HookKind, Notice, Run, RunId, Stream, UndoMode, UndoProgress};
 use crate::model::{Account, Attrs, Bytes, Displaced, Mode, Side, State, Time, printable, shown};
 use std::fmt;
 
-/// Whether a change was made, or only found wanting.
+/// Whether a change was made, or only found to be needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Completion {
     Done,
     Needed,
 }
 
+/// What is done to one path. A pair of accounts is the user and then the group.
 #[derive(Clone, Copy, Debug)]
 pub enum ChangeKind<'a> {
     Install,
@@ -51,7 +52,7 @@ impl<'a> ChangeKind<'a> {
     }
 }
 
-/// How much an error took with it.
+/// What failed: one file, one command, or all the rest of the work on a host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
     File,
@@ -59,6 +60,8 @@ pub enum Fault {
     Host,
 }
 
+/// One thing that happened, or that a preview found. It borrows its names and is never stored. The
+/// names are raw bytes: each way out escapes them for itself.
 #[derive(Clone, Copy)]
 pub enum Event<'a> {
     Start {
@@ -169,6 +172,7 @@ impl<'a> Event<'a> {
         })
     }
 
+    /// The message type by which `-l` and `-L` select it.
     pub fn class(&self) -> Class {
         use ChangeKind::*;
         match self {
@@ -188,6 +192,22 @@ impl<'a> Event<'a> {
             Self::Error { .. } | Self::Output { stream: Stream::Err, .. } => Class::Error,
             Self::Debug(_) => Class::Debug,
         }
+    }
+
+    /// Which of its host's counts it adds one to, if any.
+    pub fn count(&self) -> Option<Count> {
+        Some(match self {
+            Self::Change { completion: Completion::Needed, .. } => Count::Drift,
+            Self::Change { change_kind: ChangeKind::Mkdir, .. } => return None,
+            Self::Change { change_kind: ChangeKind::Install, .. } => Count::Installed,
+            Self::Change { change_kind: ChangeKind::Remove, .. } => Count::Removed,
+            Self::Change { .. } | Self::Newer { .. } => Count::Updated,
+            Self::Conflict { .. } => Count::Conflicts,
+            Self::Error { fault: Fault::File, .. } => Count::FileErrors,
+            Self::Error { fault: Fault::Command, .. } => Count::CommandErrors,
+            Self::Error { fault: Fault::Host, .. } => Count::HostErrors,
+            _ => return None,
+        })
     }
 
     /// Whether `quiet` keeps it off standard output.
@@ -339,9 +359,13 @@ impl fmt::Display for Event<'_> {
             Self::Output { line, .. } => printable(line).fmt(f),
             Self::Notify { host, to } => {
                 f.write_str("notify ")?;
-                host.iter().try_for_each(|host| write!(f, "@{host}"))?;
+                if let Some(host) = host {
+                    write!(f, "@{host}")?;
+                }
                 f.write_str(" (")?;
-                to.iter().try_for_each(|name| write!(f, " {name}"))?;
+                for name in to {
+                    write!(f, " {name}")?;
+                }
                 f.write_str(" )")
             }
             Self::Warning { path, message } => {

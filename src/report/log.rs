@@ -143,7 +143,9 @@ impl HostLog {
     /// Returns the event's line.
     fn route(&self, event: &Event<'_>, format: OutputFormat) -> String {
         let (log, class) = (&self.log, event.class());
-        self.counters.note(event);
+        if let Some(count) = event.count() {
+            self.counters.add(count, 1);
+        }
         let line = match event {
             Event::Summary { .. } => String::new(),
             // A diff has no prefix, so that it can be read as a patch. A run has several hosts.

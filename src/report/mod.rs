@@ -1,4 +1,9 @@
 //! Typed events, and their ways out: lines, JSON, progress, files, syslog and mail.
+//!
+//! The rest of the program emits an `event` to a `log`. The log adds it to the host's `counters`,
+//! and sends it wherever the `spec` from `-l` wants its class: to standard output as a line or as
+//! `json`, to files, to `syslog`, or into a `mail`. `progress` draws the counters on a terminal,
+//! and `debug` turns `tracing` messages into events.
 
 mod counters;
 mod debug;

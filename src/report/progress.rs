@@ -5,6 +5,7 @@ use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressStyle};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+/// Each host by name, in the order of the closing table.
 pub type Hosts = [(String, Arc<Counters>)];
 
 /// What progress has to ask of the terminal on standard error. This module makes no such calls.
@@ -14,6 +15,7 @@ pub struct TerminalProbe {
     pub echoes: fn() -> bool,
 }
 
+/// The progress line on standard error. Whatever else is written there must go through `aside`.
 pub struct Progress {
     terminal: TerminalProbe,
     bar: ProgressBar,

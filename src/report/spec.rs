@@ -16,6 +16,7 @@ pub enum Class {
     Debug,
 }
 
+/// A set of message types. `ALL` leaves out `Debug`, as the word `all` does.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Classes(u8);
 
@@ -48,6 +49,7 @@ const TYPES: [(&str, Classes); 9] = [
     ("all", Classes::ALL),
 ];
 
+/// Where messages can go, besides files. `Notify` is the mail of a `notify` command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Facility {
     Stdout,
@@ -55,6 +57,8 @@ pub enum Facility {
     Syslog,
 }
 
+/// Which message types go where. An amendment replaces a facility's types, but only ever adds to
+/// the files, so those that are open already keep their positions.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct LogSpec {
     classes: [Classes; 3],

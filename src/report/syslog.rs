@@ -4,6 +4,7 @@ use super::spec::Class;
 use std::os::unix::net::UnixDatagram;
 use std::sync::OnceLock;
 
+/// Connects when the first message is sent, and does not try again if that fails.
 pub struct Syslog {
     program: &'static str,
     socket: OnceLock<Option<UnixDatagram>>,

@@ -9,6 +9,7 @@ use std::collections::{BTreeSet, HashMap};
 /// Nodes, by their positions in the list of all.
 pub type Members = BTreeSet<usize>;
 
+/// Every node that any group names, each once.
 pub struct Nodes {
     /// In the order in which the file first names them.
     pub all: Vec<Host>,

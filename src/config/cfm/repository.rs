@@ -7,6 +7,7 @@ use crate::model::{Bytes, FileError, Found, Name, RelPath, State, Time, join};
 use crate::sys::Cancel;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
+/// What an entry of the repository is to its nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ClaimKind {
     Dir,
@@ -23,13 +24,14 @@ pub const SCRIPTS: [(&[u8], &str); 2] = [(b".pre", "prespecial"), (b".post", "sp
 pub struct Claim {
     /// Within the repository, with its suffixes.
     pub source: RelPath,
-    pub shape: ClaimKind,
+    pub kind: ClaimKind,
     pub nodes: Members,
     pub changed: Time,
     /// The groups in its path. A claim with more of them is the more particular, and wins.
     groups: BTreeSet<Bytes>,
 }
 
+/// The files under `CFMROOT`, and which of the chosen nodes get each.
 pub struct Repository {
     pub root: Bytes,
     /// By the path on the nodes. No node is in two claims for one path.
@@ -90,7 +92,7 @@ impl Repository {
             Self { root: root.clone(), paths: BTreeMap::new(), errors: Vec::new() };
         let top = Claim {
             source: RelPath::ROOT,
-            shape: ClaimKind::Dir,
+            kind: ClaimKind::Dir,
             nodes: chosen.clone(),
             changed: top.mtime,
             groups: BTreeSet::new(),
@@ -101,9 +103,9 @@ impl Repository {
             if let Err(why) = &listing.entries {
                 repository.note_fault(&listing.path, EntryFault::Unreadable(why.clone()));
                 let claims = repository.paths.get_mut(&dir).into_iter().flatten();
-                claims
-                    .filter(|claim| claim.source == listing.path)
-                    .for_each(|claim| claim.shape = ClaimKind::Broken);
+                for claim in claims.filter(|claim| claim.source == listing.path) {
+                    claim.kind = ClaimKind::Broken;
+                }
             }
             for entry in listing.readable() {
                 let (source, (name, group)) =
@@ -113,17 +115,16 @@ impl Repository {
                         if let Some(fault) = fault {
                             repository.note_fault(&source, fault);
                         }
-                        dirs.extend(
-                            (claim.shape == ClaimKind::Dir)
-                                .then(|| (source, (dir.child(&name), claim.clone()))),
-                        );
+                        if claim.kind == ClaimKind::Dir {
+                            dirs.insert(source, (dir.child(&name), claim.clone()));
+                        }
                         repository.paths.entry(dir.child(&name)).or_default().push(claim);
                     }
                     Err(fault) => {
                         repository.note_fault(&source, fault);
                         // It may be meant for any node, and its file must not go without it.
                         if SCRIPTS.iter().any(|(suffix, _)| name.ends_with(suffix)) {
-                            let claim = Claim { source, shape: ClaimKind::Broken, ..above.clone() };
+                            let claim = Claim { source, kind: ClaimKind::Broken, ..above.clone() };
                             repository.paths.entry(dir.child(&name)).or_default().push(claim);
                         }
                     }
@@ -150,11 +151,11 @@ impl Repository {
                 .parent()
                 .filter(|dir| !dir.is_empty())
                 .map(|dir| with_dir.get(&dir).cloned().unwrap_or_default());
-            claims.iter_mut().for_each(|claim| {
-                claim
-                    .nodes
-                    .retain(|node| reachable.as_ref().is_none_or(|nodes| nodes.contains(node)))
-            });
+            if let Some(reachable) = reachable {
+                for claim in &mut claims {
+                    claim.nodes.retain(|node| reachable.contains(node));
+                }
+            }
             let contested: Members = if claims.len() > 1 {
                 claims.iter().flat_map(|claim| claim.nodes.clone()).collect()
             } else {
@@ -172,19 +173,20 @@ impl Repository {
                 let best: Vec<_> = rivals.iter().copied().filter(|at| !is_outdone(at)).collect();
                 // Directories of several groups are merged.
                 let is_clear =
-                    best.len() == 1 || best.iter().all(|at| claims[*at].shape == ClaimKind::Dir);
+                    best.len() == 1 || best.iter().all(|at| claims[*at].kind == ClaimKind::Dir);
                 if !is_clear {
                     let names = best.iter().map(|at| self.name(&claims[*at].source)).collect();
                     self.errors
                         .push(RepositoryError::Contested { node: nodes.all[node].clone(), names });
                 }
-                rivals
-                    .into_iter()
-                    .filter(|at| !is_clear || *at != best[0])
-                    .for_each(|at| _ = claims[at].nodes.remove(&node));
+                for at in rivals {
+                    if !is_clear || at != best[0] {
+                        claims[at].nodes.remove(&node);
+                    }
+                }
                 if !is_clear {
                     claims.push(Claim {
-                        shape: ClaimKind::Broken,
+                        kind: ClaimKind::Broken,
                         nodes: Members::from([node]),
                         ..claims[best[0]].clone()
                     });
@@ -194,7 +196,7 @@ impl Repository {
                 path.clone(),
                 claims
                     .iter()
-                    .filter(|claim| claim.shape == ClaimKind::Dir)
+                    .filter(|claim| claim.kind == ClaimKind::Dir)
                     .flat_map(|claim| claim.nodes.clone())
                     .collect(),
             );
@@ -207,7 +209,7 @@ impl Repository {
         self.paths
             .values()
             .flatten()
-            .any(|claim| claim.shape == ClaimKind::Broken && claim.nodes.contains(&node))
+            .any(|claim| claim.kind == ClaimKind::Broken && claim.nodes.contains(&node))
     }
 
     /// When anything that `node` gets was last changed.
@@ -221,6 +223,8 @@ impl Repository {
     }
 }
 
+/// The claim of an entry in the directory `above`, and its fault if it is `Broken`. It is an error
+/// if there is no telling which nodes the entry is for.
 fn claim(
     above: &Claim,
     source: RelPath,
@@ -228,7 +232,7 @@ fn claim(
     group: Option<&[u8]>,
     nodes: &Nodes,
 ) -> Result<(Claim, Option<EntryFault>), EntryFault> {
-    let (shape, fault) = match found {
+    let (kind, fault) = match found {
         _ if source.contains(&b'\n') || source.contains(&b'\r') => {
             (ClaimKind::Broken, Some(EntryFault::LineEndInName))
         }
@@ -245,7 +249,7 @@ fn claim(
         })
     };
     let changed = found.state().map_or(above.changed, changed);
-    let mut claim = Claim { source, shape, changed, ..above.clone() };
+    let mut claim = Claim { source, kind, changed, ..above.clone() };
     if let Some(group) = group {
         let members = nodes.group(group).ok_or_else(|| EntryFault::UnknownGroup(group.into()))?;
         claim.nodes.retain(|node| members.contains(node));

@@ -10,6 +10,7 @@ use crate::job::STATE_TILDE;
 use crate::model::{Bytes, RelPath, base_name, join, shell_quote};
 use std::collections::BTreeMap;
 
+/// Whether the files' `.pre` and `.post` scripts are sent and run.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scripts {
     Run,
@@ -17,6 +18,7 @@ pub enum Scripts {
     Omit,
 }
 
+/// What a distfile is written from. `repository` must have been scanned with these `nodes`.
 pub struct DistfileWriter<'a> {
     pub repository: &'a Repository,
     pub nodes: &'a Nodes,
@@ -39,10 +41,10 @@ impl DistfileWriter<'_> {
     fn is_script(&self, path: &RelPath) -> bool {
         let is_file = |stem: &[u8]| {
             RelPath::new(stem)
-                .is_ok_and(|stem| self.claims(&stem).any(|claim| claim.shape == ClaimKind::File))
+                .is_ok_and(|stem| self.claims(&stem).any(|claim| claim.kind == ClaimKind::File))
         };
         SCRIPTS.iter().any(|(suffix, _)| path.strip_suffix(*suffix).is_some_and(is_file))
-            && self.claims(path).all(|claim| claim.shape != ClaimKind::Dir)
+            && self.claims(path).all(|claim| claim.kind != ClaimKind::Dir)
     }
 
     fn claims(&self, path: &RelPath) -> impl Iterator<Item = &Claim> + use<'_> {
@@ -65,7 +67,7 @@ impl DistfileWriter<'_> {
 
     /// The `install` that puts `claim` at `path` beneath `top`. Files that keep their names share one.
     fn install(claim: &Claim, top: &[u8], path: &RelPath, options: &[&str]) -> Vec<u8> {
-        let shared = claim.shape == ClaimKind::File && base_name(&claim.source) == base_name(path);
+        let shared = claim.kind == ClaimKind::File && base_name(&claim.source) == base_name(path);
         let target = if shared {
             join(&join(top, &path.parent().unwrap_or_default()), b".")
         } else {
@@ -106,10 +108,10 @@ impl DistfileWriter<'_> {
         {
             for claim in claims
                 .iter()
-                .filter(|claim| !claim.nodes.is_empty() && claim.shape != ClaimKind::Broken)
+                .filter(|claim| !claim.nodes.is_empty() && claim.kind != ClaimKind::Broken)
             {
                 let source = self.repository.name(&claim.source);
-                if claim.shape == ClaimKind::Dir {
+                if claim.kind == ClaimKind::Dir {
                     dirs.push((
                         (
                             Self::install(
@@ -166,15 +168,15 @@ impl DistfileWriter<'_> {
             };
             for claim in self.claims(&script) {
                 let nodes: Members = claim.nodes.intersection(&file.nodes).copied().collect();
-                if claim.shape == ClaimKind::Broken {
+                if claim.kind == ClaimKind::Broken {
                     commands.retain(|node, _| !nodes.contains(node));
                     continue;
                 }
-                nodes.iter().for_each(|node| {
-                    commands
-                        .entry(*node)
-                        .and_modify(|commands| commands.extend(Self::command(keyword, &script)));
-                });
+                for node in &nodes {
+                    if let Some(commands) = commands.get_mut(node) {
+                        commands.extend(Self::command(keyword, &script));
+                    }
+                }
                 if !nodes.is_empty() {
                     let compare = Some("compare").filter(|option| self.options.contains(option));
                     let install = Self::install(
@@ -191,9 +193,9 @@ impl DistfileWriter<'_> {
             }
         }
         let mut by_commands: BTreeMap<Vec<u8>, Members> = BTreeMap::new();
-        commands
-            .into_iter()
-            .for_each(|(node, commands)| _ = by_commands.entry(commands).or_default().insert(node));
+        for (node, commands) in commands {
+            by_commands.entry(commands).or_default().insert(node);
+        }
         by_commands.into_iter().collect()
     }
 }

@@ -102,6 +102,8 @@ pub fn split_at_wildcard(pattern: &Pattern) -> Result<(SourceName, Pattern), Glo
     Ok((as_it_is(&Pattern(text[..end].into()))?, Pattern(text[end..].into())))
 }
 
+/// The matching paths beneath `home`, sorted. A directory that cannot be read gives `dir/*`, which
+/// is then reported as a source that cannot be read.
 fn search(home: &[u8], pattern: &Pattern) -> Result<Vec<Vec<u8>>, GlobError> {
     let (mut paths, mut unread) = (vec![Vec::new()], Vec::new());
     for (index, component) in pattern.components().iter().enumerate() {

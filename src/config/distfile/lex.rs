@@ -56,7 +56,7 @@ fn string(input: &[u8]) -> Lexed<'_, Vec<u8>> {
 }
 
 fn token(input: &[u8]) -> Lexed<'_, Token<'_>> {
-    let side_effects = alt((
+    let punctuation = alt((
         value(Token::Arrow, tag("->")),
         value(Token::BothWays, tag("<->")),
         value(Token::Stamp, tag("::")),
@@ -73,7 +73,7 @@ fn token(input: &[u8]) -> Lexed<'_, Token<'_>> {
     let word = alt((options, name(b"\"'()=;:")))
         .map(|word: &[u8]| if word == b"-" { Token::Minus } else { Token::Name(word) });
     let end = value(Token::End, alt((eof, recognize((tag("\\"), eof)))));
-    alt((side_effects, string.map(Token::String), word, end)).parse(input)
+    alt((punctuation, string.map(Token::String), word, end)).parse(input)
 }
 
 /// What a word processor makes of the characters that a distfile needs.

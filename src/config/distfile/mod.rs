@@ -1,4 +1,9 @@
 //! Turns a distfile into jobs. distfile(5) describes the language.
+//!
+//! `lex` cuts the text into tokens, and `parse` makes statements of them. `rules` turns each rule
+//! into a job, for which `variables` expands its lists and `glob` matches its wildcards. Last,
+//! `select` narrows the jobs to what the command line names. Words keep their backslashes until
+//! they are used as names, so that no stage takes a quoted character for its own.
 
 mod glob;
 mod lex;

@@ -4,6 +4,8 @@ use super::lex::{self, Token};
 use crate::job::{Flag, HookKind, OptionEdit, OptionError, SHORT_OPTIONS, SyntaxError, nearest};
 use crate::model::{Bytes, shown};
 
+/// A name as it is written, with its backslashes. Here and below, `at` is an offset in the text, and
+/// is absent for what came from the command line.
 #[derive(Clone, Debug)]
 pub struct Word {
     pub text: Bytes,
@@ -17,6 +19,7 @@ pub enum SetOp {
     Intersection,
 }
 
+/// Names with the set operations that follow them, which apply from left to right.
 #[derive(Clone, Debug, Default)]
 pub struct List {
     pub first: Vec<Word>,
@@ -24,6 +27,7 @@ pub struct List {
     pub at: Option<usize>,
 }
 
+/// What follows a rule, up to a `;`. A hook has the names that it is for, if any, and its text.
 #[derive(Debug)]
 pub enum Command {
     Install { edits: Vec<OptionEdit>, destination: Option<List>, at: Option<usize> },
@@ -33,6 +37,7 @@ pub enum Command {
     Hook(HookKind, Option<List>, Bytes),
 }
 
+/// What stands after the sources: `->`, `<->` or `::`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verb {
     Push,
@@ -40,6 +45,7 @@ pub enum Verb {
     Stamp,
 }
 
+/// A rule as it is written: nothing in it has been expanded yet.
 #[derive(Debug)]
 pub struct ParsedRule {
     pub label: Option<Word>,
@@ -58,6 +64,7 @@ pub enum Statement {
 const KEYWORDS: [&str; 7] =
     ["install", "notify", "except", "except_pat", "special", "cmdspecial", "prespecial"];
 
+/// Reads one statement at a time, so that each rule sees only the variables above it.
 pub struct Parser<'a> {
     text: &'a [u8],
     /// The end of the last token that was taken.
@@ -99,11 +106,14 @@ impl<'a> Parser<'a> {
                     .hint("only commands, such as install, end in ;"));
             }
             (_, Some(name), Token::Equals) => {
-                self.take().and_then(|_| self.take())?;
+                self.take()?;
+                self.take()?;
                 return Ok(Some(Statement::Assign(name, self.list("a value")?)));
             }
             (_, Some(label), Token::Colon) => {
-                self.take().and_then(|_| self.take()).map(|_| Some(label))?
+                self.take()?;
+                self.take()?;
+                Some(label)
             }
             _ => None,
         };
@@ -181,9 +191,10 @@ impl<'a> Parser<'a> {
     }
 
     fn optional_list(&mut self) -> Result<Option<List>, SyntaxError> {
-        matches!(self.peek()?.1, Token::Name(_) | Token::Open)
-            .then(|| self.list("a name"))
-            .transpose()
+        match self.peek()?.1 {
+            Token::Name(_) | Token::Open => Ok(Some(self.list("a name")?)),
+            _ => Ok(None),
+        }
     }
 
     fn command(&mut self) -> Result<Option<Command>, SyntaxError> {
@@ -241,7 +252,8 @@ impl<'a> Parser<'a> {
                 None => (letters, None),
             };
             if let (Some([]), (_, Token::Name(next))) = (list, self.peek()?) {
-                list = self.take().map(|_| Some(next))?;
+                self.take()?;
+                list = Some(next);
             }
             for &letter in letters {
                 let flag: Option<Flag> = SHORT_OPTIONS

@@ -36,12 +36,14 @@ enum BadRule {
     RemovesFromSlash { name: Bytes },
 }
 
+/// Makes the jobs of one distfile. It must be given the rules in their order.
 struct RuleReader<'a> {
     variables: Variables,
     /// The command line's, which come after a rule's own.
     edits: &'a [OptionEdit],
-    /// How many rules with the same label, sources and destinations each host has had.
-    twins: HashMap<([u8; 16], String), u32>,
+    /// How many rules with the same label, sources and destinations each host has had. The count
+    /// goes into a rule's key, to tell such rules apart.
+    repeats: HashMap<([u8; 16], String), u32>,
 }
 
 /// The jobs of a distfile, or what is wrong with it.
@@ -50,18 +52,8 @@ pub fn read_distfile(
     variables: Variables,
     edits: &[OptionEdit],
 ) -> Result<Vec<Job>, TextError> {
-    let mut reader = RuleReader { variables, edits, twins: HashMap::new() };
-    let (mut parser, mut jobs) = (Parser::new(&text.bytes), Vec::new());
-    let mut read_all = || {
-        while let Some(statement) = parser.statement()? {
-            match statement {
-                Statement::Assign(name, value) => reader.variables.define(&name, value)?,
-                Statement::Rule(rule) => jobs.push(reader.job(&rule)?),
-            }
-        }
-        Ok(())
-    };
-    read_all().map_err(|syntax_error| text.explain(syntax_error)).map(|()| jobs)
+    let mut reader = RuleReader { variables, edits, repeats: HashMap::new() };
+    reader.jobs(&text.bytes).map_err(|error| text.explain(error))
 }
 
 /// The job of `-c name ... [login@]host[:dest]`.
@@ -101,7 +93,7 @@ pub fn from_arguments(
     let (sources, object) = (list(names.iter().map(source).collect()), list(vec![hosts]));
     let rule =
         ParsedRule { label: None, sources, verb: Verb::Push, object, commands: vec![install] };
-    RuleReader { variables, edits, twins: HashMap::new() }
+    RuleReader { variables, edits, repeats: HashMap::new() }
         .job(&rule)
         .map_err(|error| InlineRuleError::Rule(Text::default().explain(error)))
 }
@@ -128,6 +120,17 @@ fn split_host(word: &[u8]) -> (Bytes, &[u8]) {
 }
 
 impl RuleReader<'_> {
+    fn jobs(&mut self, text: &[u8]) -> Result<Vec<Job>, SyntaxError> {
+        let (mut parser, mut jobs) = (Parser::new(text), Vec::new());
+        while let Some(statement) = parser.statement()? {
+            match statement {
+                Statement::Assign(name, value) => self.variables.define(&name, value)?,
+                Statement::Rule(rule) => jobs.push(self.job(&rule)?),
+            }
+        }
+        Ok(jobs)
+    }
+
     fn job(&mut self, rule: &ParsedRule) -> Result<Job, SyntaxError> {
         self.variables.empty_used = None;
         let words = self.variables.words(&rule.sources, Usage::Names)?;
@@ -202,11 +205,15 @@ impl RuleReader<'_> {
             destinations,
             &job.label,
         ));
-        let mut twin = |host: &Host| {
-            *self.twins.entry((key, host.to_string())).and_modify(|count| *count += 1).or_default()
+        let mut count_repeat = |host: &Host| {
+            *self
+                .repeats
+                .entry((key, host.to_string()))
+                .and_modify(|count| *count += 1)
+                .or_default()
         };
-        let twins = job.hosts().iter().map(&mut twin).max();
-        Ok(Job { key: RuleKey(key_of(&(key, twins.unwrap_or(0)))), ..job })
+        let repeats = job.hosts().iter().map(&mut count_repeat).max();
+        Ok(Job { key: RuleKey(key_of(&(key, repeats.unwrap_or(0)))), ..job })
     }
 
     /// As in csh, a wildcard that matches nothing is dropped if another in the same braces matches.
@@ -232,11 +239,10 @@ impl RuleReader<'_> {
             let any = matched.iter().any(|found| !found.is_empty());
             for (pattern, found) in patterns.iter().zip(matched) {
                 let stays = found.is_empty() && !(any && pattern.is_wild());
-                all.extend(
-                    found
-                        .into_iter()
-                        .chain(stays.then(|| glob::as_it_is(pattern)).transpose().map_err(wrong)?),
-                );
+                all.extend(found);
+                if stays {
+                    all.push(glob::as_it_is(pattern).map_err(wrong)?);
+                }
             }
             self.variables.charge(word.at, all.len(), &[])?;
             wildcards.extend(patterns.into_iter().filter(Pattern::is_wild));
@@ -257,7 +263,9 @@ impl RuleReader<'_> {
         let (mut hosts, mut seen) = (Vec::new(), HashSet::new());
         for (name, at) in names {
             let host = Host::parse(&name.plain()).map_err(|why| SyntaxError::new(at, why))?;
-            hosts.extend(seen.insert(host.to_string()).then_some(host));
+            if seen.insert(host.to_string()) {
+                hosts.push(host);
+            }
         }
         Ok(Recipients::Hosts(hosts))
     }

@@ -38,10 +38,11 @@ fn beneath(target: &Target, name: &[u8]) -> Option<RelPath> {
 
 /// A `special` or `prespecial` whose names are none of the rule's files, and so are probably mistyped.
 #[derive(Debug, thiserror::Error)]
-#[error("the {} for {names} names nothing in its rule's sources, and will not run", .kind.keyword())]
+#[error("the {} for {} names nothing in its rule's sources, and will not run", .kind.keyword(), Bytes::from(.names.join(&b' ')))]
 pub struct IdleCommand {
     kind: HookKind,
-    names: String,
+    /// The first few.
+    names: Vec<Bytes>,
 }
 
 pub fn idle_commands(job: &Job) -> Vec<IdleCommand> {
@@ -63,9 +64,9 @@ pub fn idle_commands(job: &Job) -> Vec<IdleCommand> {
     };
     let idle = |hook: &Hook| {
         let names = hook.names.as_ref().filter(|_| hook.kind != HookKind::Cmdspecial)?;
-        let shown: Vec<_> = names.iter().take(3).map(|name| name.plain().to_string()).collect();
+        let shown: Vec<_> = names.iter().take(3).map(|name| name.plain()).collect();
         let is_idle = !names.is_empty() && !names.iter().any(|name| names_a_file(hook.kind, name));
-        is_idle.then(|| IdleCommand { kind: hook.kind, names: shown.join(" ") })
+        is_idle.then(|| IdleCommand { kind: hook.kind, names: shown })
     };
     job.hooks.iter().filter_map(idle).collect()
 }
@@ -118,17 +119,22 @@ pub fn only_names(jobs: &mut Vec<Job>, names: &[Bytes]) -> Result<(), SelectionE
                 SelectionError::NotInLabelledRules { name }
             });
         }
-        hits.into_iter().for_each(|(path, _, picked)| picked.push(Pattern::exact(&path)));
+        for (path, _, picked) in hits {
+            picked.push(Pattern::exact(&path));
+        }
     }
     for (job, picked) in jobs.iter_mut().zip(picked) {
-        let narrowed = |(mut target, only): (Target, Vec<Pattern>)| {
-            let is_picked = !only.is_empty();
-            target.root.only.extend((!only.iter().any(|path| path.0.is_empty())).then_some(only));
-            is_picked.then_some(target)
-        };
         job.wild_sources.clear();
-        job.targets =
-            std::mem::take(&mut job.targets).into_iter().zip(picked).filter_map(narrowed).collect();
+        for (mut target, only) in std::mem::take(&mut job.targets).into_iter().zip(picked) {
+            if only.is_empty() {
+                continue;
+            }
+            // An empty path is the whole source.
+            if !only.iter().any(|path| path.0.is_empty()) {
+                target.root.only.push(only);
+            }
+            job.targets.push(target);
+        }
     }
     jobs.retain(|job| !job.targets.is_empty());
     Ok(())

@@ -28,15 +28,19 @@ enum DefinedIn {
     Distfile,
 }
 
+/// The variables that are defined so far. Each is defined once: a `-d` wins over the distfile, and
+/// a second definition there is a mistake. So a value that has been expanded stays right.
 #[derive(Default)]
 pub struct Variables {
     values: HashMap<Bytes, (Rc<List>, DefinedIn)>,
     expanded: HashMap<(Bytes, Usage), Rc<Vec<Vec<u8>>>>,
+    /// The variables that are being expanded, outermost first.
     in_progress: Vec<Bytes>,
     /// For each variable that is empty, or has an empty one in its value, the name of that.
     empty: HashMap<Bytes, Bytes>,
     /// The first empty variable since this was last taken.
     pub(super) empty_used: Option<Bytes>,
+    /// How much of `BUDGET` is used.
     spent: usize,
 }
 
@@ -88,7 +92,7 @@ impl Variables {
                     .hint("give the second list another name, and join them with +"));
             }
             None => {
-                _ = self.values.insert(name.text.clone(), (Rc::new(value), DefinedIn::Distfile))
+                self.values.insert(name.text.clone(), (Rc::new(value), DefinedIn::Distfile));
             }
         }
         Ok(())
@@ -115,9 +119,9 @@ impl Variables {
 
     /// The list's words with their variables multiplied out and its set operations done.
     pub(super) fn words(&mut self, list: &List, usage: Usage) -> Result<Vec<Word>, SyntaxError> {
-        let mut words = self.side(&list.first, usage, !list.rest.is_empty())?;
+        let mut words = self.operand(&list.first, usage, !list.rest.is_empty())?;
         for (op, operand) in &list.rest {
-            let operand = self.side(operand, usage, true)?;
+            let operand = self.operand(operand, usage, true)?;
             let other: HashSet<_> = operand.iter().map(|word| word.text.clone()).collect();
             match op {
                 SetOp::Difference => words.retain(|word| !other.contains(&word.text)),
@@ -138,7 +142,7 @@ impl Variables {
     }
 
     /// The names of a set are compared with their braces expanded, so that a range can lose one.
-    fn side(
+    fn operand(
         &mut self,
         words: &[Word],
         usage: Usage,
@@ -159,6 +163,7 @@ impl Variables {
         Ok(all)
     }
 
+    /// One name for each combination of the values of the variables in `word`.
     fn multiply(&mut self, word: &Word, usage: Usage) -> Result<Vec<Vec<u8>>, SyntaxError> {
         let (text, mut names) = (&word.text[..], vec![Vec::new()]);
         let (mut start, mut at) = (0, 0);

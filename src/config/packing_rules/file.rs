@@ -46,7 +46,7 @@ pub fn append_rules(
     let base = rules.bases.iter().position(|base| base.joins(sides));
     let is_listed = |name: &&Bytes| {
         let listed = base.map(|base| &rules.bases[base].list[..]).unwrap_or_default();
-        let are_listed = |picks: Vec<ListItem>| picks.iter().all(|pick| listed.contains(pick));
+        let are_listed = |items: Vec<ListItem>| items.iter().all(|item| listed.contains(item));
         [&name[..], &word(name)].into_iter().flat_map(ListItem::of_word).any(are_listed)
     };
     let lines: Vec<_> = names

@@ -84,6 +84,7 @@ impl ListItem {
     }
 }
 
+/// Two directories to keep the same, source first, and which names beneath them take part.
 #[derive(Clone, Debug)]
 pub struct Base {
     pub sides: [BaseDir; 2],
@@ -97,6 +98,7 @@ impl Base {
     }
 }
 
+/// A whole rules file.
 #[derive(Debug, Default)]
 pub struct PackingRules {
     /// For every base.
@@ -145,7 +147,10 @@ impl RulesLine<'_> {
             match *self.rest() {
                 [] | [b'\n', ..] => return raw,
                 [b'\\', b'\n', ..] => self.at += 2,
-                [byte, ..] => (self.at, ()) = (self.at + 1, raw.push(byte)),
+                [byte, ..] => {
+                    raw.push(byte);
+                    self.at += 1;
+                }
             }
         }
     }
@@ -174,9 +179,15 @@ impl RulesLine<'_> {
                     break;
                 }
                 [b'\\', b'\n', ..] => self.at += 2,
-                [b'\\', byte, ..] => (self.at, ()) = (self.at + 2, word.extend([b'\\', byte])),
+                [b'\\', byte, ..] => {
+                    word.extend([b'\\', byte]);
+                    self.at += 2;
+                }
                 [b'$', ..] if quote != Some(b'\'') => word.extend(self.variable(unset)?),
-                _ => (self.at, ()) = (self.at + 1, word.push(self.rest()[0])),
+                _ => {
+                    word.push(self.rest()[0]);
+                    self.at += 1;
+                }
             }
         }
         if self.rest() == b"\\" {
@@ -212,13 +223,13 @@ impl RulesLine<'_> {
         }
     }
 
-    fn picks(&mut self, keyword: usize) -> Result<Vec<ListItem>, SyntaxError> {
+    fn items(&mut self, keyword: usize) -> Result<Vec<ListItem>, SyntaxError> {
         self.skip_space();
         if self.rest().starts_with(b"!") {
             self.at += 1;
             return Ok(vec![ListItem::Command(self.raw().into())]);
         }
-        let mut picks = Vec::new();
+        let mut items = Vec::new();
         while let Some((at, word)) = self.word(Unset::Literal)? {
             // Only a # on its own opens a comment: `#*#` is what one ignores for Emacs.
             if word == b"#" && self.text[at] == b'#' {
@@ -228,19 +239,19 @@ impl RulesLine<'_> {
             if word.is_empty() {
                 return Err(SyntaxError::new(at, "an empty name"));
             }
-            for pick in ListItem::of_word(&word).map_err(|why| SyntaxError::new(at, why))? {
-                let bytes = if let ListItem::Name(name) = &pick { name.0.len() } else { 0 };
+            for item in ListItem::of_word(&word).map_err(|why| SyntaxError::new(at, why))? {
+                let bytes = if let ListItem::Name(name) = &item { name.0.len() } else { 0 };
                 self.given = (self.given.0 + 1, self.given.1 + bytes);
-                picks.push(pick);
+                items.push(item);
             }
             check_expansion(self.given.0, self.given.1)
                 .map_err(|why| SyntaxError::new(at, why).hint("that counts the whole file"))?;
         }
-        if picks.is_empty() {
+        if items.is_empty() {
             Err(SyntaxError::new(keyword, "missing arguments")
                 .hint("names follow, or ! and a command"))
         } else {
-            Ok(picks)
+            Ok(items)
         }
     }
 
@@ -287,10 +298,10 @@ impl PackingRules {
         let Some((at, keyword)) = line.word(Unset::Literal)? else { return Ok(()) };
         match (&keyword[..], self.last) {
             (b"BASE", _) => self.last = Some(self.base([line.location(at)?, line.location(at)?])),
-            (b"LIST", Some(base)) => self.bases[base].list.extend(line.picks(at)?),
+            (b"LIST", Some(base)) => self.bases[base].list.extend(line.items(at)?),
             (b"LIST", None) => return Err(SyntaxError::new(at, "LIST without a BASE")),
-            (b"IGNORE", Some(base)) => self.bases[base].ignore.extend(line.picks(at)?),
-            (b"IGNORE", None) => self.ignore.extend(line.picks(at)?),
+            (b"IGNORE", Some(base)) => self.bases[base].ignore.extend(line.items(at)?),
+            (b"IGNORE", None) => self.ignore.extend(line.items(at)?),
             (b"PACKINGRULES" | b"VERSION", _) => match line.word(Unset::Literal)? {
                 Some((_, version)) if matches!(&version[..], b"1.0" | b"1.1") => {}
                 other => {
