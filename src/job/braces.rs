@@ -1,5 +1,7 @@
 //! Brace expansion: `{a,b}`, nested, and ranges such as `{01..20}`.
 
+use super::text::Mistake;
+
 /// The most names that one expansion may give.
 pub const MAX_NAMES: usize = 1_000_000;
 const MAX_DEPTH: usize = 64;
@@ -15,6 +17,8 @@ pub enum BraceError {
     #[error("a {{ is never closed; write \\{{ for the character")]
     Unclosed,
 }
+
+impl Mistake for BraceError {}
 
 type Names = Vec<Vec<u8>>;
 

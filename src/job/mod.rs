@@ -14,12 +14,13 @@ mod target;
 mod text;
 
 pub use braces::{BraceError, MAX_NAMES, check_expansion, expand_braces, product};
-pub use bre::Bre;
+pub use bre::{Bre, BreError};
 pub use filter::{Exceptions, Filter, Scope};
 pub use hook::{ChangeEffect, ChangedPath, Hook, HookKind, Hooks, Notice, Stream, Streams};
 pub use host::{Host, NfsCheck};
 pub use options::{
-    Flag, Flush, OptionConflict, OptionEdit, OptionError, Options, Prefer, SHORT_OPTIONS, nearest,
+    Flag, Flush, OptionConflict, OptionEdit, OptionError, Options, Prefer, SHORT_OPTIONS,
+    UnknownOption, nearest,
 };
 pub use pattern::{Component, PathSet, Pattern};
 pub use root::{Root, STATE_TILDE};
@@ -29,4 +30,4 @@ pub use run::{
     Timing, UndoMode, UndoProgress, UndoResult,
 };
 pub use target::{Landing, Origin, PreviewOrigin, Target, WildSource};
-pub use text::{MAX_TEXT, SyntaxError, Text, TextError, from_latin1};
+pub use text::{MAX_TEXT, Mistake, SyntaxError, Text, TextError, from_latin1};

@@ -1,5 +1,6 @@
 //! The `-o` options.
 
+use super::text::Mistake;
 use crate::model::{Account, Kind, Role, TooManyAccounts, Who, shown};
 
 macro_rules! flags {
@@ -165,6 +166,8 @@ pub enum OptionConflict {
     #[error("option prefer needs twoway")]
     PreferNeedsTwoWay,
 }
+
+impl Mistake for OptionConflict {}
 
 impl Options {
     pub fn has(&self, flag: Flag) -> bool {

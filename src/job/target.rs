@@ -3,6 +3,7 @@
 use super::options::{Flag, Options};
 use super::pattern::Pattern;
 use super::root::Root;
+use super::text::Mistake;
 use crate::model::{Bytes, RelPath, base_name};
 
 /// One source of a rule and where it lands.
@@ -61,6 +62,8 @@ pub enum TargetError {
     #[error("{source_name} would land outside the destination; name it without ..")]
     OutsideDestination { source_name: Bytes },
 }
+
+impl Mistake for TargetError {}
 
 impl Target {
     /// `source` is `written` with its `~` expanded.

@@ -1,27 +1,40 @@
 //! The text of a file that people edit, and messages that point into it.
 
 use crate::model::{Bytes, printable};
-use std::fmt::{self, Display};
+use std::fmt;
 
 /// The largest distfile or rules file.
 pub const MAX_TEXT: usize = 64 << 20;
 
-/// A diagnostic for the author of a text. [`Text::explain`] turns its offset into a line and column.
-#[derive(Clone, Debug, PartialEq)]
+/// What can be wrong at one place in a text. Each language has an enum of its own for these.
+pub trait Mistake: std::error::Error + Send + Sync + 'static {
+    /// How to mend it, for a line of its own.
+    fn hint(&self) -> Option<String> {
+        None
+    }
+}
+
+/// A mistake and its place. [`Text::explain`] turns the offset into a line and a column.
+#[derive(Debug)]
 pub struct SyntaxError {
     /// The offset in the text; absent for what came from the command line.
-    pub at: Option<usize>,
-    pub message: String,
-    pub hint: Option<String>,
+    at: Option<usize>,
+    mistake: Box<dyn Mistake>,
 }
 
 impl SyntaxError {
-    pub fn new(at: impl Into<Option<usize>>, message: impl Display) -> Self {
-        Self { at: at.into(), message: message.to_string(), hint: None }
+    pub fn new(at: impl Into<Option<usize>>, mistake: impl Mistake) -> Self {
+        Self { at: at.into(), mistake: Box::new(mistake) }
     }
+}
 
-    pub fn hint(self, hint: impl Display) -> Self {
-        Self { hint: Some(hint.to_string()), ..self }
+#[derive(Debug, thiserror::Error)]
+#[error("a NUL byte")]
+struct NulByte;
+
+impl Mistake for NulByte {
+    fn hint(&self) -> Option<String> {
+        Some("this does not look like a text file".into())
     }
 }
 
@@ -54,15 +67,15 @@ fn write_syntax_error(
     f: &mut fmt::Formatter<'_>,
 ) -> fmt::Result {
     match excerpt.as_deref() {
-        None => f.write_str(&error.message)?,
+        None => write!(f, "{}", error.mistake)?,
         Some(Excerpt { file, line, column, before, after }) => {
             let before = printable(before).to_string();
             let indent: String = before.chars().map(|c| if c == '\t' { c } else { ' ' }).collect();
-            writeln!(f, "{file}:{line}:{column}: {}", error.message)?;
+            writeln!(f, "{file}:{line}:{column}: {}", error.mistake)?;
             write!(f, "{before}{}\n{indent}^", printable(after))?;
         }
     }
-    match &error.hint {
+    match error.mistake.hint() {
         Some(hint) => write!(f, "\nhint: {hint}"),
         None => Ok(()),
     }
@@ -138,9 +151,7 @@ impl Text {
         }
         let text = Self { name, bytes };
         match memchr::memchr(0, &text.bytes) {
-            Some(at) => Err(text.explain(
-                SyntaxError::new(at, "a NUL byte").hint("this does not look like a text file"),
-            )),
+            Some(at) => Err(text.explain(SyntaxError::new(at, NulByte))),
             None => Ok(text),
         }
     }
@@ -193,10 +204,13 @@ mod tests {
 
     #[test]
     fn a_mistake_has_its_place_caret_and_hint() {
-        let text = Text::decode("D".into(), "one\n\té two\n".as_bytes()).unwrap();
+        let error = Text::decode("D".into(), "one\n\té \0two\n".as_bytes()).err().unwrap();
         assert_eq!(
-            text.explain(SyntaxError::new(8, "bad").hint("mend it")).to_string(),
-            "D:2:4: bad\n\té two\n\t  ^\nhint: mend it"
+            error.to_string(),
+            format!(
+                "D:2:4: a NUL byte\n\té {}two\n\t  ^\nhint: this does not look like a text file",
+                printable(b"\0")
+            )
         );
     }
 }

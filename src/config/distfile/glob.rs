@@ -1,7 +1,7 @@
 //! Matches wildcards against the file system.
 
 use crate::fs::expand_tilde;
-use crate::job::{Component, MAX_NAMES, Origin, Pattern, from_latin1};
+use crate::job::{Component, MAX_NAMES, Mistake, Origin, Pattern, from_latin1};
 use crate::model::{Bytes, cause};
 
 /// Why a pattern cannot be matched against the file system.
@@ -13,6 +13,8 @@ pub enum GlobError {
     #[error("this matches more than {MAX_NAMES} names")]
     TooManyMatches,
 }
+
+impl Mistake for GlobError {}
 
 /// A source as written, and with its `~` expanded.
 pub struct SourceName {

@@ -1,5 +1,6 @@
 //! The tokens of a distfile.
 
+use super::mistake::DistfileMistake;
 use crate::job::SyntaxError;
 use nom::branch::alt;
 use nom::bytes::complete::{tag, take, take_till, take_while1};
@@ -77,21 +78,15 @@ fn token(input: &[u8]) -> Lexed<'_, Token<'_>> {
 }
 
 /// What a word processor makes of the characters that a distfile needs.
-fn typographic(rest: &[u8]) -> Option<(&'static str, &'static str)> {
+fn typographic(rest: &[u8]) -> Option<DistfileMistake> {
     let starts = |chars: &[&str], latin: &[u8]| {
         chars.iter().any(|c| rest.starts_with(c.as_bytes()))
             || rest.first().is_some_and(|byte| latin.contains(byte))
     };
     if starts(&["“", "”", "„", "‘", "’"], b"\x91\x92\x93\x94") {
-        Some((
-            "a typographic quote",
-            "use the plain quote \", or put a backslash before it in a name",
-        ))
+        Some(DistfileMistake::TypographicQuote)
     } else if starts(&["–", "—", "−", "→"], b"\x96\x97") {
-        Some((
-            "a typographic dash or arrow",
-            "use the plain hyphen -, or put a backslash before it in a name",
-        ))
+        Some(DistfileMistake::TypographicDash)
     } else {
         None
     }
@@ -101,17 +96,15 @@ fn typographic(rest: &[u8]) -> Option<(&'static str, &'static str)> {
 pub fn next(text: &[u8], from: usize) -> Result<(usize, Token<'_>, usize), SyntaxError> {
     let rest = gap(&text[from..]).map_or(&text[from..], |(rest, _)| rest);
     let start = text.len() - rest.len();
-    if let Some((what, hint)) = typographic(rest) {
-        return Err(SyntaxError::new(start, what).hint(hint));
+    if let Some(mistake) = typographic(rest) {
+        return Err(SyntaxError::new(start, mistake));
     }
     match token(rest) {
         Ok((rest, token)) => Ok((start, token, text.len() - rest.len())),
         Err(_) if rest.starts_with(b"\"") => {
-            Err(SyntaxError::new(start, "this string is never closed")
-                .hint("end it with a plain quote \""))
+            Err(SyntaxError::new(start, DistfileMistake::UnclosedString))
         }
-        Err(_) => Err(SyntaxError::new(start, "a single quote")
-            .hint("a command goes in double quotes; in a name, a backslash quotes a character")),
+        Err(_) => Err(SyntaxError::new(start, DistfileMistake::SingleQuote)),
     }
 }
 

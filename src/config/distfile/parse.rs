@@ -1,8 +1,9 @@
 //! The grammar of a distfile.
 
 use super::lex::{self, Token};
+use super::mistake::DistfileMistake;
 use crate::job::{Flag, HookKind, OptionEdit, OptionError, SHORT_OPTIONS, SyntaxError, nearest};
-use crate::model::{Bytes, shown};
+use crate::model::Bytes;
 
 /// A name as it is written, with its backslashes. Here and below, `at` is an offset in the text, and
 /// is absent for what came from the command line.
@@ -102,8 +103,7 @@ impl<'a> Parser<'a> {
         let label = match (first, word, self.peek_second()?) {
             (Token::End, ..) => return Ok(None),
             (Token::Semicolon, ..) => {
-                return Err(SyntaxError::new(start, "a ; with no command before it")
-                    .hint("only commands, such as install, end in ;"));
+                return Err(SyntaxError::new(start, DistfileMistake::StraySemicolon));
             }
             (_, Some(name), Token::Equals) => {
                 self.take()?;
@@ -128,15 +128,14 @@ impl<'a> Parser<'a> {
         };
         let object = self.list(if verb == Verb::Stamp { "a time stamp file" } else { "a host" })?;
         if let (at, Token::Colon) = self.peek()? {
-            return Err(SyntaxError::new(at, "a : after the host")
-                .hint("the destination goes in a command: install DESTINATION ;"));
+            return Err(SyntaxError::new(at, DistfileMistake::ColonAfterHost));
         }
         let commands =
             std::iter::from_fn(|| self.command().transpose()).collect::<Result<_, _>>()?;
         Ok(Some(Statement::Rule(ParsedRule { label, sources, verb, object, commands })))
     }
 
-    fn list(&mut self, wanted: &str) -> Result<List, SyntaxError> {
+    fn list(&mut self, wanted: &'static str) -> Result<List, SyntaxError> {
         let mut list =
             List { at: Some(self.peek()?.0), first: self.names(wanted)?, rest: Vec::new() };
         loop {
@@ -151,7 +150,7 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn names(&mut self, wanted: &str) -> Result<Vec<Word>, SyntaxError> {
+    fn names(&mut self, wanted: &'static str) -> Result<Vec<Word>, SyntaxError> {
         let word = |at, name: &[u8]| Word { text: name.into(), at: Some(at) };
         let before = self.at;
         let open = match self.take()? {
@@ -161,7 +160,7 @@ impl<'a> Parser<'a> {
             (at, token) => {
                 return Err(SyntaxError::new(
                     if token == Token::End { before } else { at },
-                    format!("expected {wanted} here"),
+                    DistfileMistake::Expected { wanted },
                 ));
             }
         };
@@ -180,11 +179,10 @@ impl<'a> Parser<'a> {
                     | Token::Colon
                     | Token::Equals,
                 ) => {
-                    return Err(SyntaxError::new(at, "only names go within ( )").hint("a ) may be missing before this; in a name, put a backslash before the character"));
+                    return Err(SyntaxError::new(at, DistfileMistake::NotANameInList));
                 }
                 _ => {
-                    return Err(SyntaxError::new(open, "this ( is never closed")
-                        .hint("end the list with )"));
+                    return Err(SyntaxError::new(open, DistfileMistake::UnclosedList));
                 }
             }
         }
@@ -227,10 +225,13 @@ impl<'a> Parser<'a> {
         let end = self.at;
         match self.take()? {
             (_, Semicolon) => Ok(Some(command)),
-            (next, Name(_)) if !self.text[end..next].contains(&b'\n') => Err(SyntaxError::new(next, format!("missing ; to end this {keyword}"))
-                .hint("end the command with ; or, for several names, put them within ( ); options go first")),
-            (next, String(_)) if keyword == "install" && !self.text[at..next].contains(&b'\n') => Err(quoted_name(next)),
-            _ => Err(SyntaxError::new(end, format!("missing ; to end this {keyword}")).hint("every command ends in ;")),
+            (next, Name(_)) if !self.text[end..next].contains(&b'\n') => {
+                Err(SyntaxError::new(next, DistfileMistake::ExtraName { keyword }))
+            }
+            (next, String(_)) if keyword == "install" && !self.text[at..next].contains(&b'\n') => {
+                Err(quoted_name(next))
+            }
+            _ => Err(SyntaxError::new(end, DistfileMistake::MissingSemicolon { keyword })),
         }
     }
 
@@ -238,8 +239,7 @@ impl<'a> Parser<'a> {
         let names = self.optional_list()?;
         match self.take()? {
             (_, Token::String(command)) => Ok(Command::Hook(kind, names, command.into())),
-            (at, _) => Err(SyntaxError::new(at, "expected a command in double quotes")
-                .hint(format!("write {} \"command\" ;", kind.keyword()))),
+            (at, _) => Err(SyntaxError::new(at, DistfileMistake::MissingCommand(kind))),
         }
     }
 
@@ -260,18 +260,15 @@ impl<'a> Parser<'a> {
                     .iter()
                     .find(|(known, _)| *known == char::from(letter))
                     .map(|(_, flag)| *flag);
-                let unknown = || {
-                    SyntaxError::new(at, format!("unknown option -{}", shown(&[letter])))
-                        .hint("named options start with -o, as in -oremove")
-                };
+                let unknown = || SyntaxError::new(at, DistfileMistake::UnknownLetter(letter));
                 edits.push(OptionEdit::On(flag.ok_or_else(unknown)?));
             }
             let named = OptionEdit::parse_list(list.unwrap_or_default());
             edits.extend(named.map_err(|error| match error {
                 OptionError::Unknown(unknown) => {
-                    SyntaxError::new(at, unknown.complaint()).hint(unknown.hint())
+                    SyntaxError::new(at, DistfileMistake::UnknownOption(unknown))
                 }
-                other => SyntaxError::new(at, other),
+                other => SyntaxError::new(at, DistfileMistake::BadOption(other)),
             })?);
         }
         Ok(edits)
@@ -279,25 +276,24 @@ impl<'a> Parser<'a> {
 }
 
 fn quoted_name(at: usize) -> SyntaxError {
-    SyntaxError::new(at, "a name in quotes")
-        .hint("quotes are for commands; in a name, put a backslash before a space")
+    SyntaxError::new(at, DistfileMistake::QuotedName)
 }
 
 fn missing_arrow(sources: &List, found_at: Option<usize>) -> SyntaxError {
-    let syntax_error = |at: Option<usize>| {
-        SyntaxError::new(at.or(sources.at), "expected ->, <-> or :: after the sources")
+    let [word] = &sources.first[..] else {
+        return SyntaxError::new(found_at.or(sources.at), DistfileMistake::MissingArrow);
     };
-    let [word] = &sources.first[..] else { return syntax_error(found_at) };
-    match nearest(&word.text.to_string(), KEYWORDS.into_iter()) {
+    let (at, mistake) = match nearest(&word.text.to_string(), KEYWORDS.into_iter()) {
         Some(keyword) if keyword.as_bytes() == &word.text[..] => {
-            SyntaxError::new(word.at, format!("{keyword} belongs to no rule"))
-                .hint("commands follow SOURCES -> HOSTS")
+            (word.at, DistfileMistake::CommandWithoutRule { keyword })
         }
-        Some(keyword) => SyntaxError::new(word.at, format!("unknown command {}", word.text))
-            .hint(format!("did you mean {keyword}?")),
+        Some(nearest) => {
+            (word.at, DistfileMistake::UnknownCommand { word: word.text.clone(), nearest })
+        }
         None if memchr::memmem::find(&word.text, b"->").is_some() => {
-            syntax_error(word.at).hint("put a space before the ->")
+            (word.at, DistfileMistake::ArrowInName)
         }
-        None => syntax_error(found_at).hint("several names go within ( )"),
-    }
+        None => (found_at, DistfileMistake::SourcesWithoutList),
+    };
+    SyntaxError::new(at.or(sources.at), mistake)
 }

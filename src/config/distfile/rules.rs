@@ -1,13 +1,14 @@
 //! From parsed rules to jobs.
 
 use super::glob::{self, SourceName};
+use super::mistake::DistfileMistake;
 use super::parse::{Command, List, ParsedRule, Parser, Statement, Verb, Word};
 use super::variables::{Usage, Variables, braces};
 use crate::content::key_of;
 use crate::job::{
-    Bre, Exceptions, Flag, Hook, HookKind, Host, Job, Landing, OptionConflict, OptionEdit, Options,
-    Origin, Pattern, PreviewOrigin, Recipients, RuleKey, SyntaxError, Target, Text, TextError,
-    WildSource, from_latin1,
+    Bre, Exceptions, Flag, Hook, HookKind, Host, Job, Landing, Mistake, OptionConflict, OptionEdit,
+    Options, Origin, Pattern, PreviewOrigin, Recipients, RuleKey, SyntaxError, Target, Text,
+    TextError, WildSource, from_latin1,
 };
 use crate::model::{Bytes, tidy};
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -35,6 +36,8 @@ enum BadRule {
     #[error("the destination is just / because {name} is empty, which remove refuses")]
     RemovesFromSlash { name: Bytes },
 }
+
+impl Mistake for BadRule {}
 
 /// Makes the jobs of one distfile. It must be given the rules in their order.
 struct RuleReader<'a> {
@@ -137,8 +140,7 @@ impl RuleReader<'_> {
         let empty_in_sources = self.variables.empty_used.take();
         let (sources, wildcards) = self.sources(&words)?;
         if let Some(label) = rule.label.as_ref().filter(|label| label.text.starts_with(b"${")) {
-            return Err(SyntaxError::new(label.at, "a label cannot be a variable")
-                .hint("a colon ends a name; write \\: for the character"));
+            return Err(SyntaxError::new(label.at, DistfileMistake::VariableAsLabel));
         }
         let label = rule.label.as_ref().map(|label| Pattern(label.text.clone()).plain());
         let mut job = Job { label, recipients: self.recipients(rule)?, ..Job::default() };
@@ -254,7 +256,7 @@ impl RuleReader<'_> {
         let names = self.variables.patterns(&rule.object)?;
         if rule.verb == Verb::Stamp {
             let [(stamp, at)] = &names[..] else {
-                return Err(SyntaxError::new(rule.object.at, "a :: rule has one time stamp file"));
+                return Err(SyntaxError::new(rule.object.at, DistfileMistake::NotOneStamp));
             };
             return Ok(Recipients::Stamp(
                 glob::as_it_is(stamp).map_err(|why| SyntaxError::new(*at, why))?.local,
@@ -262,7 +264,9 @@ impl RuleReader<'_> {
         }
         let (mut hosts, mut seen) = (Vec::new(), HashSet::new());
         for (name, at) in names {
-            let host = Host::parse(&name.plain()).map_err(|why| SyntaxError::new(at, why))?;
+            let host = Host::parse(&name.plain()).map_err(|error| {
+                SyntaxError::new(at, DistfileMistake::BadHost(error.to_string()))
+            })?;
             if seen.insert(host.to_string()) {
                 hosts.push(host);
             }
@@ -277,8 +281,7 @@ impl RuleReader<'_> {
                 Ok(Some([b"./", &Pattern(word.text.clone()).plain()[..]].concat().into()))
             }
             [word] => Ok(Some(Pattern(word.text.clone()).plain())),
-            _ => Err(SyntaxError::new(list.at, "an install has one destination")
-                .hint("give each destination an install of its own")),
+            _ => Err(SyntaxError::new(list.at, DistfileMistake::SeveralDestinations)),
         }
     }
 
@@ -351,10 +354,8 @@ impl RuleReader<'_> {
         for word in self.variables.words(list, Usage::Expressions)? {
             let text = Pattern(word.text).plain();
             exceptions.expressions.extend(from_latin1(&text).filter(|utf8| Bre::new(utf8).is_ok()));
-            Bre::new(&text).map_err(|why| {
-                SyntaxError::new(word.at, why)
-                    .hint("the distfile takes off one backslash, so \\( is written \\\\\\(")
-            })?;
+            Bre::new(&text)
+                .map_err(|why| SyntaxError::new(word.at, DistfileMistake::BadExpression(why)))?;
             exceptions.expressions.push(text);
         }
         Ok(())

@@ -1,11 +1,12 @@
 //! Variables and set operations. A value is expanded where it is used, so it may name a variable
 //! that is defined between there and its own definition.
 
+use super::mistake::DistfileMistake;
 use super::parse::{List, Parser, SetOp, Statement, Word};
 use crate::job::{
     BraceError, MAX_NAMES, Pattern, SyntaxError, Text, TextError, expand_braces, nearest, product,
 };
-use crate::model::{Bytes, shown};
+use crate::model::Bytes;
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
@@ -88,8 +89,10 @@ impl Variables {
         match self.values.get(&name.text) {
             Some((_, DefinedIn::CommandLine)) => {}
             Some((_, DefinedIn::Distfile)) => {
-                return Err(SyntaxError::new(name.at, format!("{} is defined twice", name.text))
-                    .hint("give the second list another name, and join them with +"));
+                return Err(SyntaxError::new(
+                    name.at,
+                    DistfileMistake::DefinedTwice(name.text.clone()),
+                ));
             }
             None => {
                 self.values.insert(name.text.clone(), (Rc::new(value), DefinedIn::Distfile));
@@ -110,9 +113,7 @@ impl Variables {
             () if before + names.len() > MAX_NAMES => {
                 Err(SyntaxError::new(at, BraceError::TooMany))
             }
-            () if self.spent > BUDGET => {
-                Err(SyntaxError::new(at, "the distfile expands to more than 1 GiB of names"))
-            }
+            () if self.spent > BUDGET => Err(SyntaxError::new(at, DistfileMistake::TooLarge)),
             () => Ok(()),
         }
     }
@@ -175,13 +176,11 @@ impl Variables {
             let (name, length) = match &text[at..] {
                 [b'$'] if usage == Usage::Expressions => break,
                 [b'$'] | [b'$', b'{', b'}', ..] => {
-                    return Err(SyntaxError::new(place, "no variable name after $")
-                        .hint("write \\$ for the character"));
+                    return Err(SyntaxError::new(place, DistfileMistake::MissingVariableName));
                 }
                 [b'$', b'{', rest @ ..] => {
                     let end = memchr::memchr(b'}', rest).ok_or_else(|| {
-                        SyntaxError::new(place, "this ${ is never closed")
-                            .hint("end the variable's name with }")
+                        SyntaxError::new(place, DistfileMistake::UnclosedVariable)
                     })?;
                     (&rest[..end], end + 3)
                 }
@@ -217,13 +216,10 @@ impl Variables {
             return Err(self.undefined(name, at, written));
         };
         if self.in_progress.contains(&key.0) {
-            return Err(SyntaxError::new(at, format!("{} is defined in terms of itself", key.0)));
+            return Err(SyntaxError::new(at, DistfileMistake::CircularVariable(key.0)));
         }
         if self.in_progress.len() >= MAX_DEPTH {
-            return Err(SyntaxError::new(
-                at,
-                format!("variables are nested more than {MAX_DEPTH} deep"),
-            ));
+            return Err(SyntaxError::new(at, DistfileMistake::NestedTooDeep { limit: MAX_DEPTH }));
         }
         self.in_progress.push(key.0.clone());
         let outer = self.empty_used.take();
@@ -239,21 +235,19 @@ impl Variables {
     }
 
     fn undefined(&self, name: &[u8], at: Option<usize>, written: &[u8]) -> SyntaxError {
-        let name = shown(name).to_string();
+        let name = Bytes::from(name);
         let long = &written[1..][..written[1..]
             .iter()
             .take_while(|byte| byte.is_ascii_alphanumeric() || **byte == b'_')
             .count()];
         let mut known: Vec<_> = self.values.keys().map(Bytes::to_string).collect();
         known.sort();
-        let hint = match nearest(&name, known.iter()) {
-            _ if long.len() > 1 => {
-                format!("a name of several letters needs braces: ${{{}}}", shown(long))
-            }
-            Some(known) => format!("did you mean {known}?"),
-            None => format!("define it above, or with -d {name}=value"),
+        let mistake = match nearest(&name.to_string(), known.into_iter()) {
+            _ if long.len() > 1 => DistfileMistake::UnbracedVariable { name, meant: long.into() },
+            Some(nearest) => DistfileMistake::MistypedVariable { name, nearest },
+            None => DistfileMistake::UndefinedVariable { name },
         };
-        SyntaxError::new(at, format!("undefined variable {name}")).hint(hint)
+        SyntaxError::new(at, mistake)
     }
 
     /// The list's names with variables and braces expanded, still quoted.
@@ -292,8 +286,10 @@ pub fn read_groups(text: &Text) -> Result<Vec<(Bytes, Vec<Bytes>)>, TextError> {
                     names.push((name.text, value));
                 }
                 Statement::Rule(rule) => {
-                    return Err(SyntaxError::new(rule.sources.at, "only groups go in this file")
-                        .hint("write name = ( host host )"));
+                    return Err(SyntaxError::new(
+                        rule.sources.at,
+                        DistfileMistake::RuleAmongGroups,
+                    ));
                 }
             }
         }

@@ -4,6 +4,7 @@
 //! ignore. `file` finds the rules file, and appends the names from the command line to it.
 
 mod file;
+mod mistake;
 mod parse;
 
 pub use file::{append_rules, locate_rules};

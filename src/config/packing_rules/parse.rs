@@ -1,9 +1,10 @@
 //! Reads packing rules.
 
+use super::mistake::PackingMistake;
 use crate::fs::{expand_tilde, machine};
 use crate::job::{
-    BraceError, Host, Pattern, SyntaxError, Text, TextError, check_expansion, expand_braces,
-    from_latin1, nearest,
+    BraceError, Host, Mistake, Pattern, SyntaxError, Text, TextError, check_expansion,
+    expand_braces, from_latin1, nearest,
 };
 use crate::model::{Bytes, RelPath, cause, shown, tidy};
 
@@ -24,6 +25,8 @@ pub enum BaseDirError {
     #[error("{}", cause(.0))]
     Dir(std::io::Error),
 }
+
+impl Mistake for BaseDirError {}
 
 impl BaseDir {
     /// `dir` or `host:dir`. A colon after a slash is part of a name.
@@ -69,6 +72,8 @@ pub enum ListItemError {
     #[error("{0} is not beneath the BASE")]
     OutsideBase(Bytes),
 }
+
+impl Mistake for ListItemError {}
 
 impl ListItem {
     /// The names of a word with braces and wildcards, which must stay beneath the base.
@@ -161,8 +166,7 @@ impl RulesLine<'_> {
         let start = self.at;
         if ["“", "”", "‘", "’"].iter().any(|quote| self.rest().starts_with(quote.as_bytes()))
         {
-            return Err(SyntaxError::new(start, "a typographic quote")
-                .hint("use the plain quote \", or put a backslash before it"));
+            return Err(SyntaxError::new(start, PackingMistake::TypographicQuote));
         }
         let quote = self.rest().first().copied().filter(|byte| b"\"'".contains(byte));
         self.at += usize::from(quote.is_some());
@@ -170,7 +174,7 @@ impl RulesLine<'_> {
         loop {
             match *self.rest() {
                 [] | [b'\n', ..] if quote.is_some() => {
-                    return Err(SyntaxError::new(start, "this quote is never closed"));
+                    return Err(SyntaxError::new(start, PackingMistake::UnclosedQuote));
                 }
                 [] | [b'\\'] | [b'\\', b'\n', ..] if quote.is_none() => break,
                 [byte, ..] if quote.is_none() && byte.is_ascii_whitespace() => break,
@@ -218,8 +222,7 @@ impl RulesLine<'_> {
                 self.at += 1;
                 Ok(b"\\$".to_vec())
             }
-            None => Err(SyntaxError::new(self.at, format!("undefined variable {}", shown(name)))
-                .hint("set it in the environment, or write \\$ for the character")),
+            None => Err(SyntaxError::new(self.at, PackingMistake::UndefinedVariable(name.into()))),
         }
     }
 
@@ -237,7 +240,7 @@ impl RulesLine<'_> {
                 break;
             }
             if word.is_empty() {
-                return Err(SyntaxError::new(at, "an empty name"));
+                return Err(SyntaxError::new(at, PackingMistake::EmptyName));
             }
             for item in ListItem::of_word(&word).map_err(|why| SyntaxError::new(at, why))? {
                 let bytes = if let ListItem::Name(name) = &item { name.0.len() } else { 0 };
@@ -245,21 +248,17 @@ impl RulesLine<'_> {
                 items.push(item);
             }
             check_expansion(self.given.0, self.given.1)
-                .map_err(|why| SyntaxError::new(at, why).hint("that counts the whole file"))?;
+                .map_err(|why| SyntaxError::new(at, PackingMistake::TooManyNames(why)))?;
         }
         if items.is_empty() {
-            Err(SyntaxError::new(keyword, "missing arguments")
-                .hint("names follow, or ! and a command"))
+            Err(SyntaxError::new(keyword, PackingMistake::MissingNames))
         } else {
             Ok(items)
         }
     }
 
     fn location(&mut self, keyword: usize) -> Result<BaseDir, SyntaxError> {
-        let missing = || {
-            SyntaxError::new(keyword, "missing source/destination")
-                .hint("write BASE SOURCE DESTINATION")
-        };
+        let missing = || SyntaxError::new(keyword, PackingMistake::MissingSide);
         let (at, word) =
             self.word(Unset::Mistake)?.filter(|(_, word)| !word.is_empty()).ok_or_else(missing)?;
         let name = Pattern(word.into()).plain();
@@ -299,7 +298,7 @@ impl PackingRules {
         match (&keyword[..], self.last) {
             (b"BASE", _) => self.last = Some(self.base([line.location(at)?, line.location(at)?])),
             (b"LIST", Some(base)) => self.bases[base].list.extend(line.items(at)?),
-            (b"LIST", None) => return Err(SyntaxError::new(at, "LIST without a BASE")),
+            (b"LIST", None) => return Err(SyntaxError::new(at, PackingMistake::ListWithoutBase)),
             (b"IGNORE", Some(base)) => self.bases[base].ignore.extend(line.items(at)?),
             (b"IGNORE", None) => self.ignore.extend(line.items(at)?),
             (b"PACKINGRULES" | b"VERSION", _) => match line.word(Unset::Literal)? {
@@ -307,16 +306,16 @@ impl PackingRules {
                 other => {
                     return Err(SyntaxError::new(
                         other.map_or(at, |(at, _)| at),
-                        "invalid version number",
-                    )
-                    .hint("this program reads 1.0 and 1.1"));
+                        PackingMistake::UnknownVersion,
+                    ));
                 }
             },
             _ => {
-                let hint = nearest(&shown(&keyword).to_string(), KEYWORDS.into_iter())
-                    .map(|known| format!("did you mean {known}?"));
-                return Err(SyntaxError::new(at, format!("unknown keyword {}", shown(&keyword)))
-                    .hint(hint.unwrap_or("a line starts with BASE, LIST, IGNORE or #".into())));
+                let nearest = nearest(&shown(&keyword).to_string(), KEYWORDS.into_iter());
+                return Err(SyntaxError::new(
+                    at,
+                    PackingMistake::UnknownKeyword { word: keyword.into(), nearest },
+                ));
             }
         }
         line.skip_space();
@@ -325,8 +324,7 @@ impl PackingRules {
                 line.raw();
                 Ok(())
             }
-            _ => Err(SyntaxError::new(line.at, "one word too many")
-                .hint("put quotes around a name with a space")),
+            _ => Err(SyntaxError::new(line.at, PackingMistake::ExtraWord)),
         }
     }
 }
