@@ -116,9 +116,9 @@ impl<'a> FilesyncReporter<'a> {
         *count += 1;
         self.comment(if let SideChange::Rename { from } = change { from } else { path }, &why);
         if !self.arguments.quiet {
-            self.commands(to, path, change, old, new)
-                .iter()
-                .for_each(|command| print(format!("{command}\n").as_bytes()));
+            for command in self.commands(to, path, change, old, new) {
+                print(format!("{command}\n").as_bytes());
+            }
         }
     }
 
@@ -198,9 +198,11 @@ impl PairFrontEnd for FilesyncReporter<'_> {
                 self.comment(&path, &format!("is a {}, and is skipped", kind.noun()))
             }
             SyncEvent::Agreed(path) => self.comment(&path, "has two identical versions"),
-            SyncEvent::Notice(notice) => Event::of_notice(notice)
-                .iter()
-                .for_each(|event| complain("filesync", &event.to_string())),
+            SyncEvent::Notice(notice) => {
+                if let Some(event) = Event::of_notice(notice) {
+                    complain("filesync", &event);
+                }
+            }
             SyncEvent::WouldStop(warning) => {
                 complain("filesync", &format!("WARNING: a real run would ask first: {warning}"))
             }

@@ -66,7 +66,7 @@ pub fn idle_commands(job: &Job) -> Vec<IdleCommand> {
         let names = hook.names.as_ref().filter(|_| hook.kind != HookKind::Cmdspecial)?;
         let shown: Vec<_> = names.iter().take(3).map(|name| name.plain()).collect();
         let is_idle = !names.is_empty() && !names.iter().any(|name| names_a_file(hook.kind, name));
-        is_idle.then(|| IdleCommand { kind: hook.kind, names: shown })
+        is_idle.then_some(IdleCommand { kind: hook.kind, names: shown })
     };
     job.hooks.iter().filter_map(idle).collect()
 }
