@@ -95,6 +95,7 @@ pub(super) fn connect(host_run: &HostRun, settings: &Settings) -> Result<Connect
     settings
         .dialer
         .connect(host, &|_| false, &host_run.log)
+        .map_err(|why| why.to_string())
         .inspect_err(|why| host_run.log.fatal(why))
 }
 

@@ -148,6 +148,7 @@ impl HostRun {
         let mut line = settings
             .dialer
             .connect(host, &will_do, &self.log)
+            .map_err(|why| why.to_string())
             .inspect_err(|why| self.log.fatal(why));
         let mut work = HostSession { settings, slot, may_remove: settings.max_delete, head_start };
         if let Ok(connection) = &mut line
@@ -345,7 +346,7 @@ fn notify(job: &Job, log: &RuleLog<'_>, host: Option<&str>, subject: &str) {
     for to in job.notify.iter().filter(|to| !to.is_empty()) {
         log.emit(&Event::Notify { host, to });
         if let Err(why) = (Mail { to, host, subject, body: &body }).send() {
-            log.failure(Fault::Command, &why);
+            log.failure(Fault::Command, &why.to_string());
         }
     }
 }

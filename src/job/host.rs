@@ -1,6 +1,6 @@
 //! `[login@]host[+]`.
 
-use crate::model::shown;
+use crate::model::{Bytes, shown};
 use std::fmt;
 
 #[derive(Clone, Debug)]
@@ -17,25 +17,45 @@ pub enum NfsCheck {
     Off,
 }
 
+/// A word that cannot be a host.
+#[derive(Debug, thiserror::Error)]
+#[error("\"{}\" is not a host name: {flaw}", shown(.word))]
+pub struct HostNameError {
+    word: Bytes,
+    flaw: HostNameFlaw,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum HostNameFlaw {
+    #[error("it is not UTF-8")]
+    NotUtf8,
+    #[error("it is empty")]
+    Empty,
+    #[error("the remote shell would take it for an option")]
+    LikeAnOption,
+    #[error("it holds {0:?}")]
+    Holds(char),
+}
+
 impl Host {
-    pub fn parse(word: &[u8]) -> Result<Self, String> {
-        let refuse = |why: &str| format!("\"{}\" is not a host name: {why}", shown(word));
-        let text = str::from_utf8(word).map_err(|_| refuse("it is not UTF-8"))?;
+    pub fn parse(word: &[u8]) -> Result<Self, HostNameError> {
+        let refuse = |flaw| HostNameError { word: word.into(), flaw };
+        let text = str::from_utf8(word).map_err(|_| refuse(HostNameFlaw::NotUtf8))?;
         let (text, nfs) = match text.strip_suffix('+') {
             Some(text) => (text, NfsCheck::Off),
             None => (text, NfsCheck::AsTheRuleSays),
         };
         let (login, name) = text.rsplit_once('@').unwrap_or(("", text));
         if name.is_empty() {
-            return Err(refuse("it is empty"));
+            return Err(refuse(HostNameFlaw::Empty));
         }
         if name.starts_with('-') || login.starts_with('-') {
-            return Err(refuse("the remote shell would take it for an option"));
+            return Err(refuse(HostNameFlaw::LikeAnOption));
         }
         // ssh pastes both into a ProxyCommand, which a shell reads.
         let odd = |c: &char| c.is_control() || c.is_whitespace() || "'\"`$;&|<>(){}".contains(*c);
         if let Some(c) = text.chars().find(odd) {
-            return Err(refuse(&format!("it holds {c:?}")));
+            return Err(refuse(HostNameFlaw::Holds(c)));
         }
         let login = (!login.is_empty()).then(|| login.to_owned());
         Ok(Self { login, name: name.to_owned(), nfs })

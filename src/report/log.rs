@@ -24,6 +24,15 @@ pub enum OutputFormat {
     Json,
 }
 
+/// Which output is incomplete, and why.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum OutputError {
+    #[error("cannot write standard output: {}", cause(.0))]
+    Stdout(Arc<io::Error>),
+    #[error("cannot write the log file: {}", cause(.0))]
+    File(Arc<io::Error>),
+}
+
 pub struct Log {
     spec: LogSpec,
     format: OutputFormat,
@@ -33,8 +42,8 @@ pub struct Log {
     syslog: Syslog,
     progress: Option<Progress>,
     hosts: Mutex<Vec<(String, Arc<Counters>)>>,
-    /// Why a log file or standard output is incomplete.
-    trouble: OnceLock<String>,
+    /// The first failure to write.
+    trouble: OnceLock<OutputError>,
 }
 
 impl Log {
@@ -88,7 +97,7 @@ impl Log {
         if let Err(error) = stdout.write_all(pending).and_then(|()| stdout.flush())
             && error.kind() != io::ErrorKind::BrokenPipe
         {
-            let _ = self.trouble.set(format!("cannot write standard output: {}", cause(&error)));
+            let _ = self.trouble.set(OutputError::Stdout(error.into()));
         }
         pending.clear();
     }
@@ -101,8 +110,8 @@ impl Log {
         }
     }
 
-    /// Writes what is left, and the table. The error says which output is incomplete.
-    pub fn close(&self) -> Result<(), String> {
+    /// Writes what is left, and the table.
+    pub fn close(&self) -> Result<(), OutputError> {
         self.exclusively(|| ());
         if let Some(progress) = &self.progress {
             progress.close(&lock(&self.hosts));
@@ -176,7 +185,7 @@ impl HostLog {
         }
         for (file, _) in log.files.iter().filter(|(_, classes)| classes.has(class)) {
             if let Err(error) = (&mut &*file).write_all(line.as_bytes()) {
-                let _ = log.trouble.set(format!("cannot write the log file: {}", cause(&error)));
+                let _ = log.trouble.set(OutputError::File(error.into()));
             }
         }
         if log.spec.get(Facility::Syslog).has(class) {

@@ -2,9 +2,9 @@
 
 use crate::model::{Bytes, cause};
 use std::ffi::OsString;
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 
 pub struct Mail<'a> {
     pub to: &'a [Bytes],
@@ -13,6 +13,17 @@ pub struct Mail<'a> {
     pub subject: &'a str,
     pub body: &'a str,
 }
+
+/// Why a mail was not handed over.
+#[derive(Debug, thiserror::Error)]
+pub enum MailError {
+    #[error("cannot send mail with {}: {}; {NAME_IT}", .0.display(), cause(.1))]
+    Io(OsString, io::Error),
+    #[error("cannot send mail with {}: {}; {NAME_IT}", .0.display(), .1)]
+    Rejected(OsString, ExitStatus),
+}
+
+const NAME_IT: &str = "RDIST_SENDMAIL names the program";
 
 fn sendmail() -> OsString {
     let usual = ["/usr/sbin/sendmail", "/usr/lib/sendmail"];
@@ -36,22 +47,17 @@ impl Mail<'_> {
         )
     }
 
-    pub fn send(&self) -> Result<(), String> {
+    pub fn send(&self) -> Result<(), MailError> {
         let program = sendmail();
-        let failed = |why: String| {
-            format!(
-                "cannot send mail with {}: {why}; RDIST_SENDMAIL names the program",
-                program.display()
-            )
-        };
+        let failed = |error| MailError::Io(program.clone(), error);
         let mut command = Command::new(&program);
         command.args(["-oi", "-t"]).stdin(Stdio::piped()).stdout(Stdio::null());
-        let mut child = command.spawn().map_err(|error| failed(cause(&error)))?;
+        let mut child = command.spawn().map_err(failed)?;
         let written =
             child.stdin.take().map_or(Ok(()), |mut pipe| pipe.write_all(self.text().as_bytes()));
         match (child.wait(), written) {
-            (Ok(status), _) if !status.success() => Err(failed(status.to_string())),
-            (Err(error), _) | (_, Err(error)) => Err(failed(cause(&error))),
+            (Ok(status), _) if !status.success() => Err(MailError::Rejected(program, status)),
+            (Err(error), _) | (_, Err(error)) => Err(failed(error)),
             _ => Ok(()),
         }
     }

@@ -3,8 +3,8 @@
 //! The copy's name holds its digest and it is renamed into place once it has proved to run and to
 //! be whole, so clients that do this at the same time, or with different releases, cannot clash.
 
-use super::dial::stderr_suffix;
-use super::route::Route;
+use super::channel::LastWords;
+use super::route::{Route, RouteError};
 use crate::content::key_of;
 use crate::fs::{CACHE, machine, state_dir};
 use crate::job::Host;
@@ -13,6 +13,7 @@ use crate::report::{Event, HostLog};
 use crate::state::{Lock, StateFormat, record_file};
 use crate::sys;
 use std::collections::HashMap;
+use std::io;
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
@@ -22,6 +23,48 @@ const FORMAT: StateFormat = StateFormat { tag: *b"host", version: 1 };
 /// Marks the scripts' answers among whatever else a login prints.
 const MARK: &str = "rdist-says ";
 
+const ELSEWHERE: &str = "install rdistd elsewhere on the host and name it with -p";
+
+/// Why a host got no copy of the server.
+#[derive(Debug, thiserror::Error)]
+pub enum BootstrapError {
+    #[error(transparent)]
+    Route(#[from] RouteError),
+    #[error("copying one failed: {}", cause(.0))]
+    Connection(io::Error),
+    #[error("its shell does not tell the platform{0}; install rdistd there")]
+    UnknownPlatform(LastWords),
+    #[error(
+        "it is another platform: install rdistd there, or put a build for it in $RDIST_SERVERS/{name}"
+    )]
+    OtherPlatform { name: String },
+    #[error(
+        "there is no rdistd beside this program to copy; put one there, or in $RDIST_SERVERS/{name}"
+    )]
+    NothingToCopy { name: String },
+    #[error("{} cannot be read: {}", .0.display(), cause(.1))]
+    Unreadable(PathBuf, io::Error),
+    #[error("~/{CACHE} cannot be written{0}; {ELSEWHERE}")]
+    Unwritable(LastWords),
+    #[error("~/{CACHE} is on a file system mounted noexec; {ELSEWHERE}")]
+    NoExec,
+    #[error(
+        "the copy will not run there{complaint}; put a build that does in $RDIST_SERVERS/rdistd-{platform}, or {ELSEWHERE}"
+    )]
+    Unfit { complaint: LastWords, platform: String },
+    #[error("the copy did not arrive whole{0}; try again, or {ELSEWHERE}")]
+    Damaged(LastWords),
+}
+
+/// Why a host needs a copy.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub enum BootstrapReason {
+    #[error("the host has no rdistd")]
+    NoServer,
+    #[error("the host's rdistd speaks only protocol 6")]
+    ClassicServer,
+}
+
 struct ServerBinary {
     bytes: Vec<u8>,
     digest: String,
@@ -29,7 +72,7 @@ struct ServerBinary {
 
 impl ServerBinary {
     /// The server for a platform such as `Linux-x86_64`.
-    fn of(platform: &str) -> Result<Arc<Self>, String> {
+    fn of(platform: &str) -> Result<Arc<Self>, BootstrapError> {
         static READ: LazyLock<Mutex<HashMap<String, Arc<ServerBinary>>>> =
             LazyLock::new(Mutex::default);
         let mut read = lock(&READ);
@@ -37,25 +80,23 @@ impl ServerBinary {
             return Ok(program.clone());
         }
         let path = Self::find(platform)?;
-        let bytes = std::fs::read(&path)
-            .map_err(|error| format!("{} cannot be read: {}", path.display(), cause(&error)))?;
+        let bytes =
+            std::fs::read(&path).map_err(|error| BootstrapError::Unreadable(path, error))?;
         let digest = blake3::hash(&bytes).to_string();
         Ok(read.entry(platform.into()).or_insert(Arc::new(Self { bytes, digest })).clone())
     }
 
-    fn find(platform: &str) -> Result<PathBuf, String> {
+    fn find(platform: &str) -> Result<PathBuf, BootstrapError> {
         let name = format!("rdistd-{platform}");
         let offered = machine::variable("RDIST_SERVERS").map(|dir| dir.as_path().join(&name));
         if let Some(path) = offered.filter(|path| path.is_file()) {
             return Ok(path);
         }
         if platform != sys::platform() {
-            return Err(format!(
-                "it is another platform: install rdistd there, or put a build for it in $RDIST_SERVERS/{name}"
-            ));
+            return Err(BootstrapError::OtherPlatform { name });
         }
         let beside = std::env::current_exe().map(|client| client.with_file_name("rdistd"));
-        beside.ok().filter(|path| path.is_file()).ok_or_else(|| format!("there is no rdistd beside this program to copy; put one there, or in $RDIST_SERVERS/{name}"))
+        beside.ok().filter(|path| path.is_file()).ok_or(BootstrapError::NothingToCopy { name })
     }
 
     fn name(&self) -> String {
@@ -93,12 +134,11 @@ fn remember(host: &Host, platform: &str) {
 
 struct ScriptAnswer {
     words: Vec<String>,
-    /// The script's standard error, ready to follow a message.
-    complaint: String,
+    complaint: LastWords,
 }
 
 /// Runs a script with `input`. It is one line without `'` or `!`, so that csh passes it on too.
-fn ask(route: &Route, script: &str, input: &[u8]) -> Result<ScriptAnswer, String> {
+fn ask(route: &Route, script: &str, input: &[u8]) -> Result<ScriptAnswer, BootstrapError> {
     let (mut port, mut channel) =
         route.run(&format!("sh -c 'say() {{ echo; echo {MARK}$1; }}; {script}'").into())?;
     // A script that gives up does not read its input, and says why.
@@ -110,16 +150,21 @@ fn ask(route: &Route, script: &str, input: &[u8]) -> Result<ScriptAnswer, String
             Ok(line) => words.extend(
                 line.strip_prefix(MARK.as_bytes()).map(|word| Bytes::from(word).to_string()),
             ),
-            Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => break,
-            Err(error) => return Err(format!("copying one failed: {}", cause(&error))),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => break,
+            Err(error) => return Err(BootstrapError::Connection(error)),
         }
     }
     channel.wait(Duration::from_secs(2));
-    Ok(ScriptAnswer { words, complaint: stderr_suffix(&channel.stderr_tail.take()) })
+    Ok(ScriptAnswer { words, complaint: LastWords(channel.stderr_tail.take()) })
 }
 
 /// Sees to it that the host has a copy, and returns the command for it.
-pub fn install(route: &Route, host: &Host, reason: &str, log: &HostLog) -> Result<Bytes, String> {
+pub fn install(
+    route: &Route,
+    host: &Host,
+    reason: BootstrapReason,
+    log: &HostLog,
+) -> Result<Bytes, BootstrapError> {
     let probe = format!(
         "say \"`uname -s`-`uname -m`\"; cd \"$HOME\"/{CACHE} 2>/dev/null && for f in rdistd-*; do say \"$f-`./$f --digest 2>/dev/null`\"; done"
     );
@@ -127,10 +172,7 @@ pub fn install(route: &Route, host: &Host, reason: &str, log: &HostLog) -> Resul
     let plain = |word: &&String| {
         word.len() < 64 && word.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
     };
-    let platform = words
-        .first()
-        .filter(plain)
-        .ok_or(format!("its shell does not tell the platform{complaint}; install rdistd there"))?;
+    let platform = words.first().filter(plain).ok_or(BootstrapError::UnknownPlatform(complaint))?;
     let program = ServerBinary::of(platform)?;
     let (name, digest) = (program.name(), &program.digest);
     if !words.contains(&format!("{name}-{digest}")) {
@@ -143,25 +185,14 @@ pub fn install(route: &Route, host: &Host, reason: &str, log: &HostLog) -> Resul
             machine::random()
         );
         let ScriptAnswer { words, complaint } = ask(route, &script, &program.bytes)?;
-        let elsewhere = "install rdistd elsewhere on the host and name it with -p";
         match words.first().map(String::as_str) {
             Some("done") => {}
-            Some("unwritable") => {
-                return Err(format!("~/{CACHE} cannot be written{complaint}; {elsewhere}"));
-            }
-            Some("noexec") => {
-                return Err(format!("~/{CACHE} is on a file system mounted noexec; {elsewhere}"));
-            }
+            Some("unwritable") => return Err(BootstrapError::Unwritable(complaint)),
+            Some("noexec") => return Err(BootstrapError::NoExec),
             Some("unfit") => {
-                return Err(format!(
-                    "the copy will not run there{complaint}; put a build that does in $RDIST_SERVERS/rdistd-{platform}, or {elsewhere}"
-                ));
+                return Err(BootstrapError::Unfit { complaint, platform: platform.clone() });
             }
-            _ => {
-                return Err(format!(
-                    "the copy did not arrive whole{complaint}; try again, or {elsewhere}"
-                ));
-            }
+            _ => return Err(BootstrapError::Damaged(complaint)),
         }
     }
     remember(host, platform);

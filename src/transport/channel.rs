@@ -2,6 +2,7 @@
 
 use crate::model::{lock, printable};
 use crate::sys::Signal;
+use std::fmt;
 use std::process::ExitStatus;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -9,6 +10,19 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
+
+/// The last lines of standard error, which display ready to follow a message.
+#[derive(Debug)]
+pub struct LastWords(pub Vec<String>);
+
+impl fmt::Display for LastWords {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0[self.0.len().saturating_sub(2)..] {
+            [] => Ok(()),
+            lines => write!(f, ": {}", lines.join(" ")),
+        }
+    }
+}
 
 /// The end of what a process has written to its standard error.
 pub struct StderrTail {

@@ -1,8 +1,8 @@
 //! Gets a server running on a host and agrees with it on a protocol.
 
-use super::bootstrap;
-use super::channel::{Channel, ChannelKind};
-use super::route::{RemoteShell, Route, is_oneself};
+use super::bootstrap::{self, BootstrapError, BootstrapReason};
+use super::channel::{Channel, ChannelKind, LastWords};
+use super::route::{RemoteShell, Route, RouteError, is_oneself};
 use crate::fs::{Access, machine};
 use crate::job::{Host, Reserve, Retry, Run, RunId, Stream, Streams};
 use crate::model::{Bytes, cause, printable};
@@ -62,19 +62,26 @@ pub struct Connection {
 }
 
 /// Why no server answered.
+#[derive(Debug, thiserror::Error)]
 pub enum StartError {
+    #[error(transparent)]
+    Route(#[from] RouteError),
+    #[error("{}", cause(.0))]
+    InProcess(io::Error),
+    #[error("cannot reach the host{0}")]
+    Unreachable(LastWords),
     /// The host's shell does not know the command.
-    NoServer(String),
-    /// It started, and ended without a greeting.
-    Ended(String),
-    Other(String),
-}
-
-impl From<StartError> for String {
-    fn from(error: StartError) -> Self {
-        let (StartError::NoServer(why) | StartError::Ended(why) | StartError::Other(why)) = error;
-        why
-    }
+    #[error("cannot start {server}{said}; install rdistd there, or name it with -p")]
+    NoServer { server: Bytes, said: LastWords },
+    #[error("{server} ended with status {status} before its greeting{said}")]
+    Exited { server: Bytes, status: i32, said: LastWords },
+    /// It closed its output, and gave no exit status.
+    #[error("{server} ended before its greeting{said}")]
+    Ended { server: Bytes, said: LastWords },
+    #[error("{server} does not answer: {}{said}", cause(.error))]
+    NoAnswer { server: Bytes, error: io::Error, said: LastWords },
+    #[error("{0}, and {1}")]
+    Bootstrap(BootstrapReason, BootstrapError),
 }
 
 /// How long a command gets to end by itself once its input has.
@@ -124,8 +131,8 @@ impl Dialer {
     }
 
     /// A server in this process, for the client's own side of a two-way rule.
-    pub fn connect_here(&self) -> Result<Connection, String> {
-        Self { logging: Vec::new(), ..self.clone() }.in_process().map_err(|error| cause(&error))
+    pub fn connect_here(&self) -> Result<Connection, StartError> {
+        Self { logging: Vec::new(), ..self.clone() }.in_process().map_err(StartError::InProcess)
     }
 
     fn in_process(&self) -> io::Result<Connection> {
@@ -154,9 +161,9 @@ impl Dialer {
         host: &Host,
         classic_will_do: ClassicWillDo<'_>,
         log: &HostLog,
-    ) -> Result<Connection, String> {
+    ) -> Result<Connection, StartError> {
         let connection = match &self.server {
-            None if is_oneself(host) => self.in_process().map_err(|error| cause(&error))?,
+            None if is_oneself(host) => self.in_process().map_err(StartError::InProcess)?,
             _ => {
                 let mut route = Route::to(
                     host,
@@ -184,37 +191,36 @@ impl Dialer {
         host: &Host,
         classic_will_do: ClassicWillDo<'_>,
         log: &HostLog,
-    ) -> Result<(Peer, Channel), String> {
-        let hint = "install rdistd there, or name it with -p";
+    ) -> Result<(Peer, Channel), StartError> {
         if self.server.is_some() || self.bootstrap == Bootstrap::Forbidden {
-            return match self.start(route, self.server.as_deref().unwrap_or(b"rdistd")) {
-                Err(StartError::NoServer(why)) => Err(format!("{why}; {hint}")),
-                other => Ok(other?),
-            };
+            return self.start(route, self.server.as_deref().unwrap_or(b"rdistd"));
         }
         if let Some(copy) = bootstrap::remembered(host) {
             match self.start(route, &copy) {
-                Err(StartError::NoServer(_) | StartError::Ended(_)) => bootstrap::forget(host),
-                other => return Ok(other?),
+                Err(
+                    StartError::NoServer { .. }
+                    | StartError::Exited { .. }
+                    | StartError::Ended { .. },
+                ) => bootstrap::forget(host),
+                other => return other,
             }
         }
         let reason = match self.start(route, b"rdistd") {
             Ok((Peer::Classic(client), mut channel)) if !classic_will_do(client.dialect) => {
                 client.close();
                 channel.wait(GRACE);
-                "the host's rdistd speaks only protocol 6"
+                BootstrapReason::ClassicServer
             }
-            Err(StartError::NoServer(_)) => "the host has no rdistd",
-            other => return Ok(other?),
+            Err(StartError::NoServer { .. }) => BootstrapReason::NoServer,
+            other => return other,
         };
         let copy = bootstrap::install(route, host, reason, log)
-            .map_err(|why| format!("{reason}, and {why}"))?;
-        Ok(self.start(route, &copy)?)
+            .map_err(|why| StartError::Bootstrap(reason, why))?;
+        self.start(route, &copy)
     }
 
     fn start(&self, route: &Route, server: &[u8]) -> Result<(Peer, Channel), StartError> {
-        let (mut port, mut channel) =
-            route.run(&[server, b" -S"].concat().into()).map_err(StartError::Other)?;
+        let (mut port, mut channel) = route.run(&[server, b" -S"].concat().into())?;
         let mut chatter = Vec::new();
         let peer = handshake::offer(&mut port, &mut chatter).and_then(|protocol| match protocol {
             Protocol::Framed => self.open(port, Features::ALL).map(|link| self.keep_alive(link)),
@@ -231,20 +237,16 @@ impl Dialer {
         said.extend(
             (said.is_empty() && chatter.len() > 1).then(|| printable(&chatter).to_string()),
         );
-        let (server, said) = (printable(server), stderr_suffix(&said));
+        let (server, said) = (Bytes::from(server), LastWords(said));
         Err(match status {
-            _ if !ended => {
-                StartError::Other(format!("{server} does not answer: {}{said}", cause(&error)))
-            }
-            Some(255) => StartError::Other(format!("cannot reach the host{said}")),
+            _ if !ended => StartError::NoAnswer { server, error, said },
+            Some(255) => StartError::Unreachable(said),
             // csh says "Command not found" with status 1.
-            _ if status == Some(127) || said.contains("ommand not found") => {
-                StartError::NoServer(format!("cannot start {server}{said}"))
+            _ if status == Some(127) || said.to_string().contains("ommand not found") => {
+                StartError::NoServer { server, said }
             }
-            Some(code) => StartError::Ended(format!(
-                "{server} ended with status {code} before its greeting{said}"
-            )),
-            None => StartError::Ended(format!("{server} ended before its greeting{said}")),
+            Some(status) => StartError::Exited { server, status, said },
+            None => StartError::Ended { server, said },
         })
     }
 
@@ -260,14 +262,6 @@ impl Dialer {
             }
         });
         Peer::Framed(Box::new(link))
-    }
-}
-
-/// The last lines of standard error, ready to follow a message.
-pub fn stderr_suffix(said: &[String]) -> String {
-    match &said[said.len().saturating_sub(2)..] {
-        [] => String::new(),
-        lines => format!(": {}", lines.join(" ")),
     }
 }
 
@@ -313,7 +307,7 @@ impl Connection {
         Some(match error.kind() {
             _ if self.cancel.is_cancelled() => "interrupted".into(),
             io::ErrorKind::TimedOut => format!("{}; -t allows more", cause(&error)),
-            io::ErrorKind::UnexpectedEof => format!("{}{}", cause(&error), stderr_suffix(&said)),
+            io::ErrorKind::UnexpectedEof => format!("{}{}", cause(&error), LastWords(said)),
             _ => cause(&error),
         })
     }

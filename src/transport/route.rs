@@ -7,6 +7,7 @@ use crate::job::Host;
 use crate::model::{Bytes, cause};
 use crate::protocol::{Port, Throttle};
 use crate::sys::{self, Cancel, Heartbeat};
+use std::io;
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::Arc;
@@ -19,17 +20,31 @@ pub enum RemoteShell {
     Program(PathBuf),
 }
 
+/// None of the programs in a colon list exists.
+#[derive(Debug, thiserror::Error)]
+#[error("no remote shell found in \"{0}\"")]
+pub struct NoRemoteShell(Bytes);
+
+/// Why a command did not start on a host.
+#[derive(Debug, thiserror::Error)]
+pub enum RouteError {
+    #[error(transparent)]
+    Login(#[from] LoginError),
+    #[error("cannot start the remote shell: {}", cause(.0))]
+    Spawn(#[from] io::Error),
+}
+
 impl RemoteShell {
     /// The first program of a colon list that exists: the given list, else the first of
     /// `variables` that is set. With none of them it is OpenSSH.
-    pub fn choose(given: Option<Bytes>, variables: &[&str]) -> Result<Self, String> {
+    pub fn choose(given: Option<Bytes>, variables: &[&str]) -> Result<Self, NoRemoteShell> {
         let Some(list) =
             given.or_else(|| variables.iter().find_map(|name| machine::variable(name)))
         else {
             return Ok(Self::OpenSsh);
         };
         let found = list.split(|&byte| byte == b':').find_map(machine::find_program);
-        found.map(Self::Program).ok_or_else(|| format!("no remote shell found in \"{list}\""))
+        found.map(Self::Program).ok_or(NoRemoteShell(list))
     }
 }
 
@@ -53,7 +68,7 @@ impl Route {
         idle_timeout: Option<Duration>,
         throttle: Option<Arc<Throttle>>,
         cancel: &Cancel,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, RouteError> {
         let kind = match shell {
             _ if is_oneself(host) => RouteKind::Program("/bin/sh".into(), vec!["-c".into()]),
             RemoteShell::OpenSsh => match Master::log_in(host, idle_timeout, cancel) {
@@ -73,20 +88,15 @@ impl Route {
     }
 
     /// Starts `command`, which is shell text.
-    pub fn run(&self, command: &Bytes) -> Result<(Port, Channel), String> {
-        let failed = |error| format!("cannot start the remote shell: {}", cause(&error));
-        let (near, far) = sys::socket_pair().map_err(failed)?;
+    pub fn run(&self, command: &Bytes) -> Result<(Port, Channel), RouteError> {
+        let (near, far) = sys::socket_pair()?;
         tracing::debug!(%command, "starting");
         let channel = match &self.kind {
             RouteKind::Ssh(master) => master.run(command, far, self.idle_timeout, &self.cancel)?,
             RouteKind::Program(program, arguments) => {
                 let mut shell = tokio::process::Command::new(program);
                 shell.args(arguments).arg(command.as_os()).stderr(Stdio::piped());
-                let mut child = shell
-                    .stdin(far.try_clone().map_err(failed)?)
-                    .stdout(far)
-                    .spawn()
-                    .map_err(failed)?;
+                let mut child = shell.stdin(far.try_clone()?).stdout(far).spawn()?;
                 Channel {
                     stderr_tail: StderrTail::gather(child.stderr.take()),
                     kind: ChannelKind::Process(Process(child)),
@@ -99,8 +109,7 @@ impl Route {
                 self.idle_timeout,
                 self.throttle.clone(),
                 &Heartbeat::new(&self.cancel),
-            )
-            .map_err(failed)?,
+            )?,
             channel,
         ))
     }

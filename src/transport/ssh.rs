@@ -2,12 +2,13 @@
 //! adopts to open sessions. Its own way of connecting would override the user's host key
 //! checking, forbid prompts, and leave the master running after a kill.
 
-use super::channel::{Channel, ChannelKind, Process, StderrTail};
+use super::channel::{Channel, ChannelKind, LastWords, Process, StderrTail};
 use crate::fs::machine;
 use crate::job::Host;
 use crate::model::{Bytes, cause, shell_quote};
 use crate::sys::{self, CANCEL_LATENCY, Cancel, Signal};
 use std::ffi::OsStr;
+use std::io;
 use std::os::fd::OwnedFd;
 use std::process::Stdio;
 use std::sync::Arc;
@@ -22,7 +23,7 @@ pub struct Master {
 }
 
 /// A private directory whose name leaves room for a socket, and has nothing that ssh would expand.
-fn socket_dir() -> std::io::Result<tempfile::TempDir> {
+fn socket_dir() -> io::Result<tempfile::TempDir> {
     let plain = |dir: &Bytes| {
         dir.len() <= 60
             && dir.starts_with(b"/")
@@ -37,25 +38,28 @@ fn socket_dir() -> std::io::Result<tempfile::TempDir> {
     chosen.map_or_else(|| builder.tempdir_in("/tmp"), Ok)
 }
 
-/// Why a login failed, in words.
+/// Why ssh gave no connection, or no session on it.
+#[derive(Debug, thiserror::Error)]
 pub enum LoginError {
+    #[error("cannot make a directory for ssh's socket: {}", cause(.0))]
+    NoSocketDir(io::Error),
+    #[error("cannot run ssh: {}; -P names another remote shell", cause(.0))]
+    NoSsh(io::Error),
+    #[error("{}", cause(.0))]
+    Io(#[from] io::Error),
+    #[error("cannot log in: timed out after {} s; -t allows more", .0.as_secs())]
+    TimedOut(Duration),
+    #[error("timed out opening an ssh session")]
+    SessionTimedOut,
     /// The sshd hung up before it greeted, as it does at random beyond its `MaxStartups`.
-    Busy(String),
-    Denied(String),
-    Other(String),
-}
-
-impl From<String> for LoginError {
-    fn from(why: String) -> Self {
-        Self::Other(why)
-    }
-}
-
-impl From<LoginError> for String {
-    fn from(error: LoginError) -> Self {
-        let (LoginError::Busy(why) | LoginError::Denied(why) | LoginError::Other(why)) = error;
-        why
-    }
+    #[error("cannot log in{0}; if its sshd or a jump host is busy, a lower -M helps")]
+    Busy(LastWords),
+    #[error("cannot log in{0} Check the host's key with ssh first.")]
+    HostKey(LastWords),
+    #[error("cannot log in{0} Give the host your key, as ssh-copy-id does.")]
+    Denied(LastWords),
+    #[error("cannot log in{0}")]
+    Failed(LastWords),
 }
 
 /// The arguments by which ssh knows `host`.
@@ -77,11 +81,11 @@ pub fn has_users_master(host: &Host) -> bool {
 }
 
 /// ssh ends its `ProxyCommand` or jump only when it exits by itself.
-fn give_up(process: &Process, why: String) -> LoginError {
+fn give_up(process: &Process, why: LoginError) -> LoginError {
     for child in process.0.id().map(sys::children).unwrap_or_default() {
         Signal::HangUp.send(child);
     }
-    LoginError::Other(why)
+    why
 }
 
 impl Master {
@@ -98,7 +102,7 @@ impl Master {
                 }
                 other => return other,
             }
-            cancel.check().map_err(|error| cause(&error))?;
+            cancel.check()?;
         }
         Self::try_once(host, idle_timeout, cancel)
     }
@@ -108,9 +112,7 @@ impl Master {
         idle_timeout: Option<Duration>,
         cancel: &Cancel,
     ) -> Result<Self, LoginError> {
-        let dir = socket_dir().map_err(|error| {
-            format!("cannot make a directory for ssh's socket: {}", cause(&error))
-        })?;
+        let dir = socket_dir().map_err(LoginError::NoSocketDir)?;
         let socket = dir.path().join("s");
         let mut command = std::process::Command::new("ssh");
         command.args([
@@ -128,14 +130,12 @@ impl Master {
         sys::bind_to_this_thread(&mut command);
         tracing::debug!(?command, "logging in");
         let spawned = tokio::process::Command::from(command).spawn();
-        let mut process = Process(spawned.map_err(|error| {
-            format!("cannot run ssh: {}; -P names another remote shell", cause(&error))
-        })?);
+        let mut process = Process(spawned.map_err(LoginError::NoSsh)?);
         let mut stderr_tail = StderrTail::gather(process.0.stderr.take());
         let started = Instant::now();
         // ssh makes the socket once it has logged in, and gives no other sign.
         while !socket.exists() {
-            cancel.check().map_err(|error| give_up(&process, cause(&error)))?;
+            cancel.check().map_err(|error| give_up(&process, error.into()))?;
             if let Ok(Some(status)) = process.0.try_wait()
                 && !(status.success() && socket.exists())
             {
@@ -146,9 +146,7 @@ impl Master {
                 ));
             }
             if let Some(limit) = idle_timeout.filter(|limit| started.elapsed() > *limit) {
-                let why =
-                    format!("cannot log in: timed out after {} s; -t allows more", limit.as_secs());
-                return Err(give_up(&process, why));
+                return Err(give_up(&process, LoginError::TimedOut(limit)));
             }
             std::thread::sleep(
                 (started.elapsed() / 100)
@@ -165,19 +163,16 @@ impl Master {
         socket: OwnedFd,
         idle_timeout: Option<Duration>,
         cancel: &Cancel,
-    ) -> Result<Channel, String> {
+    ) -> Result<Channel, LoginError> {
         let mut remote = self.session.clone().arc_raw_command(command.as_os());
-        remote
-            .stdin(socket.try_clone().map_err(|error| cause(&error))?)
-            .stdout(socket)
-            .stderr(openssh::Stdio::piped());
+        remote.stdin(socket.try_clone()?).stdout(socket).stderr(openssh::Stdio::piped());
         let (mut opening, started) = (Box::pin(remote.spawn()), Instant::now());
         let opened = loop {
-            cancel.check().map_err(|error| cause(&error))?;
+            cancel.check()?;
             match Handle::current().block_on(tokio::time::timeout(CANCEL_LATENCY, &mut opening)) {
                 Ok(opened) => break opened,
                 Err(_) if idle_timeout.is_some_and(|limit| started.elapsed() > limit) => {
-                    return Err("timed out opening an ssh session".into());
+                    return Err(LoginError::SessionTimedOut);
                 }
                 Err(_) => {}
             }
@@ -208,21 +203,15 @@ impl Drop for Master {
 }
 
 fn login_failure(said: &[String], otherwise: &str) -> LoginError {
-    let last = said[said.len().saturating_sub(2)..].join(" ");
-    let why =
-        |mend| format!("cannot log in: {}{mend}", if last.is_empty() { otherwise } else { &last });
+    let last = LastWords(if said.is_empty() { vec![otherwise.into()] } else { said.to_vec() });
     let has = |words: &str| said.iter().any(|line| line.contains(words));
     match () {
-        () if has("Host key verification failed") => {
-            LoginError::Other(why(" Check the host's key with ssh first."))
-        }
-        () if has("Permission denied") => {
-            LoginError::Denied(why(" Give the host your key, as ssh-copy-id does."))
-        }
+        () if has("Host key verification failed") => LoginError::HostKey(last),
+        () if has("Permission denied") => LoginError::Denied(last),
         // A jump that fails ends in the same words.
         () if has("kex_exchange_identification") && !has("open failed") && !has("ssh: ") => {
-            LoginError::Busy(why("; if its sshd or a jump host is busy, a lower -M helps"))
+            LoginError::Busy(last)
         }
-        () => LoginError::Other(why("")),
+        () => LoginError::Failed(last),
     }
 }

@@ -91,7 +91,7 @@ impl FilesyncArgs {
                 .add(ExitBits::MISSING.because(format!("-r {} is in no BASE", restriction.name())));
         }
         let shell = RemoteShell::choose(self.shell.clone().map(Bytes::from), &["RDIST_RSH", "RSH"])
-            .map_err(|why| ExitBits::USAGE.because(why))?;
+            .map_err(|why| ExitBits::USAGE.because(why.to_string()))?;
         let dialer = Dialer {
             cancel: self.cancel.clone(),
             ..Dialer::new(shell, self.server.clone().map(Bytes::from), Dialer::DEFAULT_TIMEOUT)

@@ -118,7 +118,8 @@ impl RuleRun<'_> {
         there: &mut Link,
         work: impl FnOnce(&mut PairServers<'_>) -> Result<T, RuleError>,
     ) -> Result<T, RuleError> {
-        let mut own = self.dialer.connect_here().map_err(RuleError::Refused)?;
+        let mut own =
+            self.dialer.connect_here().map_err(|why| RuleError::Refused(why.to_string()))?;
         let result = own.link().ok_or_else(|| out_of_turn().into()).and_then(|here| {
             let roots = roots(&self.job.targets, self.host)?;
             begin_here(here, self.job, &roots[Side::Here])?;
