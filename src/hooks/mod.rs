@@ -12,4 +12,4 @@ pub use file_list::{FileList, LONGEST_FILES, READ_FILES, files_list};
 pub use notice_sink::NoticeSink;
 pub use owed::Owed;
 pub use runner::HookRunner;
-pub use shell::{CommandExit, Shell};
+pub use shell::{CommandExit, Shell, WorkDir};

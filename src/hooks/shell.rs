@@ -1,22 +1,45 @@
 //! Runs shell commands and passes on their output line by line.
 
-use crate::fs::state_dir;
+use crate::fs::{machine, state_dir};
 use crate::job::{Stream, Streams};
 use crate::model::{Bytes, cause};
 use crate::sys::{self, CANCEL_LATENCY, Cancel, Heartbeat, Readiness, Signal};
 use std::io::{self, PipeReader, Read};
 use std::os::fd::AsFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 /// A longer line is passed on in parts.
 const LONGEST_LINE: usize = 16 << 10;
 
+/// Where commands run.
+#[derive(Clone, Default)]
+pub enum WorkDir {
+    #[default]
+    Inherited,
+    /// The home directory or, as with sshd, `/` if that cannot be entered.
+    Home,
+    At(Bytes),
+}
+
+impl WorkDir {
+    fn path(&self) -> Option<&Path> {
+        let home = machine::home().as_path();
+        match self {
+            Self::Inherited => None,
+            // It is looked at for each command, since the run itself may make it.
+            Self::Home if home.join(".").is_dir() => Some(home),
+            Self::Home => Some(Path::new("/")),
+            Self::At(dir) => Some(dir.as_path()),
+        }
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct Shell {
-    /// Where commands run; absent for the working directory.
-    pub dir: Option<Bytes>,
+    pub dir: WorkDir,
     /// A command that is silent for this long is killed.
     pub silence: Option<Duration>,
     pub streams: Streams,
@@ -76,7 +99,8 @@ impl OutputPipe {
         let hung_up = sys::poll(&[self.pipe.as_fd()], Readiness::HungUp, Duration::ZERO);
         if !hung_up.is_ok_and(|ready| ready.contains(&true)) {
             let mut cat = Command::new("/bin/sh");
-            cat.args(["-c", "exec 3<&0; cat <&3 &"]).current_dir("/").process_group(0);
+            cat.args(["-c", "exec 3<&0; cat <&3 &"]).current_dir("/");
+            sys::detach(&mut cat);
             let _ = cat.stdin(self.pipe).stdout(Stdio::null()).stderr(Stdio::null()).status();
         }
     }
@@ -105,9 +129,12 @@ impl Shell {
         variables: &[(&str, Option<&[u8]>)],
     ) -> io::Result<(Child, Vec<OutputPipe>)> {
         let mut command = Command::new("/bin/sh");
-        command.arg0("sh").arg("-c").arg(text.as_os()).stdin(Stdio::null()).process_group(0);
+        command.arg0("sh").arg("-c").arg(text.as_os()).stdin(Stdio::null());
+        sys::detach(&mut command);
         command.env("RDIST_STATE", state_dir::path());
-        self.dir.iter().for_each(|dir| _ = command.current_dir(dir.as_path()));
+        if let Some(dir) = self.dir.path() {
+            command.current_dir(dir);
+        }
         for (name, value) in variables {
             match value {
                 Some(value) => command.env(name, Bytes::from(*value).as_os()),

@@ -1,18 +1,30 @@
 //! The system log, through its local socket.
 
 use super::spec::Class;
-use std::os::unix::net::UnixDatagram;
-use std::sync::OnceLock;
+use crate::model::lock;
+use std::io::{self, Write};
+use std::os::unix::net::{UnixDatagram, UnixStream};
+use std::sync::Mutex;
+use std::time::Duration;
+
+/// A daemon that does not read holds up the run by this much for a line.
+const WRITE_TIMEOUT: Option<Duration> = Some(Duration::from_secs(1));
 
 /// Connects when the first message is sent, and does not try again if that fails.
 pub struct Syslog {
     program: &'static str,
-    socket: OnceLock<Option<UnixDatagram>>,
+    socket: Mutex<Option<SyslogSocket>>,
+}
+
+/// Which kind it is, is the daemon's choice.
+enum SyslogSocket {
+    Datagram(UnixDatagram),
+    Stream(UnixStream),
 }
 
 impl Syslog {
     pub fn new(program: &'static str) -> Self {
-        Self { program, socket: OnceLock::new() }
+        Self { program, socket: Mutex::default() }
     }
 
     /// As with syslog(3), a machine that runs no log daemon is no error.
@@ -25,17 +37,42 @@ impl Syslog {
             Class::Change | Class::Info | Class::Verbose => 6,
             Class::Debug => 7,
         };
-        if let Some(socket) = self.socket.get_or_init(|| connect().ok()) {
-            let text =
-                format!("<{}>{}[{}]: {line}", DAEMON | severity, self.program, std::process::id());
-            let _ = socket.send(text.as_bytes());
+        let text =
+            format!("<{}>{}[{}]: {line}", DAEMON | severity, self.program, std::process::id());
+        let mut socket = lock(&self.socket);
+        match socket.as_mut().map(|socket| socket.send(&text)) {
+            Some(Ok(())) => {}
+            // The daemon is there, but slow. A new connection would only wait again.
+            Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {}
+            // A daemon that has restarted listens on a new socket of the same name.
+            Some(Err(_)) | None => {
+                *socket = SyslogSocket::connect().ok();
+                if let Some(socket) = &mut *socket {
+                    let _ = socket.send(&text);
+                }
+            }
         }
     }
 }
 
-fn connect() -> std::io::Result<UnixDatagram> {
-    let socket = UnixDatagram::unbound()?;
-    socket.connect(std::env::var_os("RDIST_SYSLOG").unwrap_or("/dev/log".into()))?;
-    socket.set_write_timeout(Some(std::time::Duration::from_secs(1)))?;
-    Ok(socket)
+impl SyslogSocket {
+    fn connect() -> io::Result<Self> {
+        let path = std::env::var_os("RDIST_SYSLOG").unwrap_or("/dev/log".into());
+        let socket = UnixDatagram::unbound()?;
+        if socket.connect(&path).is_ok() {
+            socket.set_write_timeout(WRITE_TIMEOUT)?;
+            return Ok(Self::Datagram(socket));
+        }
+        let stream = UnixStream::connect(&path)?;
+        stream.set_write_timeout(WRITE_TIMEOUT)?;
+        Ok(Self::Stream(stream))
+    }
+
+    fn send(&mut self, text: &str) -> io::Result<()> {
+        match self {
+            Self::Datagram(socket) => socket.send(text.as_bytes()).map(drop),
+            // On a stream a NUL ends each message, as syslog(3) has it.
+            Self::Stream(stream) => stream.write_all(format!("{text}\0").as_bytes()),
+        }
+    }
 }

@@ -8,7 +8,7 @@ use crate::apply::{ApplyContext, StoredJournal, UndoPreview, history, relock_aba
 use crate::content::v1::V1;
 use crate::content::{codec, key_of};
 use crate::fs::{ResolvedPath, ResolvedRoot, accounts, locate, machine};
-use crate::hooks::{CommandExit, HookRunner, NoticeSink, Owed, Shell};
+use crate::hooks::{CommandExit, HookRunner, NoticeSink, Owed, Shell, WorkDir};
 use crate::job::{
     Filter, Flag, Hooks, JournalId, Notice, Options, Root, RunInfo, Streams, UndoMode,
     UndoProgress, UndoResult,
@@ -107,7 +107,7 @@ pub fn serve_framed(port: Port, policy: &ServerPolicy) -> io::Result<()> {
     })?;
     let Some((hello, _)) = receiver.next::<Hello>()? else { return Ok(()) };
     let shell = Shell {
-        dir: Some(machine::home().clone()),
+        dir: WorkDir::Home,
         silence: seconds(hello.idle_timeout),
         streams: hello.streams,
         heartbeat: policy.access.heartbeat.clone(),
@@ -364,7 +364,7 @@ impl ServerSession<'_> {
         let dir = ResolvedRoot::destination(&root, &self.policy.access)
             .map_err(RuleError::refused)?
             .full_name();
-        let shell = Shell { dir: Some(dir), streams: Streams::Apart, ..self.shell.clone() };
+        let shell = Shell { dir: WorkDir::At(dir), streams: Streams::Apart, ..self.shell.clone() };
         match shell.run(command, &[], &mut |stream, line| {
             self.replies.notify(Notice::Output(stream, line.into()))
         }) {

@@ -1,6 +1,7 @@
 //! The order to stop, and a session's signs of life. Neither belongs to the process: whoever
 //! starts a session hands it a `Cancel`, and the session makes its own `Heartbeat` of that.
 
+use super::signals::is_ignored;
 use super::stream::{Readiness, poll};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use std::io;
@@ -38,15 +39,6 @@ impl Cancel {
 
     pub fn check(&self) -> io::Result<()> {
         if self.is_cancelled() { Err(io::Error::other("interrupted")) } else { Ok(()) }
-    }
-}
-
-fn is_ignored(signal: i32) -> bool {
-    // SAFETY: an all-zero `sigaction` is valid, and a null new action makes the call only read.
-    unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(signal, std::ptr::null(), &mut action) == 0
-            && action.sa_sigaction == libc::SIG_IGN
     }
 }
 

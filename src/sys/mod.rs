@@ -9,10 +9,12 @@ mod file;
 mod heartbeat;
 mod linux;
 mod process;
+mod signals;
 mod stream;
 
 pub use file::*;
 pub use heartbeat::*;
 pub use linux::*;
 pub use process::*;
+pub use signals::*;
 pub use stream::*;

@@ -8,7 +8,7 @@ use super::route::{Route, RouteError};
 use crate::content::key_of;
 use crate::fs::{CACHE, machine, state_dir};
 use crate::job::Host;
-use crate::model::{Bytes, cause, hex, lock};
+use crate::model::{Bytes, cause, hex, lock, shell_quote};
 use crate::report::{Event, HostLog};
 use crate::state::{Lock, StateFormat, record_file};
 use crate::sys;
@@ -156,6 +156,13 @@ fn ask(route: &Route, script: &str, input: &[u8]) -> Result<ScriptAnswer, Bootst
     }
     channel.wait(Duration::from_secs(2));
     Ok(ScriptAnswer { words, complaint: LastWords(channel.stderr_tail.take()) })
+}
+
+/// Whether the host says that it has no such program. Only a plain name or path can be asked about.
+pub fn lacks_command(route: &Route, command: &Bytes) -> bool {
+    let script = format!("command -v {command} > /dev/null || say absent");
+    shell_quote(command) == **command
+        && ask(route, &script, b"").is_ok_and(|answer| answer.words == ["absent"])
 }
 
 /// Sees to it that the host has a copy, and returns the command for it.

@@ -1,7 +1,7 @@
 //! One command that runs somewhere, with its standard input and output as a port.
 
 use crate::model::{lock, printable};
-use crate::sys::Signal;
+use crate::sys::{self, Signal};
 use std::fmt;
 use std::process::ExitStatus;
 use std::sync::{Arc, Mutex};
@@ -14,6 +14,13 @@ use tokio::time::timeout;
 /// The last lines of standard error, which display ready to follow a message.
 #[derive(Debug)]
 pub struct LastWords(pub Vec<String>);
+
+impl LastWords {
+    /// What was `said`, or else a line that stands in for it.
+    pub fn or(said: Vec<String>, otherwise: String) -> Self {
+        Self(if said.is_empty() { vec![otherwise] } else { said })
+    }
+}
 
 impl fmt::Display for LastWords {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -77,6 +84,15 @@ impl Drop for StderrTail {
 pub struct Process(pub tokio::process::Child);
 
 impl Process {
+    /// ssh ends its `ProxyCommand` or jump only when it exits by itself, and so does each jump.
+    pub fn hang_up_descendants(&self) {
+        let mut pending = self.0.id().map(sys::children).unwrap_or_default();
+        while let Some(process) = pending.pop() {
+            pending.extend(sys::children(process));
+            Signal::HangUp.send(process);
+        }
+    }
+
     pub fn wait(&mut self, limit: Duration) -> Option<ExitStatus> {
         Handle::current().block_on(timeout(limit, self.0.wait())).ok()?.ok()
     }

@@ -3,6 +3,8 @@
 use super::bootstrap::{self, BootstrapError, BootstrapReason};
 use super::channel::{Channel, ChannelKind, LastWords};
 use super::route::{RemoteShell, Route, RouteError, is_oneself};
+use super::ssh::SSH_FAILED;
+use super::ssh_config::WaitLimits;
 use crate::fs::{Access, machine};
 use crate::job::{Host, Reserve, Retry, Run, RunId, Stream, Streams};
 use crate::model::{Bytes, cause, printable};
@@ -83,6 +85,9 @@ pub enum StartError {
     #[error("{0}, and {1}")]
     Bootstrap(BootstrapReason, BootstrapError),
 }
+
+/// The status with which a POSIX shell reports a command that it lacks.
+const NOT_FOUND: i32 = 127;
 
 /// How long a command gets to end by itself once its input has.
 const GRACE: Duration = Duration::from_secs(2);
@@ -165,13 +170,9 @@ impl Dialer {
         let connection = match &self.server {
             None if is_oneself(host) => self.in_process().map_err(StartError::InProcess)?,
             _ => {
-                let mut route = Route::to(
-                    host,
-                    &self.shell,
-                    self.idle_timeout(),
-                    self.throttle.clone(),
-                    &self.cancel,
-                )?;
+                let limits =
+                    WaitLimits { idle_timeout: self.idle_timeout(), cancel: self.cancel.clone() };
+                let mut route = Route::to(host, &self.shell, limits, self.throttle.clone(), log)?;
                 let (peer, channel) = self.find_server(&route, host, classic_will_do, log)?;
                 route.settle();
                 Connection {
@@ -240,9 +241,10 @@ impl Dialer {
         let (server, said) = (Bytes::from(server), LastWords(said));
         Err(match status {
             _ if !ended => StartError::NoAnswer { server, error, said },
-            Some(255) => StartError::Unreachable(said),
-            // csh says "Command not found" with status 1.
-            _ if status == Some(127) || said.to_string().contains("ommand not found") => {
+            Some(SSH_FAILED) => StartError::Unreachable(said),
+            Some(NOT_FOUND) => StartError::NoServer { server, said },
+            // csh gives this status for a command that it lacks, and says so in any language.
+            Some(1) if bootstrap::lacks_command(route, &server) => {
                 StartError::NoServer { server, said }
             }
             Some(status) => StartError::Exited { server, status, said },

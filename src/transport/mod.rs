@@ -9,6 +9,8 @@ pub mod classic;
 mod dial;
 mod route;
 mod ssh;
+mod ssh_config;
+mod ssh_greeting;
 
 pub use dial::{Bootstrap, Connection, Dialer, Peer};
 pub use route::RemoteShell;

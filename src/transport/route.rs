@@ -1,17 +1,19 @@
 //! The ways to run a command on a host.
 
 use super::channel::{Channel, ChannelKind, Process, StderrTail};
-use super::ssh::{self, LoginError, Master};
+use super::ssh::{LoginError, Master};
+use super::ssh_config::{SshConfig, WaitLimits, is_openssh};
 use crate::fs::machine;
 use crate::job::Host;
 use crate::model::{Bytes, cause};
 use crate::protocol::{Port, Throttle};
-use crate::sys::{self, Cancel, Heartbeat};
+use crate::report::{Event, HostLog};
+use crate::sys::{self, Heartbeat};
 use std::io;
-use std::path::PathBuf;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Arc;
-use std::time::Duration;
 
 #[derive(Clone, Debug)]
 pub enum RemoteShell {
@@ -51,67 +53,86 @@ impl RemoteShell {
 enum RouteKind {
     Ssh(Box<Master>),
     /// A program, and its arguments before the command.
-    Program(PathBuf, Vec<String>),
+    Program(PathBuf, Vec<Bytes>),
 }
 
 pub struct Route {
     kind: RouteKind,
-    idle_timeout: Option<Duration>,
+    limits: WaitLimits,
     throttle: Option<Arc<Throttle>>,
-    cancel: Cancel,
+}
+
+/// The options that OpenSSH needs as a remote shell, which are none under most configurations.
+fn openssh_overrides(
+    program: &Path,
+    host: &Host,
+    limits: &WaitLimits,
+    log: &HostLog,
+) -> io::Result<Vec<Bytes>> {
+    let mut config = SshConfig::read_for_command(program, host, limits)?;
+    let login = machine::login();
+    if host.login.is_none()
+        && let Some(user) = config.get("User").filter(|user| *user != login.as_bytes())
+    {
+        let user = Bytes::from(user);
+        let message = &format!(
+            "logging in as {login}, although the configuration has User {user}; \
+             write {user}@{host} for that login"
+        );
+        log.emit(&Event::Warning { path: b"ssh", message });
+        // A `Match user` may make the rest depend on the login.
+        let host = Host { login: Some(login.into()), ..host.clone() };
+        config = SshConfig::read_for_command(program, &host, limits)?;
+    }
+    Ok([config.command_overrides(), config.jump_overrides(program, limits)?].concat())
+}
+
+fn spawn(program: &Path, arguments: &[Bytes], command: &Bytes) -> io::Result<(OwnedFd, Channel)> {
+    let (near, far) = sys::socket_pair()?;
+    let mut shell = std::process::Command::new(program);
+    shell.args(arguments.iter().chain([command]).map(Bytes::as_os));
+    shell.stdin(far.try_clone()?).stdout(far).stderr(Stdio::piped());
+    sys::with_default_signals(&mut shell);
+    let mut child = tokio::process::Command::from(shell).spawn()?;
+    let stderr_tail = StderrTail::gather(child.stderr.take());
+    Ok((near, Channel { stderr_tail, kind: ChannelKind::Process(Process(child)) }))
 }
 
 impl Route {
     pub fn to(
         host: &Host,
         shell: &RemoteShell,
-        idle_timeout: Option<Duration>,
+        limits: WaitLimits,
         throttle: Option<Arc<Throttle>>,
-        cancel: &Cancel,
+        log: &HostLog,
     ) -> Result<Self, RouteError> {
         let kind = match shell {
             _ if is_oneself(host) => RouteKind::Program("/bin/sh".into(), vec!["-c".into()]),
-            RemoteShell::OpenSsh => match Master::log_in(host, idle_timeout, cancel) {
-                // Where a login takes more than a key, the user may have made one already.
-                Err(LoginError::Denied(_)) if ssh::has_users_master(host) => RouteKind::Program(
-                    "ssh".into(),
-                    ["-T"].into_iter().chain(ssh::destination(host)).map(String::from).collect(),
-                ),
-                master => RouteKind::Ssh(Box::new(master?)),
-            },
+            RemoteShell::OpenSsh => RouteKind::Ssh(Box::new(Master::log_in(host, &limits)?)),
             RemoteShell::Program(path) => {
+                let mut arguments = Vec::new();
+                if is_openssh(&Bytes::from(path.clone())) {
+                    arguments = openssh_overrides(path, host, &limits, log)
+                        .map_err(|error| LoginError::of_wait(error, &limits))?;
+                }
                 let login = host.login.as_deref().unwrap_or(machine::login());
-                RouteKind::Program(path.clone(), vec![host.name.clone(), "-l".into(), login.into()])
+                arguments.extend([&host.name, "-l", login].map(Bytes::from));
+                RouteKind::Program(path.clone(), arguments)
             }
         };
-        Ok(Self { kind, idle_timeout, throttle, cancel: cancel.clone() })
+        Ok(Self { kind, limits, throttle })
     }
 
     /// Starts `command`, which is shell text.
     pub fn run(&self, command: &Bytes) -> Result<(Port, Channel), RouteError> {
-        let (near, far) = sys::socket_pair()?;
         tracing::debug!(%command, "starting");
-        let channel = match &self.kind {
-            RouteKind::Ssh(master) => master.run(command, far, self.idle_timeout, &self.cancel)?,
-            RouteKind::Program(program, arguments) => {
-                let mut shell = tokio::process::Command::new(program);
-                shell.args(arguments).arg(command.as_os()).stderr(Stdio::piped());
-                let mut child = shell.stdin(far.try_clone()?).stdout(far).spawn()?;
-                Channel {
-                    stderr_tail: StderrTail::gather(child.stderr.take()),
-                    kind: ChannelKind::Process(Process(child)),
-                }
-            }
+        let (socket, channel) = match &self.kind {
+            RouteKind::Ssh(master) => master.run(command, &self.limits)?,
+            RouteKind::Program(program, arguments) => spawn(program, arguments, command)?,
         };
-        Ok((
-            Port::over(
-                near,
-                self.idle_timeout,
-                self.throttle.clone(),
-                &Heartbeat::new(&self.cancel),
-            )?,
-            channel,
-        ))
+        let heartbeat = Heartbeat::new(&self.limits.cancel);
+        let port = Port::over(socket, self.limits.idle_timeout, self.throttle.clone(), &heartbeat)?;
+        Ok((port, channel))
     }
 
     /// The server is running; nothing else will be started.
@@ -124,7 +145,7 @@ impl Route {
     /// What the login has said on standard error.
     pub fn said(&self) -> Vec<String> {
         match &self.kind {
-            RouteKind::Ssh(master) => master.stderr_tail.take(),
+            RouteKind::Ssh(master) => master.said(),
             RouteKind::Program(..) => Vec::new(),
         }
     }

@@ -3,23 +3,95 @@
 //! checking, forbid prompts, and leave the master running after a kill.
 
 use super::channel::{Channel, ChannelKind, LastWords, Process, StderrTail};
+use super::ssh_config::{SshConfig, WaitLimits, destination, option};
+use super::ssh_greeting::GreetingWitness;
 use crate::fs::machine;
 use crate::job::Host;
 use crate::model::{Bytes, cause, shell_quote};
-use crate::sys::{self, CANCEL_LATENCY, Cancel, Signal};
-use std::ffi::OsStr;
+use crate::sys;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::process::Stdio;
+use std::path::Path;
+use std::process::{Command, ExitStatus, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tokio::runtime::Handle;
 
+const SSH: &str = "ssh";
+
+/// The least milliseconds between tries, at a login or at a session.
+const PAUSES: [u64; 5] = [100, 200, 400, 800, 1600];
+
+/// A busy sshd hangs up at once, so logins that have failed for this long are not repeated.
+const RETRY_WITHIN: Duration = Duration::from_secs(20);
+
+/// The status with which ssh reports a failure of its own.
+pub const SSH_FAILED: i32 = 255;
+
+/// Why ssh gave no connection, or no session on it.
+#[derive(Debug, thiserror::Error)]
+pub enum LoginError {
+    #[error("cannot make a directory for ssh's socket: {}", cause(.0))]
+    NoSocketDir(io::Error),
+    #[error("cannot run ssh: {}; -P names another remote shell", cause(.0))]
+    NoSsh(io::Error),
+    #[error("{}", cause(.0))]
+    Io(#[from] io::Error),
+    #[error("cannot log in: timed out after {} s; -t allows more", .0.as_secs())]
+    TimedOut(Duration),
+    #[error("timed out opening an ssh session")]
+    SessionTimedOut,
+    /// No sshd greeted. One that is beyond its `MaxStartups` hangs up so, at random.
+    #[error("cannot log in{0}; if its sshd or a jump host is busy, a lower -M helps")]
+    Busy(LastWords),
+    #[error("cannot log in{0}{hint}", hint = known_cause(.0).unwrap_or_default())]
+    Failed(LastWords),
+}
+
+impl LoginError {
+    /// The error for a wait that `limits` cut short.
+    pub fn of_wait(error: io::Error, limits: &WaitLimits) -> Self {
+        match limits.idle_timeout {
+            Some(limit) if error.kind() == io::ErrorKind::TimedOut => Self::TimedOut(limit),
+            _ => Self::Io(error),
+        }
+    }
+}
+
+/// If ssh or its jump names a cause that no further try mends, the advice for it. This only ever
+/// spares tries: none depends on ssh's having said something.
+fn known_cause(said: &LastWords) -> Option<&'static str> {
+    let causes = [
+        ("Host key verification failed", " Check the host's key with ssh first."),
+        ("ssh: ", ""),
+        ("Permission denied", " Give the host your key, as ssh-copy-id does."),
+        ("open failed", ""),
+        ("configuration option", ""),
+        ("Bad owner or permissions", ""),
+    ];
+    let is_said = |words: &str| said.0.iter().any(|line| line.contains(words));
+    causes.into_iter().find(|(words, _)| is_said(words)).map(|(_, advice)| advice)
+}
+
+/// A connection on which sessions can be opened.
 pub struct Master {
     session: Arc<openssh::Session>,
+    /// Absent if the connection is the user's, which is left as it was found.
+    own: Option<MasterProcess>,
+}
+
+struct MasterProcess {
     process: Process,
-    pub stderr_tail: StderrTail,
+    stderr_tail: StderrTail,
+    remarks: Remarks,
     socket_dir: Option<tempfile::TempDir>,
+}
+
+/// What becomes of the things that ssh says about a login which succeeds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Remarks {
+    PassedOn,
+    /// The user's `LogLevel` hides them, and was raised only to learn why a login fails.
+    Dropped,
 }
 
 /// A private directory whose name leaves room for a socket, and has nothing that ssh would expand.
@@ -38,160 +110,198 @@ fn socket_dir() -> io::Result<tempfile::TempDir> {
     chosen.map_or_else(|| builder.tempdir_in("/tmp"), Ok)
 }
 
-/// Why ssh gave no connection, or no session on it.
-#[derive(Debug, thiserror::Error)]
-pub enum LoginError {
-    #[error("cannot make a directory for ssh's socket: {}", cause(.0))]
-    NoSocketDir(io::Error),
-    #[error("cannot run ssh: {}; -P names another remote shell", cause(.0))]
-    NoSsh(io::Error),
-    #[error("{}", cause(.0))]
-    Io(#[from] io::Error),
-    #[error("cannot log in: timed out after {} s; -t allows more", .0.as_secs())]
-    TimedOut(Duration),
-    #[error("timed out opening an ssh session")]
-    SessionTimedOut,
-    /// The sshd hung up before it greeted, as it does at random beyond its `MaxStartups`.
-    #[error("cannot log in{0}; if its sshd or a jump host is busy, a lower -M helps")]
-    Busy(LastWords),
-    #[error("cannot log in{0} Check the host's key with ssh first.")]
-    HostKey(LastWords),
-    #[error("cannot log in{0} Give the host your key, as ssh-copy-id does.")]
-    Denied(LastWords),
-    #[error("cannot log in{0}")]
-    Failed(LastWords),
+/// The time is drawn at random, so that hosts which failed together do not try again together.
+fn pause(least: u64, limits: &WaitLimits) -> io::Result<()> {
+    let time = Duration::from_millis(least + machine::random() % least);
+    WaitLimits { idle_timeout: None, ..limits.clone() }.complete(tokio::time::sleep(time))
 }
 
-/// The arguments by which ssh knows `host`.
-pub fn destination(host: &Host) -> impl Iterator<Item = &str> {
-    host.login.iter().flat_map(|login| ["-l", login]).chain(["--", &host.name])
+/// What all tries at logging in to one host have in common.
+struct Login<'a> {
+    host: &'a Host,
+    config: SshConfig,
+    jump_overrides: Vec<Bytes>,
+    limits: &'a WaitLimits,
 }
 
-/// Sends an order to a master, and says whether one took it.
-fn control<'a>(order: &str, arguments: impl Iterator<Item = &'a OsStr>) -> bool {
-    let mut ssh = std::process::Command::new("ssh");
-    // Without -N, `ForkAfterAuthentication` makes it ask for a command.
-    ssh.args(["-N", "-O", order]).args(arguments).stdin(Stdio::null());
-    ssh.output().is_ok_and(|output| output.status.success())
-}
-
-/// Whether the user's configuration leads to a master connection that is open already.
-pub fn has_users_master(host: &Host) -> bool {
-    control("check", destination(host).map(OsStr::new))
-}
-
-/// ssh ends its `ProxyCommand` or jump only when it exits by itself.
-fn give_up(process: &Process, why: LoginError) -> LoginError {
-    for child in process.0.id().map(sys::children).unwrap_or_default() {
-        Signal::HangUp.send(child);
+impl<'a> Login<'a> {
+    fn prepare(host: &'a Host, limits: &'a WaitLimits) -> io::Result<Self> {
+        let arguments = [vec!["-N".into()], destination(host)].concat();
+        let config = SshConfig::read(Path::new(SSH), &arguments, limits)?;
+        let jump_overrides = config.jump_overrides(Path::new(SSH), limits)?;
+        Ok(Self { host, config, jump_overrides, limits })
     }
-    why
-}
 
-impl Master {
     /// Many hosts may be behind one jump host, so a busy sshd is tried again, for some seconds.
-    pub fn log_in(
-        host: &Host,
-        idle_timeout: Option<Duration>,
-        cancel: &Cancel,
-    ) -> Result<Self, LoginError> {
-        for pause in [100, 200, 400, 800, 1600] {
-            match Self::try_once(host, idle_timeout, cancel) {
-                Err(LoginError::Busy(_)) => {
-                    std::thread::sleep(Duration::from_millis(pause + machine::random() % pause))
+    fn try_while_busy(&self) -> Result<Master, LoginError> {
+        let started = Instant::now();
+        for least in PAUSES {
+            match self.try_once() {
+                Err(LoginError::Busy(_)) if started.elapsed() < RETRY_WITHIN => {
+                    pause(least, self.limits)?;
                 }
                 other => return other,
             }
-            cancel.check()?;
         }
-        Self::try_once(host, idle_timeout, cancel)
+        self.try_once()
     }
 
-    fn try_once(
-        host: &Host,
-        idle_timeout: Option<Duration>,
-        cancel: &Cancel,
-    ) -> Result<Self, LoginError> {
+    fn remarks(&self) -> Remarks {
+        match self.config.get("LogLevel") {
+            Some(b"QUIET" | b"SILENT" | b"FATAL") => Remarks::Dropped,
+            _ => Remarks::PassedOn,
+        }
+    }
+
+    fn command(&self, socket: &Path, witness: Option<&GreetingWitness>) -> Command {
+        let mut options =
+            [("ControlMaster", "yes"), ("ControlPersist", "no"), ("ClearAllForwardings", "yes")]
+                .map(|(keyword, value)| option(keyword, value.as_bytes()))
+                .to_vec();
+        options.extend(witness.map(GreetingWitness::option));
+        options.extend((self.remarks() == Remarks::Dropped).then(|| option("LogLevel", b"ERROR")));
+        let mut command = Command::new(SSH);
+        command.args(["-N", "-T"]);
+        command.args(options.iter().flatten().chain(&self.jump_overrides).map(Bytes::as_os));
+        command.arg("-S").arg(socket).args(destination(self.host).iter().map(Bytes::as_os));
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
+        sys::with_default_signals(&mut command);
+        sys::bind_to_this_thread(&mut command);
+        command
+    }
+
+    fn try_once(&self) -> Result<Master, LoginError> {
         let dir = socket_dir().map_err(LoginError::NoSocketDir)?;
         let socket = dir.path().join("s");
-        let mut command = std::process::Command::new("ssh");
-        command.args([
-            "-N",
-            "-T",
-            "-o",
-            "ControlMaster=yes",
-            "-o",
-            "ControlPersist=no",
-            "-o",
-            "ClearAllForwardings=yes",
-        ]);
-        command.arg("-S").arg(&socket).args(destination(host));
-        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
-        sys::bind_to_this_thread(&mut command);
+        let witness = GreetingWitness::place(dir.path(), &self.config);
+        let command = self.command(&socket, witness.as_ref());
         tracing::debug!(?command, "logging in");
         let spawned = tokio::process::Command::from(command).spawn();
         let mut process = Process(spawned.map_err(LoginError::NoSsh)?);
         let mut stderr_tail = StderrTail::gather(process.0.stderr.take());
+        let ended = self.await_socket(&socket, &mut process);
+        if let Some(status) = ended.inspect_err(|_| process.hang_up_descendants())? {
+            stderr_tail.await_end();
+            let said = LastWords::or(stderr_tail.take(), format!("ssh ended with {status}"));
+            let may_be_busy = status.code() == Some(SSH_FAILED)
+                && !witness.is_some_and(|witness| witness.saw_greeting())
+                && known_cause(&said).is_none();
+            return Err(if may_be_busy {
+                LoginError::Busy(said)
+            } else {
+                LoginError::Failed(said)
+            });
+        }
+        let own =
+            MasterProcess { process, stderr_tail, remarks: self.remarks(), socket_dir: Some(dir) };
+        Ok(Master { session: adopt(&socket), own: Some(own) })
+    }
+
+    /// ssh makes the socket once it has logged in, and gives no other sign. Returns its status if
+    /// it ends instead.
+    fn await_socket(
+        &self,
+        socket: &Path,
+        process: &mut Process,
+    ) -> Result<Option<ExitStatus>, LoginError> {
         let started = Instant::now();
-        // ssh makes the socket once it has logged in, and gives no other sign.
         while !socket.exists() {
-            cancel.check().map_err(|error| give_up(&process, error.into()))?;
+            self.limits.cancel.check()?;
             if let Ok(Some(status)) = process.0.try_wait()
                 && !(status.success() && socket.exists())
             {
-                stderr_tail.await_end();
-                return Err(login_failure(
-                    &stderr_tail.take(),
-                    &format!("ssh ended with {status}"),
-                ));
+                return Ok(Some(status));
             }
-            if let Some(limit) = idle_timeout.filter(|limit| started.elapsed() > *limit) {
-                return Err(give_up(&process, LoginError::TimedOut(limit)));
+            if let Some(limit) = self.limits.idle_timeout.filter(|limit| started.elapsed() > *limit)
+            {
+                return Err(LoginError::TimedOut(limit));
             }
             std::thread::sleep(
                 (started.elapsed() / 100)
                     .clamp(Duration::from_millis(1), Duration::from_millis(50)),
             );
         }
-        let session = Arc::new(openssh::Session::resume_mux(socket.into(), None));
-        Ok(Self { session, process, stderr_tail, socket_dir: Some(dir) })
+        Ok(None)
     }
 
+    /// The master connection that the user's configuration leads to, if one is open.
+    fn users_master(&self) -> Option<Master> {
+        let session = adopt(Bytes::from(self.config.get("ControlPath")?).as_path());
+        self.limits.complete(session.check()).ok()?.ok()?;
+        Some(Master { session, own: None })
+    }
+}
+
+/// Dropping such a session does not end its master.
+fn adopt(socket: &Path) -> Arc<openssh::Session> {
+    Arc::new(openssh::Session::resume_mux(socket.into(), None))
+}
+
+impl Master {
+    pub fn log_in(host: &Host, limits: &WaitLimits) -> Result<Self, LoginError> {
+        let login =
+            Login::prepare(host, limits).map_err(|error| LoginError::of_wait(error, limits))?;
+        login.try_while_busy().or_else(|error| match error {
+            // Where a login takes more than a key, the user may have made one already.
+            LoginError::Failed(_) | LoginError::Busy(_) => login.users_master().ok_or(error),
+            _ => Err(error),
+        })
+    }
+
+    /// Starts `command`, and returns our end of its input and output. An sshd counts a session
+    /// against `MaxSessions` until a moment after its end, so one that is refused is asked for again.
     pub fn run(
         &self,
         command: &Bytes,
-        socket: OwnedFd,
-        idle_timeout: Option<Duration>,
-        cancel: &Cancel,
-    ) -> Result<Channel, LoginError> {
-        let mut remote = self.session.clone().arc_raw_command(command.as_os());
-        remote.stdin(socket.try_clone()?).stdout(socket).stderr(openssh::Stdio::piped());
-        let (mut opening, started) = (Box::pin(remote.spawn()), Instant::now());
-        let opened = loop {
-            cancel.check()?;
-            match Handle::current().block_on(tokio::time::timeout(CANCEL_LATENCY, &mut opening)) {
-                Ok(opened) => break opened,
-                Err(_) if idle_timeout.is_some_and(|limit| started.elapsed() > limit) => {
-                    return Err(LoginError::SessionTimedOut);
+        limits: &WaitLimits,
+    ) -> Result<(OwnedFd, Channel), LoginError> {
+        let mut pauses = PAUSES.into_iter();
+        loop {
+            let (near, far) = sys::socket_pair()?;
+            let mut remote = self.session.clone().arc_raw_command(command.as_os());
+            remote.stdin(far.try_clone()?).stdout(far).stderr(openssh::Stdio::piped());
+            let opened = limits.complete(remote.spawn()).map_err(|error| match error.kind() {
+                io::ErrorKind::TimedOut => LoginError::SessionTimedOut,
+                _ => LoginError::Io(error),
+            })?;
+            match (opened, pauses.next()) {
+                (Ok(mut child), _) => {
+                    let stderr_tail = StderrTail::gather(child.stderr().take());
+                    let kind = ChannelKind::Ssh(Some(Box::new(child)));
+                    return Ok((near, Channel { kind, stderr_tail }));
                 }
-                Err(_) => {}
+                (Err(openssh::Error::SshMux(_)), Some(least)) => {
+                    pause(least, limits)?;
+                    // The master's complaint about a refusal is no news if the next try succeeds.
+                    self.said();
+                }
+                (Err(error), _) => {
+                    let why = std::error::Error::source(&error).unwrap_or(&error);
+                    let otherwise = format!("ssh opens no session: {why}");
+                    return Err(LoginError::Failed(LastWords::or(self.said(), otherwise)));
+                }
             }
-        };
-        let mut child = opened.map_err(|error| {
-            login_failure(&self.stderr_tail.take(), &format!("ssh opens no session: {error}"))
-        })?;
-        let stderr_tail = StderrTail::gather(child.stderr().take());
-        Ok(Channel { kind: ChannelKind::Ssh(Some(Box::new(child))), stderr_tail })
+        }
+    }
+
+    /// What ssh has said on standard error since the last call.
+    pub fn said(&self) -> Vec<String> {
+        let heard = self.own.as_ref().filter(|own| own.remarks == Remarks::PassedOn);
+        heard.map(|own| own.stderr_tail.take()).unwrap_or_default()
     }
 
     /// No further session is needed. Without its socket, not even SIGKILL can leave litter.
     pub fn unlist(&mut self) {
         // With `ForkAfterAuthentication`, the master is not our child, and has to be told to end.
-        if let Some(dir) = self.socket_dir.take()
-            && matches!(self.process.0.try_wait(), Ok(Some(status)) if status.success())
+        if let Some(own) = &mut self.own
+            && let Some(dir) = own.socket_dir.take()
+            && matches!(own.process.0.try_wait(), Ok(Some(status)) if status.success())
         {
-            let socket = dir.path().join("s");
-            control("stop", ["-S".as_ref(), socket.as_os_str(), "master".as_ref()].into_iter());
+            let mut stop = Command::new(SSH);
+            // Without -N, that setting makes it ask for a command.
+            stop.args(["-N", "-O", "stop", "-S"]).arg(dir.path().join("s")).arg("master");
+            sys::with_default_signals(&mut stop);
+            let _ = stop.stdin(Stdio::null()).output();
         }
     }
 }
@@ -199,19 +309,5 @@ impl Master {
 impl Drop for Master {
     fn drop(&mut self) {
         self.unlist();
-    }
-}
-
-fn login_failure(said: &[String], otherwise: &str) -> LoginError {
-    let last = LastWords(if said.is_empty() { vec![otherwise.into()] } else { said.to_vec() });
-    let has = |words: &str| said.iter().any(|line| line.contains(words));
-    match () {
-        () if has("Host key verification failed") => LoginError::HostKey(last),
-        () if has("Permission denied") => LoginError::Denied(last),
-        // A jump that fails ends in the same words.
-        () if has("kex_exchange_identification") && !has("open failed") && !has("ssh: ") => {
-            LoginError::Busy(last)
-        }
-        () => LoginError::Failed(last),
     }
 }

@@ -1,6 +1,7 @@
 //! Tests of the built programs, on real files. `cargo test` runs those that need neither root nor
 //! an extra package, and counts the others as ignored. `tests/run` runs them all.
 
+mod addresses;
 mod atomic;
 mod bootstrap;
 mod canaries;
@@ -29,7 +30,9 @@ mod released;
 mod rollouts;
 mod sequences;
 mod ssh;
+mod ssh_setups;
 mod sshd;
+mod surroundings;
 mod terminal;
 mod traffic;
 mod twoway;

@@ -1,6 +1,7 @@
 //! The default transport, through a real sshd.
 
 use crate::sshd::{BY_SSH, Sshd, has_leftovers};
+use crate::surroundings::a_run_outlives_a_hang_up;
 use crate::world::{Owners, Ran, World, assert_facts, signal, until};
 use rustix::process::Signal;
 
@@ -155,9 +156,10 @@ fn an_sshd_that_turns_logins_away_is_tried_again() {
     let w = World::new("put f");
     let _sshd = Sshd::with_rdistd(&w);
     // The first try ends before the greeting, as one does beyond MaxStartups.
-    let once = r#"Match exec "mkdir tried"\nProxyCommand sleep 0.1\n"#;
-    w.run(&format!("printf '{once}' >> ssh/config; {BY_SSH} rdist -c f a")).exits(0);
-    assert_eq!(w.read("ssh/pids").lines().count(), 2);
+    w.sh(r#"echo 'mkdir tried 2> /dev/null && exec sleep 0.1; exec ssh -W $1 c' > proxy
+        printf 'Host a\nProxyCommand sh proxy %%h:%%p\n' >> ssh/config"#);
+    w.run(&format!("{BY_SSH} rdist -c f a")).exits(0);
+    assert!(w.has("tried") && w.has("a/f"));
 }
 
 #[test]
@@ -165,9 +167,21 @@ fn an_sshd_that_turns_logins_away_is_tried_again() {
 fn a_proxy_ends_with_a_login_that_times_out() {
     let w = World::new("put f; echo 'echo $$ >> ssh/pids; exec sleep 100' > proxy");
     let _sshd = Sshd::with_rdistd(&w);
-    w.run(&format!("sed -i '1i ProxyCommand sh proxy' ssh/config; {BY_SSH} rdist -t 1 -c f a"))
-        .fails_with("timed out");
-    until("the proxy has ended", || !has_leftovers(&w));
+    w.sh("sed -i '1i ProxyCommand sh proxy' ssh/config");
+    for prefix in ["", "nohup"] {
+        w.run(&format!("{prefix} {BY_SSH} rdist -t 1 -c f a")).fails_with("timed out");
+        until("the proxy has ended", || !has_leftovers(&w));
+    }
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
+fn ssh_outlives_a_hang_up_under_nohup() {
+    for flags in ["", "-P ssh"] {
+        let w = World::new("put f; put g");
+        let _sshd = Sshd::with_rdistd(&w);
+        a_run_outlives_a_hang_up(&w, &format!("{BY_SSH} rdist {flags}"));
+    }
 }
 
 #[test]

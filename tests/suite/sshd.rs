@@ -1,11 +1,15 @@
 //! A real sshd on loopback, with throwaway keys, for a world's three hosts.
 
 use crate::world::{World, is_alive, until};
+use std::io::Read;
 use std::net::{TcpListener, TcpStream};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Stdio};
 
-pub struct Sshd(Child);
+pub struct Sshd {
+    process: Child,
+    port: u16,
+}
 
 /// The start of a script whose rdist uses the default transport.
 pub const BY_SSH: &str = "env -u RDIST_RSH";
@@ -13,13 +17,22 @@ pub const BY_SSH: &str = "env -u RDIST_RSH";
 impl Sshd {
     /// `path` is the hosts' PATH, and `key_options` go before the key in authorized_keys.
     pub fn start(w: &World, path: &str, key_options: &str) -> Self {
+        Self::launch(w, path, key_options, "")
+    }
+
+    /// `setting` is a further line of its configuration.
+    pub fn configured(w: &World, path: &str, setting: &str) -> Self {
+        Self::launch(w, path, "", setting)
+    }
+
+    fn launch(w: &World, path: &str, key_options: &str, setting: &str) -> Self {
         let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
         w.sh(&format!(
             r#"mkdir ssh; cd ssh; for key in key host; do ssh-keygen -q -t ed25519 -N '' -f $key; done
             echo "{key_options} $(cat key.pub)" > authorized; echo "test $(cat host.pub)" > known
             printf '%s\n' 'Port {port}' "IdentityFile $PWD/key" 'HostKeyAlias test' "UserKnownHostsFile $PWD/known" \
                 'GlobalKnownHostsFile none' 'BatchMode yes' 'ForwardAgent no' > config
-            printf '%s\n' "HostKey $PWD/host" "AuthorizedKeysFile $PWD/authorized" 'StrictModes no' 'UsePAM no' 'PidFile none' \
+            printf '%s\n' "HostKey $PWD/host" "AuthorizedKeysFile $PWD/authorized" 'StrictModes no' 'UsePAM no' 'PidFile none' '{setting}' \
                 'ListenAddress 127.0.0.1:{port}' 'ListenAddress 127.0.0.2:{port}' 'ListenAddress 127.0.0.3:{port}' > server
             n=0; for h in a b c; do n=$((n + 1))
                 printf '%s\n' "Host $h" "HostName 127.0.0.$n" >> config
@@ -33,21 +46,36 @@ impl Sshd {
         // In a mount namespace of its own, where both users may log in and have no real home.
         let script = "mkdir -p /run/sshd; exec unshare -m sh -c 'for f in passwd shadow; do mount --bind ssh/$f /etc/$f; done
             exec /usr/sbin/sshd -D -f $TOP/ssh/server -E $TOP/ssh/log'";
-        let sshd = Self(
-            w.command(script)
+        let sshd = Self {
+            port,
+            process: w
+                .command(script)
                 .uid(0)
                 .gid(0)
                 .stdout(Stdio::null())
                 .stderr(Stdio::inherit())
                 .spawn()
                 .unwrap(),
-        );
+        };
         until("the sshd listens", || {
             ["127.0.0.1", "127.0.0.3"]
                 .iter()
                 .all(|address| TcpStream::connect((*address, port)).is_ok())
         });
         sshd
+    }
+
+    /// A connection that has been greeted and does not log in, and so counts against `MaxStartups`.
+    pub fn occupy(&self) -> TcpStream {
+        let mut greeted = None;
+        until("the sshd greets", || {
+            let (mut stream, mut start) =
+                (TcpStream::connect(("127.0.0.1", self.port)).unwrap(), [0; 4]);
+            greeted =
+                (stream.read_exact(&mut start).is_ok() && start == *b"SSH-").then_some(stream);
+            greeted.is_some()
+        });
+        greeted.unwrap()
     }
 
     pub fn with_rdistd(w: &World) -> Self {
@@ -63,7 +91,7 @@ pub fn has_leftovers(w: &World) -> bool {
 
 impl Drop for Sshd {
     fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
+        let _ = self.process.kill();
+        let _ = self.process.wait();
     }
 }

@@ -121,3 +121,14 @@ fn filesync_confirms_with_enter() {
     assert_eq!(converse(&w, "filesync", &[("Press Enter to confirm", "")]).0, Some(0));
     assert_eq!(w.tree("d"), "p/ p/g=x");
 }
+
+#[test]
+fn a_command_that_reads_the_terminal_fails_at_once() {
+    let w = World::new("put f; put stamp x 5");
+    for rule in ["f -> localhost install g ;", "f :: stamp"] {
+        w.distfile(&format!("{rule} special \"read answer < /dev/tty\" ;"));
+        // Only so is the pseudo-terminal the run's controlling terminal.
+        let (status, screen) = converse(&w, "setsid --wait --ctty rdist -t 5", &[]);
+        assert!(status == Some(1) && screen.contains("failed with exit status"), "{screen}");
+    }
+}

@@ -1,7 +1,7 @@
 //! The tokens of a distfile.
 
 use super::mistake::DistfileMistake;
-use crate::job::SyntaxError;
+use crate::job::{SyntaxError, bracketed_address_len};
 use nom::branch::alt;
 use nom::bytes::complete::{tag, take, take_till, take_while1};
 use nom::combinator::{eof, not, recognize, value};
@@ -39,11 +39,16 @@ fn gap(input: &[u8]) -> Lexed<'_, usize> {
     many0_count(alt((take_while1(is_space), tag("\\\n"), comment))).parse(input)
 }
 
+fn address(input: &[u8]) -> Lexed<'_, &[u8]> {
+    take(bracketed_address_len(input).ok_or(nom::Err::Error(()))?).parse(input)
+}
+
 fn name<'a>(enders: &'static [u8]) -> impl Parser<&'a [u8], Output = &'a [u8], Error = ()> {
-    let plain =
-        take_while1(move |byte| !is_space(byte) && byte != b'\\' && !enders.contains(&byte));
+    let plain = take_while1(move |byte| {
+        !is_space(byte) && !b"\\[".contains(&byte) && !enders.contains(&byte)
+    });
     let quoted = recognize((tag("\\"), not(tag("\n")), take(1usize)));
-    recognize(many1_count(alt((plain, quoted))))
+    recognize(many1_count(alt((plain, quoted, address, tag("[")))))
 }
 
 fn string(input: &[u8]) -> Lexed<'_, Vec<u8>> {

@@ -8,7 +8,7 @@ use crate::content::key_of;
 use crate::job::{
     Bre, Exceptions, Flag, Hook, HookKind, Host, Job, Landing, Mistake, OptionConflict, OptionEdit,
     Options, Origin, Pattern, PreviewOrigin, Recipients, RuleKey, SyntaxError, Target, Text,
-    TextError, WildSource, from_latin1,
+    TextError, WildSource, from_latin1, split_host,
 };
 use crate::model::{Bytes, tidy};
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -80,7 +80,7 @@ pub fn from_arguments(
             name.clone()
         }
     };
-    let (hosts, destination) = split_host(last);
+    let (hosts, destination) = split_host(last).unwrap_or((last, b""));
     let quoted = |name: &[u8]| match name.strip_prefix(b"~") {
         Some(rest) => [b"~", &Pattern::exact(rest).0[..]].concat().into(),
         None => Pattern::exact(name).0,
@@ -93,33 +93,12 @@ pub fn from_arguments(
         destination: Some(list(vec![quoted(destination)])),
         at: None,
     };
-    let (sources, object) = (list(names.iter().map(source).collect()), list(vec![hosts]));
+    let (sources, object) = (list(names.iter().map(source).collect()), list(vec![hosts.into()]));
     let rule =
         ParsedRule { label: None, sources, verb: Verb::Push, object, commands: vec![install] };
     RuleReader { variables, edits, repeats: HashMap::new() }
         .job(&rule)
         .map_err(|error| InlineRuleError::Rule(Text::default().explain(error)))
-}
-
-/// Splits `host:destination`. An IPv6 address goes in brackets.
-fn split_host(word: &[u8]) -> (Bytes, &[u8]) {
-    let login = word
-        .iter()
-        .position(|byte| b"@:[".contains(byte))
-        .filter(|at| word[*at] == b'@')
-        .map_or(0, |at| at + 1);
-    let bracketed = word[login..]
-        .strip_prefix(b"[")
-        .and_then(|rest| Some(rest.split_at(memchr::memchr(b']', rest)?)));
-    match bracketed.filter(|(address, _)| address.contains(&b':')) {
-        Some((address, rest)) => {
-            ([&word[..login], address].concat().into(), rest.get(2..).unwrap_or_default())
-        }
-        None => {
-            let colon = memchr::memchr(b':', word).unwrap_or(word.len());
-            (word[..colon].into(), word.get(colon + 1..).unwrap_or_default())
-        }
-    }
 }
 
 impl RuleReader<'_> {

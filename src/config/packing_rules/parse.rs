@@ -4,7 +4,7 @@ use super::mistake::PackingMistake;
 use crate::fs::{expand_tilde, machine};
 use crate::job::{
     BraceError, Host, Mistake, Pattern, SyntaxError, Text, TextError, check_expansion,
-    expand_braces, from_latin1, nearest,
+    expand_braces, from_latin1, nearest, split_host,
 };
 use crate::model::{Bytes, RelPath, cause, shown, tidy};
 
@@ -31,13 +31,12 @@ impl Mistake for BaseDirError {}
 impl BaseDir {
     /// `dir` or `host:dir`. A colon after a slash is part of a name.
     pub fn parse(word: &[u8]) -> Result<Self, BaseDirError> {
-        match word.iter().position(|byte| b":/".contains(byte)).filter(|at| word[*at] == b':') {
-            Some(colon) => Ok(Self {
+        match split_host(word).filter(|(host, _)| !host.contains(&b'/')) {
+            Some((host, dir)) => Ok(Self {
                 host: Some(
-                    Host::parse(&word[..colon])
-                        .map_err(|error| BaseDirError::Host(error.to_string()))?,
+                    Host::parse(host).map_err(|error| BaseDirError::Host(error.to_string()))?,
                 ),
-                dir: tidy(&word[colon + 1..]).into(),
+                dir: tidy(dir).into(),
             }),
             None => {
                 let dir = expand_tilde(word).and_then(|dir| machine::absolute(&dir));
@@ -51,7 +50,7 @@ impl BaseDir {
     }
 
     pub fn name(&self) -> Bytes {
-        let host = self.host.as_ref().map(|host| format!("{host}:")).unwrap_or_default();
+        let host = self.host.as_ref().map(|host| host.bracketed() + ":").unwrap_or_default();
         [host.as_bytes(), if self.dir.is_empty() { b"." } else { &self.dir }].concat().into()
     }
 }

@@ -3,7 +3,7 @@
 use crate::apply::ApplyContext;
 use crate::apply::applier::Applier;
 use crate::fs::{Cursor, ResolvedPath, RootError, Scan, StaleTemps, expand_tilde, machine};
-use crate::hooks::{CommandExit, FileList, HookRunner, Owed, Shell};
+use crate::hooks::{CommandExit, FileList, HookRunner, Owed, Shell, WorkDir};
 use crate::job::{Filter, Flag, Hooks, Options, Reserve, Root, Timing, check_expansion};
 use crate::model::{Bytes, Found, Kind, Name, Place, RelPath, RootId, cause, printable};
 use crate::protocol::Port;
@@ -353,7 +353,7 @@ impl ClassicServer<'_> {
     fn run_command(&mut self, command: Vec<u8>, variables: &[(&str, Option<&[u8]>)]) -> Served {
         self.policy.may_run().map_err(|error| error.to_string())?;
         let shell = Shell {
-            dir: Some(machine::home().clone()),
+            dir: WorkDir::Home,
             silence: self.policy.idle_timeout,
             heartbeat: self.policy.access.heartbeat.clone(),
             ..Shell::default()

@@ -1,0 +1,230 @@
+//! The user's ssh configuration for one host, as `ssh -G` works it out, and the options that
+//! override what in it would break a run. Nothing is overridden that does no harm.
+
+use super::channel::Process;
+use crate::fs::expand_tilde;
+use crate::job::Host;
+use crate::model::{Bytes, base_name, shell_quote};
+use crate::sys::{self, CANCEL_LATENCY, Cancel};
+use std::collections::HashMap;
+use std::io;
+use std::path::Path;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+use tokio::io::AsyncReadExt;
+use tokio::runtime::Handle;
+
+/// Settings for interactive logins, each with the value under which a server can talk.
+const FOR_A_SERVER: [(&str, &[&str]); 5] = [
+    ("RemoteCommand", &["none"]),
+    ("RequestTTY", &["no", "false", "auto"]),
+    ("SessionType", &["default"]),
+    ("StdinNull", &["no"]),
+    ("ForkAfterAuthentication", &["no"]),
+];
+
+/// A configuration may lead a jump through itself.
+const MOST_JUMPS: usize = 8;
+
+/// How long ssh is waited for.
+#[derive(Clone)]
+pub struct WaitLimits {
+    pub idle_timeout: Option<Duration>,
+    pub cancel: Cancel,
+}
+
+impl WaitLimits {
+    /// Runs `work` to its end. Fails if cancelled, and with `TimedOut` after the idle timeout.
+    pub fn complete<T>(&self, work: impl Future<Output = T>) -> io::Result<T> {
+        let (mut work, started) = (Box::pin(work), Instant::now());
+        loop {
+            self.cancel.check()?;
+            let slice = tokio::time::timeout(CANCEL_LATENCY, &mut work);
+            if let Ok(result) = Handle::current().block_on(slice) {
+                return Ok(result);
+            }
+            if self.idle_timeout.is_some_and(|limit| started.elapsed() > limit) {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+        }
+    }
+}
+
+/// The arguments by which ssh knows `host`.
+pub fn destination(host: &Host) -> Vec<Bytes> {
+    let login = host.login.iter().flat_map(|login| ["-l", login]);
+    login.chain(["--", &host.name]).map(Bytes::from).collect()
+}
+
+/// The two arguments that set an option.
+pub fn option(keyword: &str, value: &[u8]) -> [Bytes; 2] {
+    ["-o".into(), [keyword.as_bytes(), b"=", value].concat().into()]
+}
+
+/// Values by their keywords, which are in lower case. It is empty if ssh did not tell.
+#[derive(Default)]
+pub struct SshConfig(HashMap<Vec<u8>, Bytes>);
+
+impl SshConfig {
+    /// Asks `program` what it would do with these arguments, which connects nowhere. If that
+    /// fails, so will the login, which is the one to say why.
+    pub fn read(program: &Path, arguments: &[Bytes], limits: &WaitLimits) -> io::Result<Self> {
+        let mut command = std::process::Command::new(program);
+        command.arg("-G").args(arguments.iter().map(Bytes::as_os));
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
+        sys::with_default_signals(&mut command);
+        let Ok(child) = tokio::process::Command::from(command).spawn() else {
+            return Ok(Self::default());
+        };
+        let (mut process, mut text) = (Process(child), Vec::new());
+        if let Some(output) = process.0.stdout.take() {
+            let read = limits.complete(output.take(1 << 20).read_to_end(&mut text));
+            read.inspect_err(|_| process.hang_up_descendants())??;
+        }
+        process.wait(CANCEL_LATENCY);
+        let setting = |line: &[u8]| {
+            let space = memchr::memchr(b' ', line)?;
+            Some((line[..space].to_vec(), Bytes::from(&line[space + 1..])))
+        };
+        Ok(Self(text.split(|&byte| byte == b'\n').filter_map(setting).collect()))
+    }
+
+    /// The configuration for a plain `ssh host command`.
+    pub fn read_for_command(program: &Path, host: &Host, limits: &WaitLimits) -> io::Result<Self> {
+        let config = Self::read(program, &destination(host), limits)?;
+        if !config.0.is_empty() {
+            return Ok(config);
+        }
+        // With `ForkAfterAuthentication`, ssh tells nothing unless it has a command or -N.
+        Self::read(program, &[vec!["-N".into()], destination(host)].concat(), limits)
+    }
+
+    pub fn get(&self, keyword: &str) -> Option<&[u8]> {
+        self.0.get(keyword.to_ascii_lowercase().as_bytes()).map(|value| &value[..])
+    }
+
+    /// Whether `keyword` is set, and to none of `values`.
+    fn is_other_than(&self, keyword: &str, values: &[&str]) -> bool {
+        self.get(keyword).is_some_and(|set| values.iter().all(|value| value.as_bytes() != set))
+    }
+
+    /// The options without which `ssh host command` would not give the command's input and output.
+    pub fn command_overrides(&self) -> Vec<Bytes> {
+        let harmful = FOR_A_SERVER.iter().filter(|(keyword, fit)| self.is_other_than(keyword, fit));
+        harmful.flat_map(|(keyword, fit)| option(keyword, fit[0].as_bytes())).collect()
+    }
+
+    /// The options that keep the ssh of a jump from becoming a master which ends with this host's
+    /// connection, and so cuts all the other hosts that have come to share it.
+    pub fn jump_overrides(&self, program: &Path, limits: &WaitLimits) -> io::Result<Vec<Bytes>> {
+        self.overrides_within(MOST_JUMPS, program, limits)
+    }
+
+    fn overrides_within(
+        &self,
+        jumps: usize,
+        program: &Path,
+        limits: &WaitLimits,
+    ) -> io::Result<Vec<Bytes>> {
+        let Some(Jump { program, arguments }) = self.jump(program).filter(|_| jumps > 0) else {
+            return Ok(Vec::new());
+        };
+        let config = Self::read(program.as_path(), &arguments, limits)?;
+        // ssh refuses a ProxyCommand beside -J.
+        let mut overrides = if arguments.iter().any(|word| word.starts_with(b"-J")) {
+            Vec::new()
+        } else {
+            config.overrides_within(jumps - 1, program.as_path(), limits)?
+        };
+        if config.makes_a_passing_master() {
+            overrides.extend(option("ControlMaster", b"no"));
+        }
+        if overrides.is_empty() {
+            return Ok(overrides);
+        }
+        let words = [&program].into_iter().chain(&overrides).chain(&arguments);
+        let command = words.map(|word| shell_quote(word)).collect::<Vec<_>>().join(&b' ');
+        let literal = command.split(|&byte| byte == b'%').collect::<Vec<_>>().join(&b"%%"[..]);
+        Ok([option("ProxyCommand", &literal), option("ProxyUseFdpass", b"no")].concat())
+    }
+
+    fn makes_a_passing_master(&self) -> bool {
+        self.is_other_than("ControlMaster", &["false", "no"])
+            && self.is_other_than("ControlPath", &["none"])
+            && !self.is_other_than("ControlPersist", &["no"])
+    }
+
+    /// The ssh that `program` would start to reach the host, if it is known to start one.
+    fn jump(&self, program: &Path) -> Option<Jump> {
+        if let Some(hops) = self.get("ProxyJump") {
+            let target = self.expand(b"[%h]:%p")?;
+            let arguments = [vec!["-W".into(), target], hop_arguments(str::from_utf8(hops).ok()?)];
+            return Some(Jump {
+                program: program.to_owned().into(),
+                arguments: arguments.concat(),
+            });
+        }
+        // What needs a shell to be understood is left as it is.
+        let command = self.expand(self.get("ProxyCommand")?)?;
+        if command.iter().any(|byte| b"\"'`$\\;&|<>(){}*?#".contains(byte)) {
+            return None;
+        }
+        let words = command.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+        let mut words = words.map(Bytes::from);
+        let program = words.next().filter(|word| is_openssh(word))?;
+        let arguments: Vec<_> = words.map(|word| expand_tilde(&word).unwrap_or(word)).collect();
+        Some(Jump { program, arguments })
+    }
+
+    /// Replaces the tokens of a `ProxyCommand`, if all of them are known.
+    fn expand(&self, mut text: &[u8]) -> Option<Bytes> {
+        let mut expanded = Vec::new();
+        while let Some(at) = memchr::memchr(b'%', text) {
+            expanded.extend(&text[..at]);
+            expanded.extend(match text.get(at + 1)? {
+                b'%' => b"%",
+                b'h' => self.get("HostName")?,
+                b'n' => self.get("Host")?,
+                b'p' => self.get("Port")?,
+                b'r' => self.get("User")?,
+                _ => return None,
+            });
+            text = &text[at + 2..];
+        }
+        Some([&expanded, text].concat().into())
+    }
+}
+
+/// Whether a remote shell or a proxy goes by OpenSSH's name.
+pub fn is_openssh(program: &[u8]) -> bool {
+    base_name(program) == b"ssh"
+}
+
+struct Jump {
+    program: Bytes,
+    arguments: Vec<Bytes>,
+}
+
+/// The arguments that reach the last of `hops`, each of which is `[user@]host[:port]`.
+fn hop_arguments(hops: &str) -> Vec<Bytes> {
+    let (earlier, last) = hops.rsplit_once(',').unwrap_or(("", hops));
+    let (user, address) = last.rsplit_once('@').unwrap_or(("", last));
+    let with_port = address.rsplit_once(':').filter(|_| !address.ends_with(']'));
+    let (host, port) = with_port.unwrap_or((address, ""));
+    let settings = [("ProxyJump", earlier), ("User", user), ("Port", port)];
+    let given = settings.into_iter().filter(|(_, value)| !value.is_empty());
+    let options = given.flat_map(|(keyword, value)| option(keyword, value.as_bytes()));
+    options.chain(["--".into(), host.trim_matches(['[', ']']).into()]).collect()
+}
+
+#[test]
+fn each_form_of_a_hop_becomes_arguments() {
+    for (hops, expected) in [
+        ("gate", "-- gate"),
+        ("[::1]", "-- ::1"),
+        ("a,b:2,me@x@[::1]:22", "-o ProxyJump=a,b:2 -o User=me@x -o Port=22 -- ::1"),
+    ] {
+        let words: Vec<_> = hop_arguments(hops).iter().map(Bytes::to_string).collect();
+        assert_eq!(words.join(" "), expected);
+    }
+}
