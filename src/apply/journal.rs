@@ -249,12 +249,32 @@ impl Journal {
     /// A change was not made, so an undo must not hold a later edit of its path against the run.
     pub fn note_failure(&mut self, staged: &Staged) {
         let (Some(run), Some(receipt)) = (&mut self.run, &staged.receipt) else { return };
-        match receipt.records.len() {
-            1 => _ = run.void(receipt.records.clone()),
-            // It may have saved a copy, or cleared part of a directory.
-            _ => self.counts.updated += 1,
+        let Range { start, end } = receipt.records;
+        let cursor = &mut staged.context.cursor();
+        let is_untouched =
+            staged.save_as.is_some() && receipt.still_holds(cursor, staged).unwrap_or(false);
+        let unmade = match end - start {
+            1 => start..end,
+            2 if is_untouched && !has_saved(cursor, staged) => start..end,
+            2 if is_untouched => end - 1..end,
+            // It may have moved the file aside, or cleared part of a directory.
+            _ => end..end,
+        };
+        if unmade != receipt.records {
+            self.counts.updated += 1;
         }
+        let _ = run.void(unmade);
     }
+}
+
+/// Whether the name for the saved copy has become a name of the target.
+fn has_saved(cursor: &mut Cursor, staged: &Staged) -> bool {
+    let (Ok((dir, name)), Some(saved)) = (cursor.parent(&staged.at.anchored), &staged.save_as)
+    else {
+        return false;
+    };
+    let identity = |name: &[u8]| Some(sys::lstat(dir, name).ok()??.identity());
+    identity(saved) == identity(name)
 }
 
 impl Drop for Journal {

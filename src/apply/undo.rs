@@ -10,10 +10,12 @@ use super::history::{self, StoredJournal};
 use super::readonly_dirs::relock_abandoned;
 use super::stage::{Staged, StagedOp};
 use super::stager::stage_copy;
-use crate::fs::{Cursor, FileReader, ResolvedPath, mount_holding, step, temp};
+use crate::fs::{AnchoredPath, Cursor, FileReader, ResolvedPath, mount_holding, step, temp};
 use crate::hooks::{HookRunner, NoticeSink};
 use crate::job::{ChangeEffect, ChangedPath, Notice, UndoProgress};
-use crate::model::{Bytes, ChangeId, Displaced, Expect, Meta, Outcome, RelPath, Version, annotate};
+use crate::model::{
+    Bytes, ChangeId, Displaced, Expect, Meta, Outcome, RelPath, Version, annotate, join,
+};
 use crate::state::{
     JournalEntry, JournalStore, KeptFile, Manifest, ManifestRecord, Transition, journals,
 };
@@ -25,6 +27,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub const CHANGED_SINCE: &str = "it has changed since the run, and is left as it is";
+
+type Located = (ResolvedPath, JournalEntry);
 
 #[derive(Debug, thiserror::Error)]
 enum Unreachable {
@@ -39,15 +43,12 @@ enum Unreachable {
 /// The journal's records, last first and times last of all, since every change within a directory
 /// moves its time. It is an error if the destination is not there: what the run made would seem to
 /// be gone already, and what it removed would come back in the wrong place.
-pub fn load(
-    stored: &StoredJournal,
-    context: &ApplyContext,
-) -> io::Result<Vec<(ResolvedPath, JournalEntry)>> {
-    let mut records = stored.records(&context.access)?;
+pub fn load(stored: &StoredJournal, context: &ApplyContext) -> io::Result<Vec<Located>> {
+    let records = stored.records(&context.access)?;
     let Ok(manifest) = &stored.manifest else { return Ok(records) };
     for (dir, mount) in &manifest.mounts {
         let now = mount_holding(dir.as_path())?;
-        if now != *mount {
+        if now != *mount && changes_beneath(&mount.point, &records, manifest) {
             let point =
                 if now.point.len() > mount.point.len() { now.point } else { mount.point.clone() };
             return Err(io::Error::other(Unreachable::Unmounted(point)));
@@ -73,8 +74,43 @@ pub fn load(
             return Err(io::Error::other(Unreachable::Missing(holder)));
         }
     }
-    records.sort_by_key(|(_, entry)| matches!(entry, JournalEntry::Time(_)));
-    Ok(records)
+    Ok(in_order(records))
+}
+
+/// Whether any record that counts is at or beneath `point`, which has no symbolic links in it.
+fn changes_beneath(point: &Bytes, records: &[Located], manifest: &Manifest) -> bool {
+    records.iter().any(|(at, _)| {
+        let known = manifest.anchors.iter().find(|(anchor, _)| *anchor == *at.anchored.anchor);
+        known.is_none_or(|(_, real)| {
+            Bytes::from(join(real, &at.anchored.path)).as_path().starts_with(point.as_path())
+        })
+    })
+}
+
+/// Puts times last, and what was removed after the directory that held it. Last first gives that
+/// already, except for a file that changed while its removal waited, and was recorded again.
+fn in_order(records: Vec<Located>) -> Vec<Located> {
+    let is_dir =
+        |version: &Option<Version>| version.as_ref().is_some_and(|it| it.state.kind.is_dir());
+    // For each path, the position of its last change if that removed a directory.
+    let mut removed_dirs = HashMap::new();
+    for (position, (at, entry)) in records.iter().enumerate() {
+        if let JournalEntry::Changed(change) = entry {
+            let removes_dir = is_dir(&change.before) && !is_dir(&change.after);
+            removed_dirs.entry(at.anchored.clone()).or_insert(removes_dir.then_some(position));
+        }
+    }
+    let mut numbered: Vec<_> = records.into_iter().enumerate().collect();
+    numbered.sort_by_cached_key(|(position, (at, entry))| match entry {
+        JournalEntry::Time(_) => (usize::MAX, 0),
+        JournalEntry::Changed(change) if change.after.is_none() => {
+            let above = std::iter::successors(at.anchored.parent(), AnchoredPath::parent);
+            let last = above.filter_map(|dir| *removed_dirs.get(&dir)?).max();
+            (last.unwrap_or(0).max(*position), at.anchored.path.names().count())
+        }
+        JournalEntry::Changed(_) => (*position, 0),
+    });
+    numbered.into_iter().map(|(_, record)| record).collect()
 }
 
 /// Reverts the journal, and runs the rule's commands for what that changes.
@@ -84,7 +120,7 @@ pub fn undo(
     runner: &mut HookRunner,
     sink: &mut dyn NoticeSink,
 ) -> io::Result<()> {
-    let _shelf = JournalStore::open(stored.id.folder, &context.access.heartbeat)?;
+    let _lock = JournalStore::open(stored.id.folder, &context.access.heartbeat)?;
     // Another client may have got here first.
     let stored = &StoredJournal::read(stored.id, stored.dir.clone());
     if stored.undo_progress() == UndoProgress::Finished || !stored.dir.exists() {
@@ -179,6 +215,8 @@ impl Undoing<'_> {
                 Displaced::Drop,
             );
             match entry {
+                // A file that has taken the directory's name keeps its own time.
+                JournalEntry::Time(_) if is_regular_file(&staged.at) => {}
                 JournalEntry::Time(time) => {
                     staged.operation = StagedOp::Touch(time);
                     let _ = staged.commit(&mut Cursor::default());
@@ -201,7 +239,11 @@ impl Undoing<'_> {
     ) -> Option<ChangedPath> {
         let (at, cursor) = (staged.at.clone(), &mut Cursor::default());
         let Transition { before, slot, after } = change;
-        let now = history::current(&at);
+        let mut now = history::current(&at);
+        // The undo itself may have opened a read-only directory for writing.
+        if let (Ok(Some(now)), Some(mode)) = (&mut now, self.context.true_mode(&at.anchored)) {
+            now.state.attrs.mode = mode;
+        }
         if now.as_ref().is_ok_and(|now| change.is_reverted(now)) {
             if let Some(slot) = slot {
                 self.restored.entry(slot.number).or_insert(at);
@@ -269,6 +311,12 @@ impl Undoing<'_> {
         }
         flush::flush(self.context, staged.temp_path().as_slice())
     }
+}
+
+fn is_regular_file(at: &ResolvedPath) -> bool {
+    let mut cursor = Cursor::default();
+    let found = cursor.parent(&at.anchored).and_then(|(dir, name)| sys::lstat(dir, name));
+    matches!(found, Ok(Some(found)) if found.file_type().is_file())
 }
 
 /// Clears what dead servers have staged where the undo is to work. A directory that the run made

@@ -9,7 +9,7 @@ use crate::hooks::{HookRunner, NoticeSink};
 use crate::job::{Notice, UndoMode};
 use crate::model::{Bytes, Version, cause, join};
 use crate::state::{JournalEntry, Transition};
-use crate::sys::CWD;
+use crate::sys::{CWD, OsError};
 use std::collections::HashMap;
 use std::io;
 
@@ -37,6 +37,9 @@ impl UndoPreview {
             };
             let why = match now {
                 Ok(now) if change.is_reverted(&now) => continue,
+                Ok(None) if change.after.is_none() => {
+                    self.check_holder(&at).err().map(|error| cause(&error))
+                }
                 Ok(now) if self.is_as_left(&at, &change, &now) => None,
                 Ok(_) => Some(CHANGED_SINCE.to_owned()),
                 Err(error) => Some(cause(&error)),
@@ -75,6 +78,17 @@ impl UndoPreview {
                 now.same_contents(after) && now.state.attrs == after.state.attrs
             }
             (now, after) => now.is_none() && after.is_none(),
+        }
+    }
+
+    /// Fails, as the restoring would, unless the directory for `at` would be there.
+    fn check_holder(&self, at: &ResolvedPath) -> io::Result<()> {
+        match at.anchored.parent().and_then(|dir| self.0.get(&dir.full())) {
+            Some((Some(dir), _)) if dir.state.kind.is_dir() => Ok(()),
+            Some(_) => Err(OsError::NotFound.into()),
+            // What is missing above a root is made.
+            None if at.path.is_empty() => Ok(()),
+            None => Cursor::default().parent(&at.anchored).map(drop),
         }
     }
 

@@ -132,6 +132,10 @@ pub fn next_opening_time() -> Time {
 /// The records go first: a run without them is no journal, and one without its files a false one.
 pub fn remove_run(run: &Path) -> io::Result<()> {
     let _ = std::fs::remove_file(run.join(RECORDS));
+    // One kept file that is immutable must not keep the others.
+    for entry in std::fs::read_dir(run)?.flatten() {
+        let _ = std::fs::remove_file(entry.path());
+    }
     std::fs::remove_dir_all(run)
 }
 

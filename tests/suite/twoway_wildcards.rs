@@ -105,3 +105,10 @@ fn a_match_that_cannot_be_listed_is_no_deletion() {
         assert!(w.has(&format!("{other}/p/conf")));
     }
 }
+
+#[test]
+fn a_match_deleted_on_a_later_host_is_not_missed_in_the_second_turn() {
+    let w = World::new("put t/p.txt; put t/q.txt; echo 't/*.txt <-> ( a b )' > Distfile; rdist");
+    w.run("rm b/t/p.txt; rdist").exits(0);
+    assert_eq!(["t", "a/t", "b/t"].map(|dir| w.tree(dir)), ["q.txt=x"; 3]);
+}

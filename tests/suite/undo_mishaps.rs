@@ -150,3 +150,27 @@ fn a_damaged_record_on_the_client_is_no_record() {
     w.run("up b; rdist --undo").exits(0);
     assert_eq!(versions(&w), "1 1 1");
 }
+
+#[test]
+fn a_file_edited_while_its_directorys_removal_waited_comes_back() {
+    let w = World::new("put t/f new 2000; put a/t/f; put a/t/gone/g old");
+    w.distfile("t -> a install -oatomic,journal,remove ; prespecial \"echo edit > t/gone/g\" ;");
+    w.sh("rdist; rdist --undo -v; rdist --undo");
+    assert_eq!(w.tree("a/t"), "f=x gone/ gone/g=edit");
+}
+
+#[test]
+fn a_directory_that_the_run_made_read_only_is_writable_again() {
+    let w = World::unprivileged("put t/d/f; rdist -c t a; put t/d/f new 2000; chmod 555 t/d");
+    w.sh("rdist -ojournal -c t a; rdist -ojournal --undo -c t a");
+    assert_eq!(w.sh("stat -c %a a/t/d; cat a/t/d/f"), "755 x");
+}
+
+#[test]
+#[ignore = "needs root: tests/run"]
+fn a_change_that_failed_is_not_in_the_journal() {
+    let w = World::new("put t/f; put t/g; rdist -c t a; put t/f new 2000; put t/g new 2000");
+    w.run("chattr +i a/t/f; rdist -ojournal,savetargets -c t a").exits(1);
+    w.sh("chattr -i a/t/f; put a/t/f edit 3000; rdist -ojournal --undo -c t a");
+    assert_eq!(w.tree("a/t"), "f=edit g=x");
+}

@@ -13,7 +13,7 @@ use crate::sync::push::Preview;
 use crate::sync::push::classic::needs_our_server;
 use crate::sync::twoway::{
     Absence, BaselineStore, Brakes, Consent, OnFailure, Pair, PairError, ReconcilePolicy,
-    Reconciled, SurveyOrder, Times, Unify, begin_rule, side_name,
+    Reconciled, SurveyOrder, Times, Unify, side_name,
 };
 use crate::transport::{Connection, Dialer};
 use std::fmt::Display;
@@ -242,7 +242,7 @@ impl BaseRun<'_> {
             .zip(links.iter_mut())
             .filter_map(|(side, link)| Some((side, link.as_mut()?)))
         {
-            begin_rule(link, &job, &[self.root(side, options, only.clone())])
+            link.begin_rule(&job, &[self.root(side, options, only.clone())])
                 .map_err(|error| self.no_base(side, error))?;
         }
         let privileges = links.each_ref().map(|link| {

@@ -4,7 +4,7 @@ use super::frame::{Data, Receiver, Sender, split};
 use super::message::{Compression, Features, Greeting, Hello, Reply, Request, RuleStart, VERSIONS};
 use super::packer::in_batches;
 use crate::job::{Flag, Job, Retry, Root, Run, RunInfo, Timing};
-use crate::model::{Bytes, cause, join, printable};
+use crate::model::{Bytes, Location, cause, join, printable};
 use crate::protocol::port::{Output, Port, lost};
 use std::{fmt, io};
 
@@ -42,6 +42,8 @@ pub struct Link {
     pub greeting: Greeting,
     pub features: Features,
     pub sender: Sender,
+    /// Where the first root of the rule was at its start, until somebody asks.
+    pub(super) first_location: Option<Location>,
     run: Run,
     retry: Retry,
     receiver: Receiver,
@@ -65,7 +67,8 @@ impl Link {
         }
         hello.features = hello.features.shared_with(greeting.features);
         sender.send(&hello)?;
-        Ok(Self { features: hello.features, greeting, sender, run, retry, receiver, control })
+        let (features, first_location) = (hello.features, None);
+        Ok(Self { features, greeting, sender, first_location, run, retry, receiver, control })
     }
 
     /// One round trip, however much goes each way: `send` streams requests on a thread of its own

@@ -5,7 +5,7 @@ use super::link::{Link, RuleError, out_of_turn};
 use super::message::{Features, ListedFile, Reply, Request};
 use super::packer::in_batches;
 use crate::content::{Recipe, Signature};
-use crate::job::{MAX_NAMES, Notice, PathSet, Pattern, Root, Stream};
+use crate::job::{Job, MAX_NAMES, Notice, PathSet, Pattern, Root, Stream, Timing};
 use crate::model::{Bytes, Digest, FileError, Location, Piece, Place, RelPath, RootId, lock};
 use std::borrow::Borrow;
 use std::collections::{BTreeSet, VecDeque};
@@ -31,8 +31,30 @@ impl Link {
         if all.len() == count { Ok(all) } else { Err(out_of_turn().into()) }
     }
 
+    /// Starts a two-way rule, or fails if the server refuses it. The first root is located in the
+    /// same round trip.
+    pub fn begin_rule(&mut self, job: &Job, roots: &[Root]) -> Result<(), RuleError> {
+        let opening = self.opening(job, roots, Timing::AsReady);
+        let (locates, mut found) = (self.features.has(Features::RUNS) && !roots.is_empty(), None);
+        let send = |sender: &mut Sender| {
+            opening(sender)?;
+            if locates { sender.send(&Request::Locate(RootId(0))) } else { Ok(()) }
+        };
+        let begun = self.exchange(send, |reply, _| {
+            if let Reply::Location(location) = reply {
+                found = location;
+            }
+            Ok(())
+        });
+        self.first_location = found;
+        begun
+    }
+
     /// What a root is, if the server can tell.
     pub fn locate(&mut self, root: RootId) -> Result<Option<Location>, RuleError> {
+        if let Some(location) = self.first_location.take().filter(|_| root == RootId(0)) {
+            return Ok(Some(location));
+        }
         let mut found = None;
         if self.features.has(Features::RUNS) {
             self.exchange(

@@ -31,4 +31,4 @@ pub use pair::{
 };
 pub use prompt::Terminal;
 pub use reconcile::{ConflictKind, ReconcilePolicy, Unify};
-pub use rule::{RuleRun, SharedRuleState, Turns, begin_rule, side_name};
+pub use rule::{RuleRun, SharedRuleState, Turns, side_name};

@@ -13,7 +13,7 @@ use super::prompt::Terminal;
 use super::reconcile::{ReconcilePolicy, Unify};
 use super::wildcards;
 use crate::fs::machine;
-use crate::job::{Flag, Host, Job, NfsCheck, Prefer, PreviewOrigin, Root, Target, Timing};
+use crate::job::{Flag, Host, Job, NfsCheck, Prefer, PreviewOrigin, Root, Target};
 use crate::model::{Bytes, RelPath, RootId, Side, cause, lock, tidy};
 use crate::protocol::framed::{
     Features, Link, Reply, Request, RuleError, declare_roots, out_of_turn,
@@ -67,11 +67,6 @@ pub struct RuleRun<'a> {
     pub preview: Preview,
 }
 
-/// Starts `job` on a server, or fails if that refuses it.
-pub fn begin_rule(link: &mut Link, job: &Job, roots: &[Root]) -> Result<(), RuleError> {
-    link.exchange(link.opening(job, roots, Timing::AsReady), |_, _| Ok(()))
-}
-
 /// How a baseline names a side. The path is taken as it is written: if it were resolved, a root
 /// that is not mounted would get another baseline and pass the brakes.
 pub fn side_name(host: Option<&Host>, root: &Root) -> Bytes {
@@ -81,7 +76,7 @@ pub fn side_name(host: Option<&Host>, root: &Root) -> Bytes {
 }
 
 pub(super) fn begin_here(link: &mut Link, job: &Job, roots: &[Root]) -> Result<(), RuleError> {
-    begin_rule(link, &Job { exceptions: job.exceptions.clone(), ..Job::default() }, roots)
+    link.begin_rule(&Job { exceptions: job.exceptions.clone(), ..Job::default() }, roots)
 }
 
 pub(super) fn store(host: &Host, local: &Root, remote: &Root) -> BaselineStore {
@@ -123,7 +118,7 @@ impl RuleRun<'_> {
         let result = own.link().ok_or_else(|| out_of_turn().into()).and_then(|here| {
             let roots = roots(&self.job.targets, self.host)?;
             begin_here(here, self.job, &roots[Side::Here])?;
-            begin_rule(there, self.job, &roots[Side::There])?;
+            there.begin_rule(self.job, &roots[Side::There])?;
             work(&mut PairServers { links: [here, there], declared: self.job.targets.len() as u32 })
         });
         own.close(None, self.log.host);

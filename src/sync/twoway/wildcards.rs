@@ -111,6 +111,15 @@ pub fn expand(
         }
         // A wildcard that matched nothing here stands for itself.
         sources.insert([&wild.dir[1][..], &wild.pattern.plain()].concat().into());
+        // What matched when the distfile was read may have been deleted in an earlier turn.
+        let pattern = PathSet::new(std::slice::from_ref(&wild.pattern));
+        let has_matched = |source: &&Bytes| {
+            let path = source.strip_prefix(&wild.dir[1][..]).map(RelPath::lenient);
+            matches!(path, Some(Ok(path)) if pattern.holds(&path))
+        };
+        sources.extend(
+            job.targets.iter().map(|target| &target.root.source).filter(has_matched).cloned(),
+        );
         pairs.retain(|(target, _)| !is_own(target, &sources));
         // What only the host has may be there for another source of the rule.
         let taken: HashSet<_> =
