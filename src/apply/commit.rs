@@ -81,7 +81,7 @@ pub fn exchange(dir: BorrowedFd<'_>, staged: &[u8], name: &[u8]) -> io::Result<(
         sys::rename(dir, staged, dir, name)
             .inspect_err(|_| _ = sys::rename(dir, &aside, dir, name))?;
     }
-    Ok(sys::rename(dir, &aside, dir, staged)?)
+    sys::rename(dir, &aside, dir, staged)
 }
 
 /// Gives the old version its second name. The first stays, so the path is never without a file.

@@ -166,7 +166,9 @@ impl Journal {
         };
         let before = stat::look(dir, name, options)?;
         let run = self.run()?;
-        after.iter_mut().for_each(|after| run.foresee(&staged.operation, &mut after.state));
+        for after in after.iter_mut() {
+            run.foresee(&staged.operation, &mut after.state);
+        }
         run.true_mode =
             staged.context.true_mode(&at.anchored).map(|mode| (at.anchored.clone(), mode));
         if let Some(saved) = staged.save_as.as_ref().filter(|_| before.is_some()) {
@@ -364,7 +366,9 @@ impl OpenJournal {
         if let (JournalEntry::Changed(change), Some((_, mode))) =
             (&mut entry, self.true_mode.as_ref().filter(|(dir, _)| *dir == at.anchored))
         {
-            change.before.iter_mut().for_each(|before| before.state.attrs.mode = *mode);
+            for before in change.before.iter_mut() {
+                before.state.attrs.mode = *mode;
+            }
         }
         let root = Root { only: Vec::new(), ..at.tree.root.clone() };
         self.writer.add(&JournalRecord { root, path: at.path.clone(), entry })?;

@@ -61,7 +61,9 @@ impl ReadOnlyDirs {
                 let _ = sys::set_mode(dir.as_fd(), mode);
             }
         }
-        self.run_log.take().into_iter().for_each(RunLog::discard);
+        if let Some(run_log) = self.run_log.take() {
+            run_log.discard();
+        }
     }
 }
 

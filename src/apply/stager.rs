@@ -106,10 +106,9 @@ impl Stager {
                 self.context.note_new(&at);
             }
             let touched = matches!(action, Action::Touch(_)).then(|| at.clone());
-            at.parent()
-                .into_iter()
-                .chain(touched)
-                .for_each(|dir| self.context.note_time(&mut self.context.cursor(), dir));
+            for dir in at.parent().into_iter().chain(touched) {
+                self.context.note_time(&mut self.context.cursor(), dir);
+            }
         }
         let mut staged = Staged::new(self.context.clone(), id, at, expect, displaced);
         let cursor = &mut self.cursor;

@@ -1,4 +1,8 @@
-//! Digests, deltas, compression and the binary encoding.
+//! Computes on bytes, and knows no file or connection.
+//!
+//! `hash` checks a transfer, `summary` tells whether two directories differ, and `delta` finds what
+//! two versions of a file share. `compress` follows the speed of a link, and `diff` serves previews.
+//! `codec` is the binary encoding, and `v1` has the layouts that the model's types have in it.
 
 pub mod codec;
 mod compress;

@@ -25,8 +25,8 @@ impl SummaryFields {
         Self(self.0 | other.0)
     }
 
-    fn has(self, facet: Self) -> bool {
-        self.0 & facet.0 != 0
+    fn has(self, field: Self) -> bool {
+        self.0 & field.0 != 0
     }
 }
 
@@ -79,11 +79,11 @@ impl Summariser {
         if self.fields.has(SummaryFields::MODE) {
             self.bytes.extend((state.attrs.mode.bits() as u16).to_le_bytes());
         }
-        for (facet, owner) in
+        for (field, owner) in
             [(SummaryFields::USER, state.attrs.user), (SummaryFields::GROUP, state.attrs.group)]
         {
             match owner.who() {
-                _ if !self.fields.has(facet) => {}
+                _ if !self.fields.has(field) => {}
                 Who::Id(id) => self.number(b'#', id.into()),
                 Who::Name(name) => {
                     self.bytes.push(b'@');

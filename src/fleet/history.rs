@@ -1,8 +1,9 @@
 //! Asks hosts for their journals: for `--history`, and before an `--undo`.
 
 use super::host_run::{HostRun, RunTarget, framed, hang_up};
-use super::schedule::{self, Settings};
-use super::undo::Unselected;
+use super::schedule::{self};
+use super::settings::Settings;
+use super::settings::Unselected;
 use crate::fs::machine;
 use crate::job::{Flag, Job, JournalSummary, Root, RunId, Timing, UndoProgress};
 use crate::model::{lock, printable};
@@ -41,7 +42,7 @@ fn journals(link: &mut Link, job: Option<&Job>) -> Result<Vec<JournalSummary>, R
     Ok(all)
 }
 
-/// The journals of the lane's rules, newest first. Each goes to the rule that it is most like.
+/// The journals of the host's rules, newest first. Each goes to the rule that it is most like.
 pub(super) fn matches(
     host_run: &HostRun,
     link: &mut Link,

@@ -1,7 +1,7 @@
 //! One host's rules, in order, over one connection.
 
 use super::barrier::BarrierTicket;
-use super::schedule::Settings;
+use super::settings::Settings;
 use super::slot::HostSlot;
 use crate::fs::machine;
 use crate::job::{Flag, Host, Job, RunInfo};
@@ -44,7 +44,7 @@ pub struct HostRule {
     pub ticket: Option<BarrierTicket>,
 }
 
-/// A host at a rule's meeting, with the slot that it gives up while it waits.
+/// A host at a rule's barrier, with the slot that it gives up while it waits.
 struct BarrierMember<'a> {
     ticket: BarrierTicket,
     slot: &'a mut HostSlot,
@@ -112,7 +112,9 @@ impl HostRun {
                 })
             }
             RunTarget::Stamp(stamp) => {
-                tasks.iter().for_each(|task| self.compare_dates(&task.rule.job, stamp, settings))
+                for task in tasks.iter() {
+                    self.compare_dates(&task.rule.job, stamp, settings);
+                }
             }
         }
         if settings.concurrency.is_some() {

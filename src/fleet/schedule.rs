@@ -1,51 +1,20 @@
-//! Decides which lanes run when.
+//! Decides which hosts run when.
 
 use super::barrier::{Barrier, BarrierTicket};
 use super::host_run::{HostRule, HostRun, RunTarget, ScheduledRule};
+use super::settings::Settings;
 use super::slot::{HostSlot, HostSlots};
 use super::waves::Waves;
 use crate::fs::machine;
 use crate::job::{Flag, Job, Prefer, Recipients, RunId};
 use crate::report::{Count, Event, HostLog, Log};
-use crate::state::Recorder;
-use crate::sync::push::Preview;
-use crate::sync::twoway::Prompting;
 use crate::sys::{self, CANCEL_LATENCY, Cancel};
-use crate::transport::Dialer;
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
-
-pub struct Settings {
-    pub dialer: Dialer,
-    pub preview: Preview,
-    pub recorder: Recorder,
-    /// `-M`; absent for `-F`, which also drops the line that ends each host, as in rdist 6.
-    pub concurrency: Option<usize>,
-    pub waves: Option<Waves>,
-    pub max_failures: Option<usize>,
-    pub max_delete: Option<usize>,
-    pub prompting: Prompting,
-}
-
-impl Settings {
-    pub fn new(dialer: Dialer, concurrency: usize) -> Self {
-        let (waves, max_failures, max_delete, prompting) = Default::default();
-        Self {
-            recorder: Recorder::new(dialer.run.clone()),
-            dialer,
-            preview: Preview::Lines,
-            concurrency: Some(concurrency),
-            waves,
-            max_failures,
-            max_delete,
-            prompting,
-        }
-    }
-}
 
 pub(super) fn block_on<T>(cancel: &Cancel, work: impl Future<Output = T>) -> io::Result<T> {
     /// How long an interrupted run may take to clear up, in case a thread hangs on a dead mount.
@@ -104,7 +73,7 @@ pub fn run_jobs(jobs: Vec<Job>, settings: Settings, log: &Arc<Log>) -> io::Resul
     ended.map(|()| logs)
 }
 
-/// One lane for each host, in the order in which the distfile first names them.
+/// The rules of each host, in the order in which the distfile first names them.
 pub(super) fn host_runs(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<HostRun> {
     let (mut host_runs, mut by_name) = (Vec::<HostRun>::new(), HashMap::new());
     // If no rule asks for a journal, the command line of the run must have.

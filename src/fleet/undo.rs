@@ -4,7 +4,9 @@
 
 use super::history::{self, needs_run_ids};
 use super::host_run::{HostRun, RunTarget, framed, hang_up, notify_of_host, run_info};
-use super::schedule::{self, HostEnd, Settings};
+use super::schedule::{self, HostEnd};
+use super::settings::Settings;
+use super::settings::Unselected;
 use super::slot::{HostSlot, HostSlots};
 use super::undo_choice::{HostReach, HostTraces, NoChoice, Trace, TraceState, UndoOrder, choose};
 use crate::hooks::Failures;
@@ -19,17 +21,6 @@ use std::io;
 use std::sync::Arc;
 use tokio::sync::oneshot;
 use tokio::task::{JoinHandle, JoinSet};
-
-/// The rules of the distfile that the labels on the command line leave out.
-pub struct Unselected(pub Vec<RuleIdentity>);
-
-impl Unselected {
-    pub(super) fn has(&self, rule: &RuleIdentity) -> bool {
-        self.0
-            .iter()
-            .any(|other| other.key == rule.key || rule.label.is_some() && other.label == rule.label)
-    }
-}
 
 struct UndoRun {
     settings: Settings,

@@ -28,7 +28,7 @@ impl Cursor {
         self.open = None;
     }
 
-    /// The directory that holds `spot`, and the name within it. An anchor itself is `.`.
+    /// The directory that holds `anchored`, and the name within it. An anchor itself is `.`.
     pub fn parent<'s>(
         &mut self,
         anchored: &'s AnchoredPath,
@@ -49,7 +49,7 @@ impl Cursor {
         Ok((fd.as_fd(), name))
     }
 
-    /// Where `spot` is for now, if it or a directory above it is staged.
+    /// Where `anchored` is for now, if it or a directory above it is staged.
     pub fn as_staged(&self, anchored: &AnchoredPath) -> AnchoredPath {
         let Some(overlay) = &self.overlay else { return anchored.clone() };
         let overlay = lock(overlay);

@@ -1,4 +1,10 @@
-//! TODO
+//! Reads this machine's file systems. Changing them is the job of `apply`.
+//!
+//! A rule's root is resolved once (`root`). Beneath it, a `cursor` reaches each path through
+//! directory descriptors, so that no symbolic link is followed by accident. `scan` walks a tree and
+//! lists it, `stat` looks at one name, and `read` gives a file's contents as the scan saw them.
+//! `accounts` and `xattrs` translate owners and attributes to and from the model. `temp` names
+//! staged files, and `state_dir` finds the place for stored records.
 
 pub mod accounts;
 mod cursor;

@@ -195,7 +195,9 @@ impl<S: PieceSink> Sending<'_, S> {
             let room =
                 self.sink.room(end - offset).map_err(|error| aside(&mut self.broken, error))?;
             reader.read_at(offset, room)?;
-            self.checksummer.iter_mut().for_each(|checksummer| checksummer.add(room));
+            for checksummer in self.checksummer.iter_mut() {
+                checksummer.add(room);
+            }
             let length = room.len() as u32;
             self.put(Piece::Data(length))?;
             offset += u64::from(length);

@@ -95,7 +95,7 @@ impl<'a> Scan<'a> {
         found
     }
 
-    /// Clears litter from the directory that holds `path`.
+    /// Clears what dead runs staged from the directory that holds `path`.
     pub fn sweep_beside(&self, cursor: &mut Cursor, path: &RelPath) {
         if let Ok((dir, _)) = cursor.parent(&self.tree.anchor(path)) {
             temp::sweep_all(dir);

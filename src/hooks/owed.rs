@@ -124,7 +124,9 @@ impl Owed {
 
     /// Nothing is owed any more.
     pub fn settle(&mut self) {
-        self.log.take().into_iter().for_each(RunLog::discard);
+        if let Some(log) = self.log.take() {
+            log.discard();
+        }
         for (path, _lock) in self.adopted.drain(..) {
             let _ = std::fs::remove_file(path);
         }
@@ -143,7 +145,9 @@ fn read_log(path: &Path, served: &mut HashSet<Bytes>) -> Result<Vec<ChangedPath>
             }
             OwedRecord::Served(path) => _ = served.insert(path),
             OwedRecord::Withdrawn(path) => {
-                last.remove(&path).into_iter().for_each(|at| promised[at] = None)
+                if let Some(at) = last.remove(&path) {
+                    promised[at] = None;
+                }
             }
         }
     }

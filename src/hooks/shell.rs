@@ -115,7 +115,9 @@ impl Shell {
     ) -> CommandExit {
         let ended = self.spawn(text, variables).and_then(|(mut child, mut output_pipes)| {
             let ending = self.heartbeat.during(|| self.watch(&mut child, &mut output_pipes, lines));
-            output_pipes.into_iter().for_each(|output_pipe| output_pipe.release(lines));
+            for output_pipe in output_pipes {
+                output_pipe.release(lines);
+            }
             ending
         });
         ended.unwrap_or_else(|error| {

@@ -108,7 +108,9 @@ pub fn product(mut heads: Names, tails: &[Vec<u8>]) -> Result<Names, BraceError>
     let bytes = bytes.saturating_add(size(tails).saturating_mul(heads.len()));
     check_expansion(heads.len().saturating_mul(tails.len()), bytes)?;
     if let [tail] = tails {
-        heads.iter_mut().for_each(|head| head.extend(tail));
+        for head in heads.iter_mut() {
+            head.extend(tail);
+        }
         return Ok(heads);
     }
     Ok(heads

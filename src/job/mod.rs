@@ -1,4 +1,9 @@
-//! The words for what to do: rules, their options, filters and commands. Nothing here does I/O.
+//! What a run is to do. Nothing here does I/O.
+//!
+//! A `Job` is one `rule`. It has `target`s, each a source with the `root` at which it lands and its
+//! `options`; the `host`s; a `filter` of exceptions; and `hook`s, its commands. `run` has the ids by
+//! which a host knows runs and rules. `pattern`, `braces`, `bre` and `text` serve every language
+//! that jobs are read from.
 
 mod braces;
 mod bre;

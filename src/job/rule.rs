@@ -100,7 +100,9 @@ impl Job {
                 passes.push(index..index);
                 (taken, above) = Default::default();
             }
-            passes.last_mut().into_iter().for_each(|pass| pass.end = index + 1);
+            if let Some(pass) = passes.last_mut() {
+                pass.end = index + 1;
+            }
             above.extend(ancestors);
             taken.insert(name);
         }

@@ -1,4 +1,8 @@
-//! The words for files and for changes to them. Nothing here does I/O.
+//! Files, and changes to them, as all other modules speak of them. Nothing here does I/O.
+//!
+//! A scan finds `entry`s at `path`s, owned by `account`s. A client asks for a `change`, and hears
+//! its outcome. These types may be changed freely: the wire and the state directory know them only
+//! through the frozen layouts of `content::v1`.
 
 mod account;
 mod change;

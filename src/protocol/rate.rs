@@ -78,7 +78,7 @@ pub fn guess(round_trip: Duration) -> Rate {
     Rate(if round_trip < Duration::from_millis(15) { 1 << 30 } else { 2_000_000 })
 }
 
-/// How often to show life to a peer that gives up after `patience`.
+/// How often to show life to a peer that gives up after `idle_timeout`.
 pub fn ping_interval(idle_timeout: Option<Duration>) -> Duration {
     const LONGEST: Duration = Duration::from_secs(30);
     idle_timeout.map_or(LONGEST, |time| LONGEST.min(time / 4))

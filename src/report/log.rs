@@ -163,20 +163,20 @@ impl HostLog {
         };
         let error = Classes::ERRORS.has(class);
         let wanted = log.spec.get(Facility::Stdout).has(class);
+        let is_undoing = matches!(event, Event::Undoing { mode: UndoMode::Revert, .. });
         match format {
             OutputFormat::Json if wanted || error => {
-                json::line(&self.name, event).inspect(|line| log.print(&format!("{line}\n")));
+                if let Some(line) = json::line(&self.name, event) {
+                    log.print(&format!("{line}\n"));
+                }
             }
             OutputFormat::Quiet if event.is_routine() => {}
             // Scripts know the lines on standard output, so these two stay off it.
             _ if wanted && matches!(event, Event::Kept { why: Displaced::KeepInCase, .. }) => {
                 let _ = log.exclusively(|| io::stderr().write_all(line.as_bytes()));
             }
-            _ if matches!(event, Event::Undoing { mode: UndoMode::Revert, .. }) => {
-                if log.progress.is_some() {
-                    let _ = log.exclusively(|| io::stderr().write_all(line.as_bytes()));
-                }
-            }
+            _ if is_undoing && log.progress.is_none() => {}
+            _ if is_undoing => _ = log.exclusively(|| io::stderr().write_all(line.as_bytes())),
             _ if wanted && !error => log.print(&line),
             _ => {}
         }

@@ -1,4 +1,8 @@
-//! Answers a framed client's requests from `disk`.
+//! The server: `rdistd`, and the client's own side of a two-way rule.
+//!
+//! `session` takes a framed client's requests in order. It answers those that only read by `survey`
+//! and `answers`, and hands changes to `apply`, within what `policy` allows. `classic` serves a
+//! client of protocol 6 by the same means. `log` is the host's own log.
 
 mod answers;
 pub mod classic;

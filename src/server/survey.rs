@@ -241,6 +241,8 @@ fn a_rule_may_have_16_777_216_directories() {
     let outline =
         |dirs| Outline { root: RootId(0), fields: SummaryFields::NONE, dirs: vec![dir; dirs] };
     let mut all = Outlines::default();
-    (0..4096).for_each(|_| all.add(outline(4096)).unwrap());
+    for _ in 0..4096 {
+        all.add(outline(4096)).unwrap();
+    }
     assert!(all.add(outline(1)).unwrap_err().to_string().contains("more than 16777216"));
 }

@@ -25,3 +25,19 @@ pub enum FailedRecord {
     /// Belongs to the last command.
     Subject(#[serde(with = "v1")] ChangedPath),
 }
+
+#[test]
+fn failed_commands_of_version_1_open_whole() {
+    let path = crate::fixture("state-1/failed");
+    let records = super::record_file::read_sealed(&path, FAILED).unwrap();
+    let shown = records.into_iter().map(|record| match record {
+        FailedRecord::Rule(rule) => rule.label.unwrap().to_string(),
+        FailedRecord::Command(kind, text, runs) => format!("{kind:?} {text} in {}", runs[0]),
+        FailedRecord::Subject(changed) => changed.path.to_string(),
+    });
+    assert_eq!(
+        shown.collect::<Vec<_>>().join(", "),
+        "site, Special exit 1 in 20261221-102136-91d18a, t/f, \
+         Cmdspecial exit 2 in 20261221-102136-91d18a, t/h, t/f, t/g"
+    );
+}

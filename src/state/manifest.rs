@@ -99,3 +99,17 @@ impl Manifest {
         })
     }
 }
+
+#[test]
+fn a_manifest_of_version_1_opens_whole() {
+    let journal = tempfile::tempdir().unwrap();
+    std::fs::copy(crate::fixture("state-1/manifest"), journal.path().join(NAME)).unwrap();
+    let Manifest { header, roots, mounts, counts, undo, .. } =
+        Manifest::read(journal.path()).unwrap();
+    let ManifestHeader { origin, host, home, .. } = header.unwrap();
+    assert_eq!(origin.unwrap().0.id.to_string(), "20261221-102136-91d18a");
+    assert_eq!((&host[..], &home[..]), ("host.example.org", &b"/tmp/w/host"[..]));
+    assert_eq!((roots, &mounts[0].1.point), (vec!["/tmp/w/host/t".into()], &home));
+    assert_eq!(counts, Some(ChangeCounts { installed: 1, updated: 1, removed: 1 }));
+    assert_eq!(undo, UndoProgress::Finished);
+}

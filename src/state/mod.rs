@@ -1,4 +1,9 @@
-//! TODO
+//! The records that outlast a run, and their formats. docs/state.md lists the files.
+//!
+//! Each file is a `record_file` with a tag and a version, and each other part of this module
+//! declares the records of one kind. What a release has written must open in every later one, so a
+//! record's fields never change, and its enums grow only at the end. What the records mean is decided
+//! by their users: `apply`, `hooks`, `sync::twoway` and `fleet`.
 
 mod baselines;
 pub mod cfm_updates;

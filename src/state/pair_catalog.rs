@@ -86,3 +86,15 @@ pub fn remove(baseline: &Path) -> io::Result<()> {
     lock(&ALL).remove(baseline);
     record_file::remove(&baseline.with_extension(EXTENSION))
 }
+
+#[test]
+fn a_pair_of_version_1_opens_whole() {
+    let records = record_file::read_sealed(&crate::fixture("state-1/place"), FORMAT).unwrap();
+    let [PairRecord { spellings, locations: [Some(here), Some(there)] }] = &records[..] else {
+        panic!("{records:?}")
+    };
+    assert_eq!(spellings, &["host:u", "alias:u"].map(|there| [":/tmp/w/t".into(), there.into()]));
+    assert_eq!((&here.path[..], here.device, here.dir.inode), (&b"/tmp/w/t"[..], 46, 1));
+    assert_eq!((there.device, there.dir.birth), (44, Some(1797848496258509756)));
+    assert!(here.boot == there.boot && here.machine != there.machine);
+}

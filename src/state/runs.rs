@@ -179,3 +179,15 @@ impl Recorder {
         }
     }
 }
+
+#[test]
+fn a_run_of_version_1_opens_whole() {
+    let RecordedRun { run, rules, effects } = read(&crate::fixture("state-1/run-record")).unwrap();
+    assert_eq!(run.id.to_string(), "20261221-102136-91d18a");
+    assert_eq!(
+        (&run.who[..], { run.started.seconds }),
+        (&b"root@client.example.org"[..], 1797848496)
+    );
+    assert_eq!(rules[0].label, Some("site".into()));
+    assert_eq!(effects, HashMap::from([(("host".into(), 0), RuleEffect::Undone)]));
+}

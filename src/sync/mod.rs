@@ -1,4 +1,8 @@
-//! TODO
+//! Decides what has to change, and sends that.
+//!
+//! `push` compares a source with a host, and `twoway` reconciles two sides with their baseline. In
+//! both, the decision is a pure function of what the scans found, so a preview and a real run cannot
+//! disagree. Both send what they decide through `transfer`.
 
 pub mod push;
 mod transfer;

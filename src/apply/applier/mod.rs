@@ -240,11 +240,10 @@ impl Applier {
             let lost = leader.filter(|leader| self.failed.contains(&leader.anchored));
             let commit_mode = if lost.is_some() { CommitMode::Batched } else { commit_mode };
             if let Some(mut taken) = take(&mut self.stager, op, &mut data, commit_mode)? {
-                lost.inspect(|leader| {
-                    taken.ended = Some(Outcome::Failed(
-                        format!("not linked, since {} did not arrive", leader.name()).into(),
-                    ))
-                });
+                if let Some(leader) = lost {
+                    let why = format!("not linked, since {} did not arrive", leader.name());
+                    taken.ended = Some(Outcome::Failed(why.into()));
+                }
                 self.accept(taken, sink);
             }
             if is_dir && !self.pending.is_empty() {
@@ -264,7 +263,9 @@ impl Applier {
             };
             let Some(worked) = worked else { break };
             self.in_flight -= 1;
-            worked?.into_iter().for_each(|taken| self.accept(taken, sink));
+            for taken in worked? {
+                self.accept(taken, sink);
+            }
         }
         Ok(())
     }
@@ -314,7 +315,9 @@ impl Applier {
         let notices: Vec<_> =
             made.map(Notice::Made).chain(side_effects.notices.drain(..)).collect();
         drop(side_effects);
-        notices.into_iter().for_each(|notice| sink.notify(notice));
+        for notice in notices {
+            sink.notify(notice);
+        }
     }
 
     /// Takes what is staged as far as the rule's timing allows.
@@ -331,11 +334,11 @@ impl Applier {
     /// Takes what is prepared, and notes that its commands are owed from here on.
     fn take_ready(&mut self, cursor: &mut Cursor) -> Vec<(Staged, Option<ChangedPath>)> {
         let idle = self.runner.is_idle();
-        let with_subject = |staged: Staged| {
+        let with_changed_path = |staged: Staged| {
             let changed_path = if idle { None } else { changed_path(&staged, cursor) };
             (staged, changed_path)
         };
-        let ready: Vec<_> = self.ready.drain(..).map(with_subject).collect();
+        let ready: Vec<_> = self.ready.drain(..).map(with_changed_path).collect();
         self.runner.promise(ready.iter().filter_map(|(_, changed_path)| changed_path.clone()));
         ready
     }

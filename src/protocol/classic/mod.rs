@@ -1,4 +1,5 @@
-//! Protocol 6, which classic rdist speaks: both ends. docs/protocol.md describes it.
+//! The records of protocol 6, which classic rdist speaks, and the dialects that its servers differ
+//! in. Its client is in `transport::classic`, and its server in `server::classic`.
 
 mod dialect;
 pub mod records;

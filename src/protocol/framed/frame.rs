@@ -67,7 +67,9 @@ impl Pinger {
     }
 
     pub fn ping(&self) {
-        self.0.upgrade().inspect(|shared| shared.signal(kind::ALIVE, 0));
+        if let Some(shared) = self.0.upgrade() {
+            shared.signal(kind::ALIVE, 0);
+        }
     }
 }
 

@@ -231,26 +231,40 @@ mod tests {
     use crate::content::codec;
     use crate::model::hex;
 
-    fn shown<M: Serialize + serde::de::DeserializeOwned + std::fmt::Debug>(bytes: &[u8]) -> String {
+    /// The bytes that the message is written as again, and what it means.
+    fn reread<M: Serialize + serde::de::DeserializeOwned + std::fmt::Debug>(
+        bytes: &[u8],
+    ) -> [String; 2] {
         let message: M = codec::decode(bytes).unwrap();
-        format!("{} {message:?}", hex(&codec::to_bytes(&message)))
+        [hex(&codec::to_bytes(&message)), format!("{message:?}")]
     }
 
-    /// Each line has a type, the bytes of a message, and what they mean.
+    /// Each line has a type, the bytes of a message, and what they mean. After a type or field is
+    /// renamed, `RDIST_TEST_REWORD=1` writes the meanings anew. The bytes are never rewritten.
     #[test]
     fn the_messages_of_version_1_keep_their_bytes_and_meaning() {
-        for line in std::fs::read_to_string(crate::fixture("messages-1")).unwrap().lines() {
-            let (kind, rest) = line.split_once(' ').unwrap();
-            let digits = rest.split(' ').next().unwrap();
+        let path = crate::fixture("messages-1");
+        let (recorded, mut now) = (std::fs::read_to_string(&path).unwrap(), String::new());
+        for line in recorded.lines() {
+            let [kind, digits, _] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else {
+                panic!("{line}")
+            };
             let byte = |at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap();
             let bytes: Vec<_> = (0..digits.len()).step_by(2).map(byte).collect();
-            let now = match kind {
-                "Greeting" => shown::<Greeting>(&bytes),
-                "Hello" => shown::<Hello>(&bytes),
-                "Request" => shown::<Request>(&bytes),
-                _ => shown::<Reply>(&bytes),
+            let [written, meaning] = match kind {
+                "Greeting" => reread::<Greeting>(&bytes),
+                "Hello" => reread::<Hello>(&bytes),
+                "Request" => reread::<Request>(&bytes),
+                _ => reread::<Reply>(&bytes),
             };
-            assert_eq!(now, rest);
+            assert_eq!(written, digits);
+            now += &format!("{kind} {digits} {meaning}\n");
+        }
+        if std::env::var_os("RDIST_TEST_REWORD").is_some() {
+            std::fs::write(path, &now).unwrap();
+        }
+        for (now, recorded) in now.lines().zip(recorded.lines()) {
+            assert_eq!(now, recorded);
         }
     }
 }

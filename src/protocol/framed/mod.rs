@@ -1,4 +1,8 @@
-//! The framed protocol: handshake, frames and messages. docs/protocol.md describes it.
+//! The framed protocol. docs/protocol.md describes it.
+//!
+//! `frame` carries and compresses the `message` types, and `packer` fits many small things into few
+//! frames. A client holds a `Link`, on which each exchange is one round trip. `queries` has the
+//! exchanges that only ask, and `survey` puts a host's listings together.
 
 mod frame;
 mod link;

@@ -92,7 +92,9 @@ impl<'a, T, M: Serialize> Packer<'a, T, M> {
         }
         let (items, used) = (std::mem::take(&mut self.items), std::mem::take(&mut self.used));
         self.encoded_len = 0;
-        self.counters.inspect(|counters| counters.add(Count::Bytes, used as u64));
+        if let Some(counters) = self.counters {
+            counters.add(Count::Bytes, used as u64);
+        }
         self.sender.send_with(&(self.wrap)(items), &self.data[..used])
     }
 }

@@ -92,7 +92,9 @@ fn a_host_may_list_4_gib() {
         vec![Finding::Entries(vec![entry]), Finding::Dir(place, None)]
     };
     let mut survey = Survey::new(0..1);
-    (0..4096).for_each(|_| survey.take(mib(), |_| Ok(())).unwrap());
+    for _ in 0..4096 {
+        survey.take(mib(), |_| Ok(())).unwrap();
+    }
     let refusal = survey.take(vec![Finding::Top(RootId(0), None)], |_| Ok(())).unwrap_err();
     assert!(refusal.to_string().contains("more than 4 GiB"));
 }

@@ -184,7 +184,9 @@ impl ClassicServer<'_> {
         for offset in (0..header.size).step_by(CHUNK as usize) {
             let bytes = self.port.input.bytes((header.size - offset).min(CHUNK) as usize)?;
             checksummer.add(&bytes);
-            hasher.iter_mut().for_each(|hasher| _ = hasher.update(&bytes));
+            for hasher in hasher.iter_mut() {
+                let _ = hasher.update(&bytes);
+            }
             if writing {
                 self.feed(Piece::Data(bytes.len() as u32).into(), bytes, &mut notices)?;
             }

@@ -360,7 +360,9 @@ impl ClassicServer<'_> {
         };
         // The client reads a line into 1 KiB on some systems.
         let mut pass_on = |_, line: &[u8]| {
-            line.chunks(1000).for_each(|part| _ = records::send(&self.port, LOG, part))
+            for part in line.chunks(1000) {
+                let _ = records::send(&self.port, LOG, part);
+            }
         };
         match shell.run(&command.into(), variables, &mut pass_on) {
             CommandExit::Success => self.ack(),

@@ -1,6 +1,8 @@
 //! `--diff`: how each file that a push would change differs from the host's.
 
-use super::plan::{Existing, Plan, PushContext, Step, StepKind};
+use super::context::PushContext;
+use super::plan::Plan;
+use super::step::{Existing, Step, StepKind};
 use crate::content::diff;
 use crate::fs::read;
 use crate::job::Flag;

@@ -1,7 +1,7 @@
 //! Failed commands on a host with the server of release 7.0, which keeps no record of them.
 //! The client reads them off the host's notices, keeps the record itself, and has them repeated.
 
-use super::run::Push;
+use super::session::Push;
 use crate::hooks::{FailedCommand, NoticeSink};
 use crate::job::{ChangeEffect, ChangedPath, HookKind, Hooks, Notice, Stream};
 use crate::model::{Bytes, RelPath, printable, shell_quote};

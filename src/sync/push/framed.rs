@@ -1,24 +1,24 @@
 //! A push to our own server. Each phase is one exchange, however many files it concerns.
 
 use super::compare::Contents;
+use super::context::PushContext;
 use super::diffs::show_diffs;
 use super::failure_watch::FailureWatch;
-use super::plan::{Existing, Plan, Planner, Purpose, PushContext, Step, StepKind};
+use super::pack::{Shortcut, pack};
+use super::plan::{Plan, Planner, Purpose};
 use super::reporter::StepReporter;
-use super::run::{Preview, Push, PushSession, Voter};
+use super::session::{Preview, Push, PushSession, Voter};
 use super::source::{SourceItem, Sources};
-use crate::content::{Recipe, SummaryFields, delta};
+use super::step::{Existing, Step, StepKind};
+use crate::content::{SummaryFields, delta};
 use crate::fs::{Cursor, MOUNT_POINT};
 use crate::job::{Flag, Notice, Options, Root, Timing};
-use crate::model::{
-    Action, Change, ChangeId, Digest, Found, Listing, Meta, Op, Outcome, Place, Privileges, Role,
-    RootId, cause,
-};
+use crate::model::{ChangeId, Found, Listing, Outcome, Place, Privileges, Role, RootId, cause};
 use crate::protocol::framed::{
     Features, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey, SurveyItem,
     declare_roots, in_batches, out_of_turn,
 };
-use crate::sync::transfer::{Attempt, ChangeRole, OpPacker, Transfer};
+use crate::sync::transfer::{Attempt, ChangeRole, Transfer};
 use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
@@ -42,12 +42,6 @@ enum RollbackResult {
     SomeChanges,
 }
 
-/// What spares sending a file whole.
-enum Shortcut {
-    Reuse(Digest),
-    Delta(Recipe),
-}
-
 /// Which of a directory's facts its summary covers: those that would make an entry out of date.
 fn fields(options: &Options, privileges: &Privileges, sources: &Sources) -> SummaryFields {
     let settable = |role| {
@@ -56,7 +50,7 @@ fn fields(options: &Options, privileges: &Privileges, sources: &Sources) -> Summ
     let owners =
         [(Role::User, SummaryFields::USER), (Role::Group, SummaryFields::GROUP)].into_iter();
     let owners =
-        owners.filter(|(role, _)| options.checks(*role) && settable(*role)).map(|(_, facet)| facet);
+        owners.filter(|(role, _)| options.checks(*role) && settable(*role)).map(|(_, field)| field);
     owners.fold(
         if options.has(Flag::NoChkMode) { SummaryFields::NONE } else { SummaryFields::MODE },
         SummaryFields::and,
@@ -279,47 +273,6 @@ impl<'a> FramedPush<'a> {
         )?;
         Ok(remains)
     }
-}
-
-fn pack(
-    context: &PushContext<'_>,
-    plan: &Plan,
-    at: u32,
-    shortcut: Option<&Shortcut>,
-    packer: &mut OpPacker<'_>,
-    cursor: &mut Cursor,
-) -> io::Result<()> {
-    let (step, sources) = (plan.steps[at as usize], context.sources);
-    let change = |action| {
-        let change = Change::new(ChangeId(at), plan.place_of(step, sources), action);
-        (change.max_encoded_len(), Op::Change(change))
-    };
-    let (item, work, state) = match step {
-        Step::Item(item, work) => (item, work, sources.state(item).ok_or(io::ErrorKind::NotFound)?),
-        Step::Remove(_) => {
-            let (encoded_len, op) = change(Action::Remove);
-            return packer.push(encoded_len, op);
-        }
-    };
-    let (encoded_len, op) = change(match (work, shortcut) {
-        (StepKind::Touch, _) => Action::Touch(state.mtime),
-        (StepKind::Adjust, _) => Action::Adjust(context.criteria(item.root).adjustment(state)),
-        (StepKind::Link(_), _) => {
-            Action::HardLink(sources.place(*plan.leaders.get(&item).unwrap_or(&item)))
-        }
-        (StepKind::Reuse(_, from), Some(Shortcut::Reuse(digest))) => Action::Reuse {
-            from: plan.to_remove[from as usize].place.clone(),
-            digest: *digest,
-            meta: Meta::of(state),
-        },
-        (StepKind::Put(_) | StepKind::Reuse(..), _) => {
-            Action::Put(state.kind.clone(), Meta::of(state))
-        }
-    });
-    let Some(size) = op.file_size() else { return packer.push(encoded_len, op) };
-    packer.start_file(size, Some((encoded_len, op)))?;
-    let recipe = if let Some(Shortcut::Delta(recipe)) = shortcut { Some(recipe) } else { None };
-    sources.file(item, |file| file.send(cursor, recipe, packer)).unwrap_or(Ok(()))
 }
 
 impl<'a> PushSession<'a> for FramedPush<'a> {

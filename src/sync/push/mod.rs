@@ -1,17 +1,27 @@
-//! One-way rules: `compare` and `plan` decide, and a session in either protocol carries it out.
+//! One-way rules.
+//!
+//! `source` scans the sources once for all hosts. `compare` says whether one path is out of date,
+//! and `plan` makes `step`s of that, with `removals` for what `remove` deletes. `run` is the course
+//! of a rule on one host. It talks through a `session`, which is `framed` for our own server and
+//! `classic` for protocol 6. `pack` turns steps into operations, and `reporter` puts their outcomes
+//! into words. `stamp` is the rule that compares sources with a time stamp file.
 
 pub mod classic;
 mod compare;
+mod context;
 mod diffs;
 mod failure_watch;
 mod framed;
+mod pack;
 mod plan;
 mod removals;
 mod reporter;
 mod run;
+mod session;
 mod source;
 mod stamp;
+mod step;
 
-pub use run::{AbortReason, Preview, Push, RuleStatus, Voter};
+pub use session::{AbortReason, Preview, Push, RuleStatus, Voter};
 pub use source::Sources;
 pub use stamp::run_stamp_rule;

@@ -1,62 +1,14 @@
 //! From a source and a host's listings to the steps that make them equal. No I/O happens here,
 //! so `verify`, `--diff` and a real run cannot disagree.
 
-use super::compare::{Contents, Criteria, Verdict, compare};
+use super::compare::{Contents, Verdict, compare};
+use super::context::PushContext;
 use super::removals::{self, Removal, Removals};
 use super::source::{SourceItem, Sources};
-use crate::content::SMALLEST;
-use crate::job::{Flag, Job, Landing, Options, Root};
-use crate::model::{
-    Account, Bytes, FileError, Found, Listing, Place, Privileges, RelPath, RootId, State,
-};
+use super::step::{Existing, Step, StepKind};
+use crate::job::{Flag, Landing};
+use crate::model::{Bytes, FileError, Found, Listing, Place, RelPath, RootId, State};
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::sync::Arc;
-
-/// What a step finds at its path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Existing {
-    Nothing,
-    /// Nothing, in a directory that is new itself.
-    NewDir,
-    SmallFile,
-    /// A file that may serve as the basis of a delta.
-    LargeFile,
-    Dir,
-    Other,
-}
-
-impl Existing {
-    fn of(host: Option<&State>) -> Self {
-        match host.map(|host| (host.kind.size(), host.kind.is_dir())) {
-            None => Self::Nothing,
-            Some((Some(size), _)) if size >= SMALLEST => Self::LargeFile,
-            Some((Some(_), _)) => Self::SmallFile,
-            Some((None, true)) => Self::Dir,
-            Some((None, false)) => Self::Other,
-        }
-    }
-
-    pub fn is_nothing(self) -> bool {
-        matches!(self, Self::Nothing | Self::NewDir)
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum StepKind {
-    Put(Existing),
-    /// The file may be on the host already, under the name of this removal.
-    Reuse(Existing, u32),
-    /// A further name for the file that the plan has as its leader.
-    Link(Existing),
-    Adjust,
-    Touch,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Step {
-    Item(SourceItem, StepKind),
-    Remove(u32),
-}
 
 /// The order of a plan's steps.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -100,61 +52,11 @@ impl Plan {
     }
 }
 
-/// One rule on one host.
-pub struct PushContext<'a> {
-    pub job: &'a Job,
-    pub sources: &'a Sources,
-    /// The roots as the host names them.
-    pub roots: &'a [Root],
-    criteria: Vec<Arc<Criteria>>,
-}
-
-impl<'a> PushContext<'a> {
-    /// `resolved` has an answer for each of the sources' owners.
-    pub fn new(
-        job: &'a Job,
-        sources: &'a Sources,
-        roots: &'a [Root],
-        privileges: &Privileges,
-        resolved: &[Option<Account>],
-    ) -> Self {
-        let mut criteria: Vec<Arc<Criteria>> = Vec::new();
-        for options in job.targets.iter().map(|target| target.root.options) {
-            let shared = criteria.last().filter(|last| last.options == options).cloned();
-            criteria.push(shared.unwrap_or_else(|| {
-                let answers =
-                    sources.owners.iter().zip(resolved).filter(|(asked, _)| asked.0 == options);
-                let owners = answers
-                    .filter_map(|((_, role, asked), answer)| Some(((*role, *asked), (*answer)?)))
-                    .collect();
-                Arc::new(Criteria { options, privileges: privileges.clone(), owners })
-            }));
-        }
-        Self { job, sources, roots, criteria }
-    }
-
-    pub fn criteria(&self, root: RootId) -> &Criteria {
-        &self.criteria[root.index()]
-    }
-
-    pub fn options(&self, root: RootId) -> &Options {
-        &self.criteria(root).options
-    }
-
-    pub fn host_name(&self, place: &Place) -> Bytes {
-        self.roots[place.root.index()].name(&place.path)
-    }
-
-    pub fn source_name(&self, place: &Place) -> Bytes {
-        self.roots[place.root.index()].source_name(&place.path)
-    }
-}
-
 /// What a planner is to prepare for, beyond the steps.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     Steps,
-    /// The host can reuse files that it has under doomed names.
+    /// The host can reuse files that it has under names that are to be removed.
     StepsWithReuse,
     Diffs,
 }

@@ -1,7 +1,7 @@
 //! What `remove` removes: only what was listed, and never what holds something excepted or unread.
 
-use super::plan::{Step, StepKind};
 use super::source::Sources;
+use super::step::{Step, StepKind};
 use crate::fs::MOUNT_POINT;
 use crate::job::{Flag, Options};
 use crate::model::{
@@ -152,7 +152,7 @@ pub fn count_forced(
     Ok(count)
 }
 
-/// Pairs new files with doomed ones, from `first` on, that they may have been renamed from. The
+/// Pairs new files with the removals, from `first` on, that they may have been renamed from. The
 /// host confirms each by digest. Returns whether it found any.
 pub fn find_reuse(
     steps: &mut [Step],

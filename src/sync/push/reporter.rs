@@ -1,8 +1,10 @@
 //! Puts steps into words: those that were done, those that failed, and those that `verify` finds.
 
-use super::plan::{Existing, Plan, PushContext, Step, StepKind};
+use super::context::PushContext;
+use super::plan::Plan;
 use super::removals::Depth;
-use super::run::Push;
+use super::session::Push;
+use super::step::{Existing, Step, StepKind};
 use crate::job::{ChangeEffect, ChangedPath, Flag, HookKind, Hooks};
 use crate::model::{Outcome, Place, Side, State};
 use crate::report::{ChangeKind, Completion, Event, RuleLog};

@@ -1,117 +1,26 @@
 //! The course of one rule on one host, whichever protocol the host speaks.
 
+use super::context::PushContext;
 use super::framed::FramedPush;
-use super::plan::{Existing, Plan, PushContext, Step, StepKind};
+use super::plan::Plan;
 use super::removals::count_forced;
 use super::reporter::StepReporter;
-use super::source::Sources;
-use crate::hooks::Failures;
+use super::session::{Push, PushSession, Voter};
+use super::step::{Existing, Step, StepKind};
 use crate::job::{
-    ChangedPath, Filter, Flag, HookKind, Hooks, Host, Job, NfsCheck, Origin, PreviewOrigin, Root,
-    RunInfo, Scope, Timing,
+    ChangedPath, Filter, Flag, HookKind, Hooks, Job, NfsCheck, Origin, PreviewOrigin, Root, Scope,
+    Timing,
 };
-use crate::model::{Listing, Place, RelPath, RootId};
+use crate::model::{Place, RelPath, RootId};
 use crate::protocol::framed::{Features, RuleError};
 use crate::report::{Event, Fault, RuleLog};
-use crate::state::{Recorder, RuleEffect};
+use crate::state::RuleEffect;
 use crate::sync::push::classic::ClassicPush;
-use crate::sys::Cancel;
 use crate::transport::Peer;
 use std::ops::Range;
-use std::sync::OnceLock;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// What `verify` shows besides its lines.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Preview {
-    Lines,
-    Diffs,
-}
-
-/// Why an atomic rule is given up.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum AbortReason {
-    #[error("on {0}")]
-    Host(String),
-    #[error("on an interruption")]
-    Interruption,
-}
-
-/// One host's part in the votes of an atomic rule. Dropping it before the last counts as a no.
-pub trait Voter {
-    /// Says whether this host is ready, and returns once all hosts of the rule are, or one is not.
-    fn vote(&mut self, ready: bool) -> Result<(), AbortReason>;
-    /// The votes are over. Returns when it is this host's turn to run its commands.
-    fn resume(self: Box<Self>);
-}
-
-/// What a rule has come to on one host so far.
-#[derive(Default)]
-pub struct RuleStatus {
-    failed: AtomicBool,
-    /// Changes have been sent that the host is to journal; and it has made one.
-    sent: AtomicBool,
-    journalled: AtomicBool,
-    /// The host's server keeps no run ids.
-    without_id: AtomicBool,
-}
-
-impl RuleStatus {
-    pub(super) fn fail(&self) {
-        self.failed.store(true, Relaxed);
-    }
-
-    pub(super) fn is_sound(&self) -> bool {
-        !self.failed.load(Relaxed)
-    }
-}
-
-/// The talk with one host about one rule.
-pub(super) trait PushSession<'a> {
-    /// Appends the steps for these roots.
-    fn plan(&mut self, pass: Range<u32>, plan: &mut Plan) -> Result<PushContext<'a>, RuleError>;
-    /// Carries out those of the steps that are not only verified, and shows the diffs of the rest.
-    fn perform(
-        &mut self,
-        context: &PushContext<'_>,
-        plan: &Plan,
-        steps: Range<usize>,
-    ) -> Result<(), RuleError>;
-    /// The listings of a directory on the host and of all beneath it, with paths from that directory.
-    fn list_tree(
-        &mut self,
-        context: &PushContext<'_>,
-        dir: &Place,
-    ) -> Result<Vec<Listing>, RuleError>;
-    fn finish(
-        &mut self,
-        context: &PushContext<'_>,
-        plan: &Plan,
-        voter: Option<Box<dyn Voter + '_>>,
-    ) -> Result<(), RuleError>;
-    fn abort(&mut self) -> Result<(), RuleError>;
-}
-
-#[derive(Clone, Copy)]
-pub struct Push<'a> {
-    pub job: &'a Job,
-    /// Filled by whoever needs it first.
-    pub sources: &'a OnceLock<Sources>,
-    pub host: &'a Host,
-    pub log: &'a RuleLog<'a>,
-    pub preview: Preview,
-    pub run_info: &'a RunInfo,
-    pub recorder: &'a Recorder,
-    pub status: &'a RuleStatus,
-    pub cancel: &'a Cancel,
-}
-
 impl<'a> Push<'a> {
-    pub(super) fn sources(&self) -> &'a Sources {
-        self.sources.get_or_init(|| Sources::scan(self.job, self.cancel))
-    }
-
     /// The roots to declare, and the same as the host names them.
     fn roots(&self, peer: &Peer, adjust: impl Fn(Root) -> Root) -> [Vec<Root>; 2] {
         let for_host = |mut root: Root| {
@@ -143,31 +52,6 @@ impl<'a> Push<'a> {
             Peer::Framed(link) => Box::new(FramedPush::new(*self, link, declared, named, timing)),
             Peer::Classic(client) => Box::new(ClassicPush::new(*self, client, named)?),
         })
-    }
-
-    fn record(&self, effect: RuleEffect) {
-        self.recorder.note(self.host.to_string(), self.run_info.rule.clone(), effect);
-    }
-
-    fn is_journalled(&self, root: RootId) -> bool {
-        let options = self.job.targets[root.index()].root.options;
-        options.has(Flag::Journal) && !options.has(Flag::Verify)
-    }
-
-    pub(super) fn note_change(&self, root: RootId) {
-        if self.is_journalled(root) && !self.status.journalled.swap(true, Relaxed) {
-            let without_id = self.status.without_id.load(Relaxed);
-            self.record(if without_id {
-                RuleEffect::ChangedWithoutId
-            } else {
-                RuleEffect::Changed
-            });
-        }
-    }
-
-    /// The client's record of failed commands, for a host whose server keeps none.
-    pub(super) fn failures(&self, hooks: &Hooks) -> Failures {
-        Failures::on_client(self.host, self.run_info.clone(), hooks)
     }
 
     /// Appends the steps of one pass, and returns what they would delete. A directory that `force`
@@ -226,7 +110,7 @@ impl<'a> Push<'a> {
         Ok(count)
     }
 
-    /// `may_remove` is how many more entries this host may lose. An atomic rule comes with a ballot.
+    /// `may_remove` is how many more entries this host may lose. An atomic rule comes with a voter.
     pub fn run(
         &self,
         peer: &mut Peer,

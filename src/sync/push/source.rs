@@ -69,10 +69,9 @@ impl Source {
                         .map(|all| &mut all[entry as usize].found),
                     _ => Some(&mut source.top),
                 };
-            found
-                .into_iter()
-                .zip(entries.err())
-                .for_each(|(found, why)| *found = Found::Unreadable(why));
+            for (found, why) in found.into_iter().zip(entries.err()) {
+                *found = Found::Unreadable(why);
+            }
         }
         source
     }
@@ -166,7 +165,9 @@ impl Sources {
             .iter()
             .map(|target| Source::scan(&target.root, &filter, &mut cursor, cancel))
             .collect();
-        job.passes().into_iter().for_each(|pass| sources.review(job, pass));
+        for pass in job.passes() {
+            sources.review(job, pass);
+        }
         tracing::debug!(
             directories = sources.all.iter().map(|source| source.listings.len()).sum::<usize>(),
             "scanned"
@@ -239,13 +240,15 @@ impl Sources {
     }
 
     pub fn report_errors(&self, log: &RuleLog<'_>) {
-        self.errors.iter().for_each(|(path, message)| log.error(path, message));
+        for (path, message) in self.errors.iter() {
+            log.error(path, message);
+        }
     }
 
     pub fn report_warnings(&self, log: &RuleLog<'_>) {
-        self.warnings
-            .iter()
-            .for_each(|(path, message)| log.emit(&Event::Warning { path, message }));
+        for (path, message) in self.warnings.iter() {
+            log.emit(&Event::Warning { path, message });
+        }
     }
 
     pub fn items(&self) -> impl Iterator<Item = (SourceItem, &Found)> {

@@ -72,17 +72,21 @@ pub fn run_stamp_rule(
         log.emit(&Event::Newer { source: &changed_path.source });
         local.assignment = [b"FILE=", &changed_path.source[..], b";"].concat();
         match job.only_verifies() {
-            true => hooks
-                .matching(HookKind::Special, &changed_path.source)
-                .for_each(|hook| local.notify(Notice::Command(hook.kind, hook.command.clone()))),
+            true => {
+                for hook in hooks.matching(HookKind::Special, &changed_path.source) {
+                    local.notify(Notice::Command(hook.kind, hook.command.clone()));
+                }
+            }
             false => runner.applied(changed_path.clone(), &mut local)?,
         }
     }
     local.assignment.clear();
     match job.only_verifies() {
-        true => ChangedPath::closing_commands(&hooks, &newer).for_each(|(command, _)| {
-            local.notify(Notice::Command(HookKind::Cmdspecial, command.clone()))
-        }),
+        true => {
+            for (command, _) in ChangedPath::closing_commands(&hooks, &newer) {
+                local.notify(Notice::Command(HookKind::Cmdspecial, command.clone()))
+            }
+        }
         false => runner.finish(&mut local)?,
     }
     Ok(since)

@@ -1,7 +1,7 @@
 //! Plans that look more like an accident than like what somebody meant.
 
 use super::baseline::BaselineDoubt;
-use super::reconcile::{SyncAction, SyncPlan, SyncStep};
+use super::plan::{SyncAction, SyncPlan, SyncStep};
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::content::key_of;
 use crate::content::v1::V1;
@@ -147,7 +147,7 @@ pub(super) fn goes_back_in_time(tree: &SyncTree, step: &SyncStep) -> bool {
 /// directory was renamed.
 pub(super) fn deletions<'a>(tree: &SyncTree, plan: &'a SyncPlan) -> Vec<&'a SyncStep> {
     // Inode numbers are reused, so the contents must agree too, and be some.
-    let print = |step: &SyncStep, version: Option<&Version>| {
+    let fingerprint = |step: &SyncStep, version: Option<&Version>| {
         let Version { state, digest } = version.filter(|it| it.state.kind.size() != Some(0))?;
         Some((step.to, state.stamp.identity(), key_of(&(V1(&state.kind), V1(digest)))))
     };
@@ -170,12 +170,13 @@ pub(super) fn deletions<'a>(tree: &SyncTree, plan: &'a SyncPlan) -> Vec<&'a Sync
     let is_copy =
         |step: &&SyncStep| matches!(step.action, SyncAction::Put(_) | SyncAction::Link(_));
     for step in plan.steps.iter().filter(is_copy).take_while(|_| !removals.is_empty()) {
-        print(step, tree.now(step.node, step.to.other()))
-            .inspect(|print| *arrivals.entry(*print).or_default() += 1);
+        if let Some(key) = fingerprint(step, tree.now(step.node, step.to.other())) {
+            *arrivals.entry(key).or_default() += 1;
+        }
     }
     removals.retain(|step| {
-        let arrived = print(step, tree.base(step.node, step.to.other()))
-            .and_then(|print| arrivals.get_mut(&print));
+        let arrived = fingerprint(step, tree.base(step.node, step.to.other()))
+            .and_then(|key| arrivals.get_mut(&key));
         arrived.filter(|count| **count > 0).map(|count| *count -= 1).is_none()
     });
     removals

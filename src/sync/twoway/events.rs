@@ -1,6 +1,6 @@
 //! What a two-way run has to tell. rdist and filesync each put it into their own words.
 
-use super::reconcile::{ConflictKind, SyncAction, SyncStep};
+use super::plan::{ConflictKind, SyncAction, SyncStep};
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::job::Notice;
 use crate::model::{Bytes, Displaced, FileError, Kind, Meta, RelPath, Side, State};

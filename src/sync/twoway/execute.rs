@@ -2,8 +2,9 @@
 
 use super::events::SyncEvent;
 use super::moves;
-use super::pair::{Ends, OnFailure, Pair, PairFrontEnd};
-use super::reconcile::{SyncAction, SyncPlan, SyncStep};
+use super::pair::{Ends, OnFailure, Pair};
+use super::plan::{SyncAction, SyncPlan, SyncStep};
+use super::review::PairFrontEnd;
 use super::tree::{NodeId, SyncTree};
 use super::update::{self, SideUpdate, StepResult, SyncPhase};
 use crate::model::Side;
@@ -99,10 +100,12 @@ pub fn execute(
         }
     }
     unsettled.extend(left.iter().map(|step| step.node));
-    done.into_iter()
-        .filter(|node| !unsettled.contains(node))
-        .for_each(|node| tree.settle(node, Agreement::Full));
-    unsettled.into_iter().for_each(|node| settle_contents(tree, node));
+    for node in done.into_iter().filter(|node| !unsettled.contains(node)) {
+        tree.settle(node, Agreement::Full);
+    }
+    for node in unsettled {
+        settle_contents(tree, node);
+    }
     Ok(())
 }
 

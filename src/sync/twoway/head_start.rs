@@ -1,7 +1,7 @@
 //! Loads a pair's baseline and surveys the client's side while the login to the host is under way.
 
 use super::baseline::BaselineStore;
-use super::rule::{begin_here, roots, store};
+use super::roots::{begin_here, roots, store};
 use super::survey::{self, SkippedPaths};
 use super::tree::SyncTree;
 use crate::job::{Host, Job, Root};

@@ -4,7 +4,7 @@
 //! same, which is recorded as agreed. But if the user has changed the origin again, or taken the
 //! change back, our own copy would look like an edit on the other side.
 
-use super::reconcile::{SyncAction, SyncStep};
+use super::plan::{SyncAction, SyncStep};
 use super::tree::SyncTree;
 use crate::state::{IntendedState, Intent};
 

@@ -1,9 +1,10 @@
 //! `--interactive`: lets the user settle each conflict, and accept or decline each action.
 
 use super::events::SyncEvent;
-use super::pair::Review;
+use super::plan::{ConflictKind, SyncAction, SyncStep};
 use super::prompt::Terminal;
-use super::reconcile::{ConflictKind, ReconcilePolicy, SyncAction, SyncStep, reconcile};
+use super::reconcile::{ReconcilePolicy, reconcile};
+use super::review::Review;
 use super::tree::NodeId;
 use crate::model::Side;
 use crate::protocol::framed::RuleError;

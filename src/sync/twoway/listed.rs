@@ -1,4 +1,4 @@
-//! What follows for a ledger from the names that packing rules list.
+//! What follows for a pair from the names that packing rules list.
 
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::job::{PathSet, Pattern, from_latin1};

@@ -1,5 +1,11 @@
-//! Two-way rules: `reconcile` decides from a baseline and two scans, and `pair` carries it out.
-//! Both sides are servers, the client's own within this process.
+//! Two-way rules. Both sides are servers, the client's own within this process.
+//!
+//! A `pair` of roots has a `baseline`: what the sides last agreed on. `survey` adds what each side
+//! has now, which makes one `tree`. From that `reconcile` makes a `plan`, in which `moves` finds
+//! renames and hard links. The `brakes` stop a plan that looks like an accident, and the front end
+//! may `review` it. `execute` carries it out, one side at a time (`update`), with the contents
+//! passed on by `relay`. `run` is this course for one pair, and `rule` runs the pairs of a
+//! distfile's rule, which `wildcards` may add to.
 
 mod baseline;
 mod brakes;
@@ -9,13 +15,18 @@ mod execute;
 mod head_start;
 mod intent;
 mod interactive;
+mod lines;
 mod listed;
 mod moves;
 mod pair;
+mod plan;
 mod prompt;
 mod reconcile;
 mod relay;
+mod review;
+mod roots;
 mod rule;
+mod run;
 mod survey;
 mod tree;
 mod update;
@@ -25,10 +36,11 @@ pub use baseline::BaselineStore;
 pub use brakes::Brakes;
 pub use events::{SideChange, SyncEvent};
 pub use head_start::HeadStart;
-pub use pair::{
-    Absence, Consent, OnFailure, Pair, PairError, PairFrontEnd, Prompting, Reconciled, SurveyOrder,
-    Times,
-};
+pub use pair::{Absence, Consent, OnFailure, Pair, PairError, Prompting, Times};
+pub use plan::ConflictKind;
 pub use prompt::Terminal;
-pub use reconcile::{ConflictKind, ReconcilePolicy, Unify};
-pub use rule::{RuleRun, SharedRuleState, Turns, side_name};
+pub use reconcile::{ReconcilePolicy, Unify};
+pub use review::PairFrontEnd;
+pub use roots::side_name;
+pub use rule::{RuleRun, SharedRuleState, Turns};
+pub use run::{Reconciled, SurveyOrder};

@@ -1,6 +1,6 @@
 //! Finds the renames and hard links among a plan's copies and removals.
 
-use super::reconcile::{SyncAction, SyncPlan, SyncStep, Winners};
+use super::plan::{SyncAction, SyncPlan, SyncStep, Winners};
 use super::tree::{NodeId, SyncTree};
 use crate::content::key_of;
 use crate::content::v1::V1;
@@ -141,9 +141,9 @@ pub fn find_links(tree: &SyncTree, plan: &mut SyncPlan) {
         {
             let leader =
                 family(step.node).map(|family| *leaders.entry(family).or_insert(step.node));
-            leader
-                .filter(|leader| *leader != step.node)
-                .inspect(|leader| step.action = SyncAction::Link(*leader));
+            if let Some(leader) = leader.filter(|leader| *leader != step.node) {
+                step.action = SyncAction::Link(leader);
+            }
         }
     }
 }

@@ -1,24 +1,23 @@
-//! A distfile's two-way rule on one host: its pairs, their turns among hosts, and its words.
+//! A distfile's two-way rule on one host: its pairs, and their turns among the hosts.
 
-use super::baseline::BaselineStore;
 use super::brakes::Brakes;
-use super::events::{SideChange, SyncEvent};
+use super::events::SyncEvent;
 use super::head_start::HeadStart;
 use super::interactive::InteractiveReview;
-use super::pair::{
-    Absence, Consent, OnFailure, Pair, PairError, PairFrontEnd, Prompting, Review, SurveyOrder,
-    Times,
-};
+use super::lines::events;
+use super::pair::{Absence, Consent, OnFailure, Pair, PairError, Prompting, Times};
 use super::prompt::Terminal;
 use super::reconcile::{ReconcilePolicy, Unify};
+use super::review::{PairFrontEnd, Review};
+use super::roots::{begin_here, roots, store};
+use super::run::SurveyOrder;
 use super::wildcards;
-use crate::fs::machine;
-use crate::job::{Flag, Host, Job, NfsCheck, Prefer, PreviewOrigin, Root, Target};
-use crate::model::{Bytes, RelPath, RootId, Side, cause, lock, tidy};
+use crate::job::{Flag, Host, Job, Prefer, PreviewOrigin, Root, Target};
+use crate::model::{Bytes, RelPath, RootId, Side, lock};
 use crate::protocol::framed::{
     Features, Link, Reply, Request, RuleError, declare_roots, out_of_turn,
 };
-use crate::report::{ChangeKind, Completion, Event, Fault, RuleLog};
+use crate::report::{Completion, Event, RuleLog};
 use crate::sync::push::{Preview, Push};
 use crate::transport::Dialer;
 use std::collections::HashSet;
@@ -65,45 +64,6 @@ pub struct RuleRun<'a> {
     pub shared: &'a SharedRuleState,
     pub prompting: Prompting,
     pub preview: Preview,
-}
-
-/// How a baseline names a side. The path is taken as it is written: if it were resolved, a root
-/// that is not mounted would get another baseline and pass the brakes.
-pub fn side_name(host: Option<&Host>, root: &Root) -> Bytes {
-    let name = root.name(&RelPath::ROOT);
-    let host = host.map(ToString::to_string).unwrap_or_default();
-    [host.as_bytes(), b":", &tidy(name.strip_prefix(b"~/").unwrap_or(&name))].concat().into()
-}
-
-pub(super) fn begin_here(link: &mut Link, job: &Job, roots: &[Root]) -> Result<(), RuleError> {
-    link.begin_rule(&Job { exceptions: job.exceptions.clone(), ..Job::default() }, roots)
-}
-
-pub(super) fn store(host: &Host, local: &Root, remote: &Root) -> BaselineStore {
-    BaselineStore::new([side_name(None, local), side_name(Some(host), remote)])
-}
-
-/// The roots of each side.
-pub(super) fn roots(targets: &[Target], host: &Host) -> Result<[Vec<Root>; 2], RuleError> {
-    let mut roots = [Vec::new(), Vec::new()];
-    for root in targets.iter().map(|target| &target.root) {
-        let options = root.options.durable();
-        let path =
-            machine::absolute(&root.source).map_err(|error| RuleError::Refused(cause(&error)))?;
-        let local = options.without(Flag::ChkNfs).without(Flag::ChkReadOnly);
-        let slash: &[u8] = match root.source.rsplit(|byte| *byte == b'/').next() {
-            Some(b"" | b"." | b"..") => b"/",
-            _ => b"",
-        };
-        roots[Side::Here].push(Root {
-            only: root.only.clone(),
-            ..Root::at(&[&path[..], slash].concat(), root.source.clone(), local)
-        });
-        let options =
-            if host.nfs == NfsCheck::Off { options.without(Flag::ChkNfs) } else { options };
-        roots[Side::There].push(Root { options, ..root.clone() });
-    }
-    Ok(roots)
 }
 
 impl RuleRun<'_> {
@@ -309,7 +269,9 @@ impl RuleRun<'_> {
             |sender| sender.send(&Request::Finish),
             |reply, _| match reply {
                 Reply::Notices(notices) => {
-                    notices.iter().for_each(|notice| self.log.pass_on(notice));
+                    for notice in notices.iter() {
+                        self.log.pass_on(notice);
+                    }
                     Ok(())
                 }
                 _ => Err(out_of_turn()),
@@ -334,82 +296,13 @@ impl PairFrontEnd for DeletionCounter {
     }
 }
 
-/// Tells a pair's happenings in rdist's words.
+/// Reports what happens to a pair, and asks the user where the rule says to.
 struct RuleReporter<'a> {
     run: &'a RuleRun<'a>,
     root: &'a Root,
     may_remove: Option<&'a mut usize>,
     /// A second turn finds the same conflicts and obstacles again.
     reported: &'a mut HashSet<String>,
-}
-
-fn events(root: &Root, sync_event: SyncEvent<'_>, emit: &mut dyn FnMut(&Event<'_>)) {
-    let name = |side, path: &RelPath| {
-        if side == Side::Here { root.source_name(path) } else { root.name(path) }
-    };
-    let here = |side| if side == Side::Here { " here" } else { "" };
-    match sync_event {
-        SyncEvent::Acted { to, path, change, old, new, completion } => {
-            let (source, path) = (&root.source_name(&path), &root.name(&path));
-            let from = if let SideChange::Rename { from } = &change {
-                name(to, from)
-            } else {
-                Bytes::default()
-            };
-            let mut emit = |change_kind| {
-                emit(&Event::Change { change_kind, completion, side: to, source, path })
-            };
-            match (&change, old) {
-                (SideChange::Put | SideChange::Link { .. }, None) => emit(ChangeKind::Install),
-                (SideChange::Put | SideChange::Link { .. }, Some(_)) => emit(ChangeKind::Update),
-                (SideChange::Remove, _) | (SideChange::Adjust(_), None) => emit(ChangeKind::Remove),
-                (SideChange::Rename { .. }, _) => emit(ChangeKind::Rename { from: &from }),
-                (SideChange::Adjust(meta), Some(old)) => {
-                    ChangeKind::between(&old.attrs, &meta.over(&old.attrs)).for_each(&mut emit)
-                }
-            }
-            if matches!(change, SideChange::Put)
-                && completion == Completion::Done
-                && to == Side::There
-                && new.is_some_and(|new| new.kind.is_dir())
-            {
-                emit(ChangeKind::Mkdir);
-            }
-        }
-        SyncEvent::Diff { path, text } => {
-            emit(&Event::Diff { path: &root.name(&path), text: &text })
-        }
-        SyncEvent::WouldStop(warning) => {
-            let message = &format!("a real run would be stopped before any change: {warning}");
-            emit(&Event::Warning { path: &root.source, message })
-        }
-        SyncEvent::Unknown(path) => {
-            emit(&Event::Warning { path: &root.source_name(&path), message: Push::UNKNOWN_PATH })
-        }
-        SyncEvent::Conflict { path, conflict, states, causes } => {
-            emit(&Event::Conflict {
-                causes: &causes.iter().map(|path| root.source_name(path)).collect::<Vec<_>>(),
-                source: &root.source_name(&path),
-                path: &root.name(&path),
-                why: conflict.words(),
-                states,
-            });
-        }
-        SyncEvent::Kept { side, path, at, why } => {
-            emit(&Event::Kept { side, path: &name(side, &path), at, why })
-        }
-        SyncEvent::Failed { side, path, why } => {
-            emit(&Event::Error {
-                fault: Fault::File,
-                path: Some(&name(side, &path)),
-                message: &format!("left alone{}: {why}", here(side)),
-            });
-        }
-        SyncEvent::Unsupported { side, path, kind } => {
-            emit(&Event::Warning { path: &name(side, &path), message: &kind.skipped() })
-        }
-        SyncEvent::Agreed(_) | SyncEvent::Notice(_) => {}
-    }
 }
 
 impl PairFrontEnd for RuleReporter<'_> {

@@ -15,7 +15,7 @@ use crate::protocol::framed::{
 use std::collections::HashSet;
 use std::sync::{Mutex, OnceLock};
 
-const FACETS: SummaryFields = SummaryFields::MODE
+const FIELDS: SummaryFields = SummaryFields::MODE
     .and(SummaryFields::USER)
     .and(SummaryFields::GROUP)
     .and(SummaryFields::HISTORY);
@@ -31,7 +31,7 @@ pub type SkippedPaths = Vec<(NodeId, Skipped)>;
 /// A directory with a young file is always listed, so that the file is hashed again.
 fn outline(tree: &SyncTree, side: Side) -> Vec<(DirKey, Option<Summary>)> {
     let summary = |dir: NodeId| {
-        let mut summariser = Summariser::new(FACETS);
+        let mut summariser = Summariser::new(FIELDS);
         for child in tree.children(dir) {
             let Some(Version { state, .. }) = tree.base(*child, side) else { continue };
             (state.kind.is_dir() || state.vouches_for(state)).then_some(())?;
@@ -125,7 +125,9 @@ impl SideScan<'_> {
     /// Whatever was not listed is as before only in a directory that the baseline knows, and that
     /// is still there.
     fn complete(&self, tree: &mut SyncTree) {
-        self.skipped.iter().for_each(|(node, _)| tree[*node].seen[self.side] = Seen::Hidden);
+        for (node, _) in self.skipped.iter() {
+            tree[*node].seen[self.side] = Seen::Hidden;
+        }
         for node in tree.nodes() {
             if tree.is_dir(node, self.side) && !tree.was_dir(node) && !self.listed.contains(&node) {
                 tree[node].seen[self.side] = Seen::Hidden;
@@ -148,7 +150,7 @@ pub fn inherit(tree: &mut SyncTree) {
     }
 }
 
-/// Surveys one side into the ledger, which may still be loading while the server starts to scan.
+/// Surveys one side into the tree, which may still be loading while the server starts to scan.
 pub fn survey(
     link: &mut Link,
     root: RootId,
@@ -161,7 +163,7 @@ pub fn survey(
         let dirs = outline(&lock(tree.wait()), side);
         in_batches(
             sender,
-            Outline::split(root, FACETS, &dirs),
+            Outline::split(root, FIELDS, &dirs),
             Outline::max_encoded_len,
             Request::Outlines,
         )?;

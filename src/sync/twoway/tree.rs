@@ -94,7 +94,9 @@ impl SyncTree {
     pub fn subtree(&self, top: NodeId) -> impl Iterator<Item = NodeId> {
         let mut stack = vec![top];
         std::iter::from_fn(move || {
-            stack.pop().inspect(|node| stack.extend(self.children(*node).iter().rev()))
+            let node = stack.pop()?;
+            stack.extend(self.children(node).iter().rev());
+            Some(node)
         })
     }
 
@@ -228,10 +230,9 @@ impl SyncTree {
     }
 
     pub fn forget(&mut self, top: NodeId) {
-        self.subtree(top)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|node| self.set_base(node, None));
+        for node in self.subtree(top).collect::<Vec<_>>() {
+            self.set_base(node, None);
+        }
     }
 
     /// How many paths the baseline has beneath the root.

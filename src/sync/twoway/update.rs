@@ -2,7 +2,7 @@
 
 use super::events::SyncEvent;
 use super::pair::Times;
-use super::reconcile::{ConflictKind, SyncAction, SyncStep};
+use super::plan::{ConflictKind, SyncAction, SyncStep};
 use super::relay::relay;
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::content::{Recipe, delta};

@@ -1,4 +1,5 @@
-//! TODO
+//! A connection to a classic server. `client` has the session and the queries, and `changes` the
+//! requests that change the host.
 
 mod changes;
 mod client;

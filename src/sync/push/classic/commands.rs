@@ -6,7 +6,7 @@ use crate::hooks::{Failures, LONGEST_FILES, Owed, READ_FILES, files_list};
 use crate::job::{ChangeEffect, ChangedPath, HookKind, Hooks};
 use crate::model::{hex, printable, shell_quote};
 use crate::report::{Event, Fault, RuleLog};
-use crate::sync::push::run::Push;
+use crate::sync::push::session::Push;
 use crate::transport::classic::{Answered, ClassicClient};
 use std::io;
 

@@ -4,9 +4,11 @@ use super::ClassicPush;
 use crate::job::{Flag, Options};
 use crate::model::{FileError, Kind, Name, Outcome, Place, State};
 use crate::report::{Count, Event};
-use crate::sync::push::plan::{Existing, Plan, PushContext, Step, StepKind};
+use crate::sync::push::context::PushContext;
+use crate::sync::push::plan::Plan;
 use crate::sync::push::reporter::StepReporter;
 use crate::sync::push::source::SourceItem;
+use crate::sync::push::step::{Existing, Step, StepKind};
 use crate::transport::classic::Answered;
 use std::collections::{BTreeMap, HashSet};
 use std::io;
@@ -18,7 +20,9 @@ impl ClassicPush<'_> {
         step: Step,
         done: Result<(), FileError>,
     ) -> io::Result<()> {
-        self.client.notices.drain(..).for_each(|notice| self.push.log.pass_on(&notice));
+        for notice in self.client.notices.drain(..) {
+            self.push.log.pass_on(&notice);
+        }
         reporter.outcome(step, &done.clone().map_or_else(Outcome::Failed, |()| Outcome::Done));
         match (reporter.changed_path(step), done) {
             (Some(changed_path), Ok(())) => self.commands.applied(self.client, changed_path)?,

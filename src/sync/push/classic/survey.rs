@@ -8,7 +8,8 @@ use crate::model::{
     RootId, State, Who, join,
 };
 use crate::sync::push::compare::{Contents, Verdict, compare};
-use crate::sync::push::plan::{Plan, Planner, Purpose, PushContext};
+use crate::sync::push::context::PushContext;
+use crate::sync::push::plan::{Plan, Planner, Purpose};
 use crate::sync::push::source::{SourceItem, Sources};
 use crate::transport::classic::{Answered, Comparison, Probe};
 use std::collections::{BTreeMap, HashMap};
@@ -170,10 +171,12 @@ impl<'a> ClassicPush<'a> {
         if extent == ListingExtent::Everything {
             match self.names_in(&dir)? {
                 Ok(theirs) => {
-                    theirs.into_iter().for_each(|name| _ = names.entry(name).or_default())
+                    for name in theirs {
+                        let _ = names.entry(name).or_default();
+                    }
                 }
                 Err(why) if ours.is_empty() => {
-                    return Ok(Listing { path, entries: Err(why.into()) });
+                    return Ok(Listing { path, entries: Err(why) });
                 }
                 Err(why) => {
                     self.push.log.error(&dir, &format!("nothing is removed from it: {why}"))
@@ -292,7 +295,7 @@ impl<'a> ClassicPush<'a> {
             )? {
                 Ok(Comparison::Same) => Found::Present(model.clone()),
                 Ok(Comparison::Different) => other,
-                Err(why) => Found::Unreadable(why.into()),
+                Err(why) => Found::Unreadable(why),
             },
         )
     }

@@ -2,7 +2,8 @@ use super::{Brakes, goes_back_in_time};
 use crate::job::{Options, Pattern};
 use crate::model::Privileges;
 use crate::sync::twoway::baseline::BaselineDoubt;
-use crate::sync::twoway::reconcile::{ReconcilePolicy, SyncPlan, Unify, reconcile};
+use crate::sync::twoway::plan::SyncPlan;
+use crate::sync::twoway::reconcile::{ReconcilePolicy, Unify, reconcile};
 use crate::sync::twoway::tree::SyncTree;
 
 /// Only this side has changed since the baseline.

@@ -1,0 +1,57 @@
+//! What the planner and the sessions know of one rule on one host.
+
+use super::compare::Criteria;
+use super::source::Sources;
+use crate::job::{Job, Options, Root};
+use crate::model::{Account, Bytes, Place, Privileges, RootId};
+use std::sync::Arc;
+
+/// One rule on one host.
+pub struct PushContext<'a> {
+    pub job: &'a Job,
+    pub sources: &'a Sources,
+    /// The roots as the host names them.
+    pub roots: &'a [Root],
+    criteria: Vec<Arc<Criteria>>,
+}
+
+impl<'a> PushContext<'a> {
+    /// `resolved` has an answer for each of the sources' owners.
+    pub fn new(
+        job: &'a Job,
+        sources: &'a Sources,
+        roots: &'a [Root],
+        privileges: &Privileges,
+        resolved: &[Option<Account>],
+    ) -> Self {
+        let mut criteria: Vec<Arc<Criteria>> = Vec::new();
+        for options in job.targets.iter().map(|target| target.root.options) {
+            let shared = criteria.last().filter(|last| last.options == options).cloned();
+            criteria.push(shared.unwrap_or_else(|| {
+                let answers =
+                    sources.owners.iter().zip(resolved).filter(|(asked, _)| asked.0 == options);
+                let owners = answers
+                    .filter_map(|((_, role, asked), answer)| Some(((*role, *asked), (*answer)?)))
+                    .collect();
+                Arc::new(Criteria { options, privileges: privileges.clone(), owners })
+            }));
+        }
+        Self { job, sources, roots, criteria }
+    }
+
+    pub fn criteria(&self, root: RootId) -> &Criteria {
+        &self.criteria[root.index()]
+    }
+
+    pub fn options(&self, root: RootId) -> &Options {
+        &self.criteria(root).options
+    }
+
+    pub fn host_name(&self, place: &Place) -> Bytes {
+        self.roots[place.root.index()].name(&place.path)
+    }
+
+    pub fn source_name(&self, place: &Place) -> Bytes {
+        self.roots[place.root.index()].source_name(&place.path)
+    }
+}

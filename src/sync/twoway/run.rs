@@ -1,0 +1,369 @@
+//! One run on one pair of roots: lock, survey, reconcile, brake, carry out, record.
+
+use super::brakes::{self, Brakes};
+use super::events::SyncEvent;
+use super::execute::{execute, put_in_order};
+use super::head_start::HeadStart;
+use super::pair::{Absence, Consent, Ends, Pair, PairError, Times};
+use super::plan::{SyncAction, SyncPlan};
+use super::reconcile::reconcile;
+use super::review::{PairFrontEnd, Review};
+use super::survey::{self, Skipped, SkippedPaths};
+use super::tree::{NodeId, Seen, SyncTree};
+use super::{edit_times, listed};
+use crate::job::{Flag, Prefer};
+use crate::model::{Displaced, Location, RelPath, Side, cause, lock};
+use crate::protocol::framed::{Link, RuleError};
+use crate::report::Completion;
+use crate::state::{Intent, Lock, StateError};
+use crate::sync::push::Preview;
+use std::sync::{Mutex, OnceLock};
+
+/// When the client's side is surveyed.
+pub enum SurveyOrder<'a, 's> {
+    Together,
+    /// Not until the host's has been, and this returns.
+    HostFirst(&'a mut dyn FnMut()),
+    Ahead(HeadStart<'s>),
+}
+
+/// What a run has found and done.
+#[derive(Default)]
+pub struct Reconciled {
+    pub paths: usize,
+    pub changed_here: bool,
+    /// Those of the listed names that neither side has or had.
+    pub unknown: Vec<RelPath>,
+}
+
+pub(super) fn joined<T>(thread: std::thread::ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+impl Pair<'_> {
+    fn only_verifies(&self) -> bool {
+        self.policy.options.has(Flag::Verify)
+    }
+
+    fn unusable(&self, error: &std::io::Error) -> PairError {
+        PairError::State(format!(
+            "cannot use the baseline {}: {}",
+            self.store.path.display(),
+            cause(error)
+        ))
+    }
+
+    /// Asks where the roots are, as far as that is not known.
+    fn locate(&self, ends: &mut Ends<'_>) -> Result<[Option<Location>; 2], RuleError> {
+        let mut locations = self.store.locations.clone();
+        for (location, link) in locations.iter_mut().zip(ends) {
+            if let (None, Some(link)) = (&location, link) {
+                *location = link.locate(self.root)?;
+            }
+        }
+        Ok(locations)
+    }
+
+    pub fn run(
+        mut self,
+        mut ends: Ends<'_>,
+        front_end: &mut dyn PairFrontEnd,
+        start: SurveyOrder<'_, '_>,
+    ) -> Result<Reconciled, PairError> {
+        self.store.relocate(self.locate(&mut ends)?);
+        // Another host of the rule may be this one under another name, and have the lock.
+        let start = match start {
+            SurveyOrder::HostFirst(await_turn) if self.store.has_aliases() => {
+                await_turn();
+                self.store.relocate(self.store.locations.clone());
+                SurveyOrder::Together
+            }
+            start => start,
+        };
+        let start = match start {
+            SurveyOrder::Ahead(ahead) if ahead.baseline != self.store.path => SurveyOrder::Together,
+            start => start,
+        };
+        let mut lock = match start {
+            SurveyOrder::Ahead(_) => None,
+            _ if self.only_verifies() => None,
+            _ => Some(
+                self.store
+                    .lock()
+                    .map_err(|error| self.unusable(&error))?
+                    .ok_or(PairError::Locked)?,
+            ),
+        };
+        let (mut tree, intents) = self.survey(&mut ends, front_end, start, &mut lock)?;
+        for intent in intents.iter() {
+            intent.take_into_account(&mut tree);
+        }
+        // Asked only now: the mark is set before a root that the survey may have seen is made.
+        let is_outdated = self.store.is_outdated();
+        let remade = self.check_roots(&mut tree, front_end)?;
+        if is_outdated {
+            tree.forget(NodeId::ROOT);
+        }
+        listed::hide_dead_ends(self.brakes.listed(), &mut tree);
+        let mut plan = self.decide(&tree, &mut ends, front_end)?;
+        for path in listed::unknown(self.picked, &tree) {
+            front_end.report(SyncEvent::Unknown(path));
+        }
+        let is_news =
+            |node: &&NodeId| Side::BOTH.iter().all(|side| tree.contents_changed(**node, *side));
+        for node in plan.agreed.iter().filter(is_news) {
+            front_end.report(SyncEvent::Agreed(tree.path(*node)));
+        }
+        for (node, conflict) in plan.conflicts.iter() {
+            front_end.report(SyncEvent::of_conflict(&tree, *node, *conflict))
+        }
+        let paths = tree.nodes().skip(1).filter(|node| !tree.is_hidden(*node)).count();
+        let unknown = listed::unknown(self.brakes.listed(), &tree);
+        if self.only_verifies() {
+            self.show(&tree, &mut plan, &mut ends, front_end)?;
+            return Ok(Reconciled { paths, changed_here: false, unknown });
+        }
+        remade
+            .into_iter()
+            .try_for_each(|side| self.store.outdate_others(side))
+            .map_err(|error| self.unusable(&error))?;
+        let mut risks = plan.steps.iter().filter_map(|step| Intent::of(&tree, step)).peekable();
+        if risks.peek().is_some() {
+            self.store
+                .announce(intents.into_iter().chain(risks))
+                .map_err(|error| self.unusable(&error))?;
+        }
+        let changed_here = plan.steps.iter().any(|step| step.to == Side::Here);
+        execute(
+            &self,
+            &mut tree,
+            plan,
+            ends.each_mut().map(|link| link.as_deref_mut()),
+            front_end,
+        )?;
+        // A root that has just been made has a location only now. The baseline matters more.
+        if let Ok(locations) = self.locate(&mut ends) {
+            self.store.locations = locations;
+        }
+        let saved = self.store.save(&tree, self.policy.options.has(Flag::Xattrs));
+        let saved = saved.and_then(|()| if is_outdated { self.store.renew() } else { Ok(()) });
+        saved.map_err(|error| {
+            PairError::State(format!(
+                "cannot write the baseline {}: {}",
+                self.store.path.display(),
+                cause(&error)
+            ))
+        })?;
+        Ok(Reconciled { paths, changed_here, unknown })
+    }
+
+    /// Makes the plan, lets the front end review it, and puts it to the brakes.
+    fn decide(
+        &mut self,
+        tree: &SyncTree,
+        ends: &mut Ends<'_>,
+        front_end: &mut dyn PairFrontEnd,
+    ) -> Result<SyncPlan, PairError> {
+        if matches!(self.policy.options.prefer, Some(Prefer::Newer | Prefer::Older)) {
+            let mut contested = edit_times::contested(tree);
+            if self.times == Times::Now {
+                self.policy.edit_times = edit_times::traced(tree, &contested);
+            }
+            contested.retain(|node| front_end.has_just_arrived(&tree.path(*node)));
+            self.policy.precedent.extend(contested);
+        }
+        let mut plan = reconcile(tree, &self.policy);
+        front_end.review(&mut Review { pair: self, tree, plan: &mut plan, ends })?;
+        let deletes_root = plan
+            .steps
+            .iter()
+            .any(|step| step.node == NodeId::ROOT && step.action == SyncAction::Remove);
+        let warning = match &self.absence {
+            Absence::Deletion(Some(warning)) if deletes_root => Some(warning.clone()),
+            _ => self.brakes.warning(tree, &plan, &self.names, || self.store.doubt(tree)),
+        };
+        // The baseline of a match outlives a deletion on both sides, and may then be wrong.
+        let keeps_all = warning.is_some() || deletes_root;
+        self.brake(warning, front_end)?;
+        // A backup that was restored in place also lacks what was made since.
+        let is_set_back = Side::BOTH.map(|to| {
+            plan.steps.iter().any(|step| step.to == to && brakes::goes_back_in_time(tree, step))
+        });
+        for step in
+            plan.steps.iter_mut().filter(|step| !matches!(step.action, SyncAction::Adjust(_)))
+        {
+            let is_doubtful =
+                step.action == SyncAction::Remove || brakes::goes_back_in_time(tree, step);
+            if keeps_all {
+                step.displaced = Displaced::Keep;
+            } else if is_set_back[step.to] && is_doubtful && step.displaced == Displaced::Drop {
+                step.displaced = Displaced::KeepInCase;
+            }
+        }
+        put_in_order(tree, &mut plan.steps);
+        Ok(plan)
+    }
+
+    fn load(&self) -> Result<(SyncTree, Vec<Intent>), PairError> {
+        match self.store.load() {
+            Err(StateError::Damaged | StateError::Cut) if self.consent == Consent::Given => {
+                Ok(Default::default())
+            }
+            Err(error) => {
+                let mend = if let StateError::Damaged | StateError::Cut = error {
+                    format!("; {} merges afresh, deleting nothing", self.brakes.release())
+                } else {
+                    String::new()
+                };
+                Err(PairError::State(format!(
+                    "cannot use the baseline {}: {error}{mend}",
+                    self.store.path.display()
+                )))
+            }
+            Ok(loaded) => Ok(loaded),
+        }
+    }
+
+    /// Both sides scan at once, and while the baseline loads, unless the client's has to wait.
+    fn survey(
+        &self,
+        [here, there]: &mut Ends<'_>,
+        front_end: &mut dyn PairFrontEnd,
+        start: SurveyOrder<'_, '_>,
+        held: &mut Option<Lock>,
+    ) -> Result<(SyncTree, Vec<Intent>), PairError> {
+        let tree = OnceLock::new();
+        let look = |link: &mut Option<&mut Link>, side| -> Result<SkippedPaths, RuleError> {
+            link.as_mut().map_or(Ok(Vec::new()), |link| {
+                survey::survey(link, self.root, &self.policy.options, side, &tree)
+            })
+        };
+        let (intents, skipped) = std::thread::scope(|scope| {
+            let theirs = scope.spawn(|| look(there, Side::There));
+            let load = || {
+                let (loaded, intents) = self.load().map_or_else(
+                    |pair_error| (SyncTree::default(), Err(pair_error)),
+                    |(tree, intents)| (tree, Ok(intents)),
+                );
+                tree.get_or_init(|| Mutex::new(loaded));
+                intents
+            };
+            let local_survey = match start {
+                SurveyOrder::Together => None,
+                SurveyOrder::HostFirst(before_here) => {
+                    let (intents, theirs) = (load(), joined(theirs));
+                    before_here();
+                    return (intents, [look(here, Side::Here), theirs]);
+                }
+                SurveyOrder::Ahead(HeadStart { lock, work, .. }) => {
+                    *held = Some(lock);
+                    joined(work)
+                }
+            };
+            if let Some((surveyed, intents, skipped)) = local_survey {
+                tree.get_or_init(|| Mutex::new(surveyed));
+                return (Ok(intents), [Ok(skipped), joined(theirs)]);
+            }
+            let ours = scope.spawn(|| look(here, Side::Here));
+            (load(), [joined(ours), joined(theirs)])
+        });
+        let mut tree = tree.get().map(|tree| std::mem::take(&mut *lock(tree))).unwrap_or_default();
+        let [ours, theirs] = skipped;
+        let (skipped, intents) = ([ours?, theirs?], intents?);
+        survey::inherit(&mut tree);
+        for (side, (node, skip)) in Side::BOTH
+            .into_iter()
+            .flat_map(|side| skipped[side].iter().map(move |found| (side, found)))
+        {
+            front_end.report(match skip {
+                Skipped::Unreadable(why) => SyncEvent::Failed { side, path: tree.path(*node), why },
+                Skipped::Unsupported(kind) => {
+                    SyncEvent::Unsupported { side, path: tree.path(*node), kind }
+                }
+            });
+        }
+        Ok((tree, intents))
+    }
+
+    fn brake(
+        &self,
+        warning: Option<String>,
+        front_end: &mut dyn PairFrontEnd,
+    ) -> Result<(), PairError> {
+        let Some(warning) = warning.filter(|_| self.consent == Consent::Ask) else { return Ok(()) };
+        if self.only_verifies() {
+            front_end.report(SyncEvent::WouldStop(&warning));
+        } else if !front_end.confirm(&warning) {
+            let release = self.brakes.release();
+            return Err(PairError::Brake(format!(
+                "stopped before any change: {warning}; {release} goes on"
+            )));
+        }
+        Ok(())
+    }
+
+    /// A root that is gone is more likely unmounted than meant to take the other side with it.
+    /// Returns the side whose root is to be made anew, if other pairs may know the old one.
+    fn check_roots(
+        &self,
+        tree: &mut SyncTree,
+        front_end: &mut dyn PairFrontEnd,
+    ) -> Result<Option<Side>, PairError> {
+        let root = NodeId::ROOT;
+        // Following it would let whoever owns the link choose the tree, and copying it is of no use.
+        if let Some(side) = Side::BOTH
+            .into_iter()
+            .find(|side| tree.now(root, *side).is_some_and(|now| now.state.kind.is_link()))
+        {
+            let name = &self.names[side];
+            return Err(PairError::Brake(format!(
+                "{name} is a symbolic link; write {name}/ for the directory that it leads to"
+            )));
+        }
+        let is_missing =
+            |side: &Side| tree.now(root, *side).is_none() && tree[root].seen[*side] != Seen::Hidden;
+        match (&Side::BOTH.into_iter().filter(is_missing).collect::<Vec<_>>()[..], &self.brakes) {
+            ([], _) => Ok(None),
+            ([side, ..], Brakes::PackingRules { .. }) | ([side, _], _) => {
+                Err(PairError::Missing(*side))
+            }
+            ([_], _) if self.absence != Absence::Accident && tree.agreement(root).is_some() => {
+                Ok(None)
+            }
+            ([side, ..], _) => {
+                let warning = format!(
+                    "{} is missing, and would be made anew from the other side",
+                    self.names[*side]
+                );
+                self.brake(tree.agreement(root).map(|_| warning), front_end)?;
+                let may_be_known = *side == Side::Here || tree.agreement(root).is_some();
+                tree.forget(root);
+                Ok(may_be_known.then_some(*side))
+            }
+        }
+    }
+
+    fn show(
+        &self,
+        tree: &SyncTree,
+        plan: &mut SyncPlan,
+        ends: &mut Ends<'_>,
+        front_end: &mut dyn PairFrontEnd,
+    ) -> Result<(), RuleError> {
+        for step in plan.steps.clone() {
+            front_end.report(SyncEvent::of_step(tree, &step, Completion::Needed));
+            if self.preview == Preview::Diffs
+                && matches!(
+                    step.action,
+                    SyncAction::Put(_) | SyncAction::Link(_) | SyncAction::Remove
+                )
+            {
+                let text = Review { pair: self, tree, plan, ends }.diff(step.node, step.to)?;
+                if let Some(text) = text {
+                    front_end.report(SyncEvent::Diff { path: tree.path(step.node), text })
+                }
+            }
+        }
+        Ok(())
+    }
+}
