@@ -227,11 +227,8 @@ impl CfmRun {
             arguments.shell.clone().map(Bytes::from),
             &["DSH_REMOTE_CMD", "RDIST_RSH", "RSH"],
         );
-        let dialer = Dialer::new(
-            shell.map_err(|error| CfmError::RemoteShell(error.to_string()))?,
-            arguments.server.clone().map(Bytes::from),
-            arguments.timeout,
-        );
+        let dialer =
+            Dialer::new(shell?, arguments.server.clone().map(Bytes::from), arguments.timeout);
         let settings = Settings::new(
             Dialer { streams: Streams::Apart, ..dialer },
             arguments.concurrency.get(),
@@ -249,7 +246,7 @@ impl CfmRun {
             TERMINAL,
         );
         let hosts = run_jobs(jobs, settings, &log);
-        log.close().map_err(|error| CfmError::CloseLog(error.to_string()))?;
+        log.close()?;
         let hosts = hosts.map_err(CfmError::Run)?;
         for (count, status) in [
             (Count::FileErrors, CfmStatus::FileFailed),

@@ -232,7 +232,7 @@ impl RdistArgs {
             None if self.history => list_history(jobs, unselected, settings, &log),
             None => run_jobs(jobs, settings, &log),
         };
-        log.close().map_err(|error| RdistError::CloseLog(error.to_string()))?;
+        log.close()?;
         match &self.undo {
             _ if checks_a_host => Ok(self.status(&hosts.map_err(RdistError::Run)?)),
             Some(Some(_)) => Err(RdistError::NoHostToUndo),
@@ -333,8 +333,7 @@ impl RdistArgs {
         let shell = match self.dry_run {
             true => RemoteShell::OpenSsh,
             false => {
-                RemoteShell::choose(self.shell.clone().map(Bytes::from), &["RDIST_RSH", "RSH"])
-                    .map_err(|error| RdistError::RemoteShell(error.to_string()))?
+                RemoteShell::choose(self.shell.clone().map(Bytes::from), &["RDIST_RSH", "RSH"])?
             }
         };
         let dialer = Dialer {

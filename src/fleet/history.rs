@@ -1,6 +1,6 @@
 //! Asks hosts for their journals: for `--history`, and before an `--undo`.
 
-use super::host_run::{HostRun, RunTarget, framed, hang_up};
+use super::host_run::{HostError, HostRun, RunTarget, framed, hang_up};
 use super::schedule::{self};
 use super::settings::Settings;
 use super::settings::Unselected;
@@ -89,15 +89,15 @@ pub(super) fn matches(
 }
 
 /// Logs in for the sake of the host's journals, which a classic server does not keep.
-pub(super) fn connect(host_run: &HostRun, settings: &Settings) -> Result<Connection, String> {
+pub(super) fn connect(host_run: &HostRun, settings: &Settings) -> Result<Connection, HostError> {
     let RunTarget::Host(host) = &host_run.target else {
-        return Err("a time stamp file has no journal".into());
+        return Err(HostError::Stamp);
     };
     settings
         .dialer
         .connect(host, &|_| false, &host_run.log)
-        .map_err(|why| why.to_string())
-        .inspect_err(|why| host_run.log.fatal(why))
+        .map_err(HostError::Start)
+        .inspect_err(|why| host_run.log.fatal(&why.to_string()))
 }
 
 pub(super) fn needs_run_ids(feature: &str, link: &Link) -> RuleError {
@@ -123,12 +123,12 @@ fn journals_of_host(
     });
     match listed {
         Ok(journals) => {
-            connection.close(None, &host_run.log);
+            connection.close(&host_run.log);
             journals
         }
         Err(stop) => {
             let _ = hang_up(Ok(connection), stop, &host_run.log)
-                .inspect_err(|why| host_run.log.rules([]).failure(Fault::Host, why));
+                .inspect_err(|why| host_run.log.rules([]).failure(Fault::Host, &why.to_string()));
             Vec::new()
         }
     }

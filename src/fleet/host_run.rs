@@ -11,7 +11,7 @@ use crate::report::{Event, Fault, HostLog, Mail, RuleLog};
 use crate::sync::push::classic::{lacking, needs_our_server};
 use crate::sync::push::{AbortReason, Push, RuleStatus, Sources, Voter, run_stamp_rule};
 use crate::sync::twoway::{HeadStart, RuleRun, SharedRuleState, Turns};
-use crate::transport::{Connection, Peer};
+use crate::transport::{Connection, Disconnect, Peer, StartError};
 use std::sync::{Arc, OnceLock};
 
 /// A job, with what its hosts share. It is freed when the last of them is done with it.
@@ -150,13 +150,14 @@ impl HostRun {
         let mut line = settings
             .dialer
             .connect(host, &will_do, &self.log)
-            .map_err(|why| why.to_string())
-            .inspect_err(|why| self.log.fatal(why));
+            .map_err(HostError::Start)
+            .inspect_err(|why| self.log.fatal(&why.to_string()));
         let mut work = HostSession { settings, slot, may_remove: settings.max_delete, head_start };
         if let Ok(connection) = &mut line
             && let Err(stop) = work.check_removals(host, &tasks, connection, &self.log)
         {
-            line = hang_up(line, stop, &self.log).inspect_err(|why| self.log.fatal(why));
+            line =
+                hang_up(line, stop, &self.log).inspect_err(|why| self.log.fatal(&why.to_string()));
         }
         for HostRule { rule, target, ticket } in tasks {
             work.slot.regain();
@@ -167,27 +168,45 @@ impl HostRun {
                 Ok(Err(RuleError::Refused(why))) => log.failure(Fault::File, &why),
                 Ok(Err(stop)) => {
                     line = hang_up(line, stop, &self.log)
-                        .inspect_err(|why| log.failure(Fault::Host, why))
+                        .inspect_err(|why| log.failure(Fault::Host, &why.to_string()))
                 }
-                Err(why) => log.recall(why),
+                Err(why) => log.recall(&why.to_string()),
             }
             notify_of_host(job, &log, host);
         }
         if let Ok(connection) = line {
-            connection.close(None, &self.log);
+            connection.close(&self.log);
         }
     }
 }
 
+/// Why a host takes no further part in the run.
+#[derive(Debug, thiserror::Error)]
+pub enum HostError {
+    #[error(transparent)]
+    Start(StartError),
+    #[error(transparent)]
+    Lost(Disconnect),
+    /// The connection was sound, but the refusal holds for all of the host's rules.
+    #[error(transparent)]
+    Refused(RuleError),
+    #[error("a time stamp file has no journal")]
+    Stamp,
+}
+
 /// Ends a connection that cannot go on, and says why.
 pub fn hang_up(
-    line: Result<Connection, String>,
+    line: Result<Connection, HostError>,
     stop: RuleError,
     log: &HostLog,
-) -> Result<Connection, String> {
+) -> Result<Connection, HostError> {
+    let connection = line?;
     Err(match stop {
-        RuleError::Broken(error) => line?.close(Some(error), log).unwrap_or_default(),
-        RuleError::Refused(why) => line?.close(None, log).unwrap_or(why),
+        RuleError::Broken(error) => HostError::Lost(connection.abandon(error)),
+        refusal => {
+            connection.close(log);
+            HostError::Refused(refusal)
+        }
     })
 }
 

@@ -3,7 +3,7 @@
 //! Each host keeps its thread and its connection from the question to the revert.
 
 use super::history::{self, needs_run_ids};
-use super::host_run::{HostRun, RunTarget, framed, hang_up, notify_of_host, run_info};
+use super::host_run::{HostError, HostRun, RunTarget, framed, hang_up, notify_of_host, run_info};
 use super::schedule::{self, HostEnd};
 use super::settings::Settings;
 use super::settings::Unselected;
@@ -127,8 +127,8 @@ impl UndoRun {
         let traces = match line.as_mut().map(|connection| self.ask(host_run, connection)) {
             Ok(Ok(traces)) => traces,
             Ok(Err(stop)) => {
-                line =
-                    hang_up(line, stop, &host_run.log).inspect_err(|why| host_run.log.fatal(why));
+                line = hang_up(line, stop, &host_run.log)
+                    .inspect_err(|why| host_run.log.fatal(&why.to_string()));
                 self.recorded(host_run, HostReach::Silent)
             }
             Err(_) => self.recorded(host_run, HostReach::Silent),
@@ -136,12 +136,12 @@ impl UndoRun {
         drop(slot);
         let _ = tell.send(traces);
         let Ok(GoAhead { run, orders, slot: _slot, end }) = told.blocking_recv() else {
-            let _ = line.map(|connection| connection.close(None, &host_run.log));
+            let _ = line.map(|connection| connection.close(&host_run.log));
             return;
         };
         end.after(|| {
             if let Ok(connection) = self.carry_out(host_run, line, run.as_ref(), &orders) {
-                connection.close(None, &host_run.log);
+                connection.close(&host_run.log);
             }
             if self.settings.concurrency.is_some() {
                 frame.emit(&Event::Finish { name: &host_run.log.name });
@@ -230,10 +230,10 @@ impl UndoRun {
     fn carry_out(
         &self,
         host_run: &HostRun,
-        mut line: Result<Connection, String>,
+        mut line: Result<Connection, HostError>,
         run: Option<&RunId>,
         orders: &[UndoOrder],
-    ) -> Result<Connection, String> {
+    ) -> Result<Connection, HostError> {
         let RunTarget::Host(host) = &host_run.target else { return line };
         if let Some(run) = run.filter(|_| !orders.is_empty()) {
             host_run.log.emit(&Event::Undoing { run, mode: self.mode });
@@ -283,7 +283,7 @@ impl UndoRun {
                 }
                 Err(stop) => {
                     line = hang_up(line, stop, &host_run.log)
-                        .inspect_err(|why| log.failure(Fault::Host, why))
+                        .inspect_err(|why| log.failure(Fault::Host, &why.to_string()))
                 }
             }
             if self.mode == UndoMode::Revert {

@@ -22,7 +22,7 @@ pub use braces::{BraceError, MAX_NAMES, check_expansion, expand_braces, product}
 pub use bre::{Bre, BreError};
 pub use filter::{Exceptions, Filter, Scope};
 pub use hook::{ChangeEffect, ChangedPath, Hook, HookKind, Hooks, Notice, Stream, Streams};
-pub use host::{Host, NfsCheck, bracketed_address_len, ipv6_address, split_host};
+pub use host::{Host, HostNameError, NfsCheck, bracketed_address_len, ipv6_address, split_host};
 pub use options::{
     Flag, Flush, OptionConflict, OptionEdit, OptionError, Options, Prefer, SHORT_OPTIONS,
     UnknownOption, nearest,

@@ -18,7 +18,7 @@ mod syslog;
 pub use counters::{Count, Counters};
 pub use debug::route_debug_messages;
 pub use event::{ChangeKind, Completion, Event, Fault, RunSummary, because_of};
-pub use log::{HostLog, Log, OutputFormat, RuleLog};
+pub use log::{HostLog, Log, OutputError, OutputFormat, RuleLog};
 pub use mail::Mail;
 pub use progress::TerminalProbe;
 pub use spec::{Class, Classes, Facility, LogSpec, LogSpecError};

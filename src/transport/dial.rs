@@ -86,6 +86,19 @@ pub enum StartError {
     Bootstrap(BootstrapReason, BootstrapError),
 }
 
+/// Why a session broke off.
+#[derive(Debug, thiserror::Error)]
+pub enum Disconnect {
+    #[error("interrupted")]
+    Interrupted,
+    #[error("{}; -t allows more", cause(.0))]
+    TimedOut(io::Error),
+    #[error("{}{}", cause(.0), .1)]
+    ClosedByHost(io::Error, LastWords),
+    #[error("{}", cause(.0))]
+    Io(io::Error),
+}
+
 /// The status with which a POSIX shell reports a command that it lacks.
 const NOT_FOUND: i32 = 127;
 
@@ -275,16 +288,36 @@ impl Connection {
         }
     }
 
-    /// Ends the session. A `failure` comes back as a message, with what the other end last said.
-    pub fn close(self, failure: Option<io::Error>, log: &HostLog) -> Option<String> {
+    /// Ends the session, and passes on what the other end has said on standard error.
+    pub fn close(self, log: &HostLog) {
+        for line in self.end(None) {
+            log.emit(&Event::Output { stream: Stream::Err, line: line.as_bytes() });
+        }
+    }
+
+    /// Ends a session that has failed with `error`.
+    pub fn abandon(self, error: io::Error) -> Disconnect {
+        let cancel = self.cancel.clone();
+        let said = self.end(Some(error.kind()));
+        match error.kind() {
+            _ if cancel.is_cancelled() => Disconnect::Interrupted,
+            io::ErrorKind::TimedOut => Disconnect::TimedOut(error),
+            io::ErrorKind::UnexpectedEof => Disconnect::ClosedByHost(error, LastWords(said)),
+            _ => Disconnect::Io(error),
+        }
+    }
+
+    /// Returns the lines of standard error.
+    fn end(self, failure: Option<io::ErrorKind>) -> Vec<String> {
+        // A server that hangs, as on a dead mount, cannot be waited for.
+        let hangs = failure == Some(io::ErrorKind::TimedOut);
         match self.peer {
             Peer::Framed(link) => link.close(),
             Peer::Classic(client) => client.close(),
         }
-        let said = match self.server_host {
+        match self.server_host {
             ServerHost::Thread(thread) => {
-                // A server that hangs on a dead mount cannot be joined.
-                if failure.as_ref().is_none_or(|error| error.kind() != io::ErrorKind::TimedOut) {
+                if !hangs {
                     let _ = thread.join();
                 }
                 Vec::new()
@@ -292,25 +325,11 @@ impl Connection {
             ServerHost::Remote(mut channel, route) => {
                 // All is confirmed, so ssh's farewell would only cost another round trip.
                 let settled = failure.is_none() && matches!(channel.kind, ChannelKind::Ssh(_));
-                if !settled
-                    && failure.as_ref().is_none_or(|error| error.kind() != io::ErrorKind::TimedOut)
-                {
+                if !settled && !hangs {
                     channel.wait(GRACE);
                 }
                 [route.said(), channel.stderr_tail.take()].concat()
             }
-        };
-        let Some(error) = failure else {
-            said.iter().for_each(|line| {
-                log.emit(&Event::Output { stream: Stream::Err, line: line.as_bytes() })
-            });
-            return None;
-        };
-        Some(match error.kind() {
-            _ if self.cancel.is_cancelled() => "interrupted".into(),
-            io::ErrorKind::TimedOut => format!("{}; -t allows more", cause(&error)),
-            io::ErrorKind::UnexpectedEof => format!("{}{}", cause(&error), LastWords(said)),
-            _ => cause(&error),
-        })
+        }
     }
 }

@@ -1,5 +1,14 @@
 //! A connection to a server: through OpenSSH, through a remote shell, or within this process.
 //!
+//! `dial` is the way in. It asks `route` for a way to run commands on the host, starts the server
+//! there, and agrees with it on a protocol. Each such command is a `channel`. If the host has no
+//! server that will do, `bootstrap` copies ours over the same route. `classic` is the client for
+//! a server that speaks only protocol 6.
+//!
+//! The default route is `ssh`, which logs in once and opens a session for each command.
+//! `ssh_config` reads the user's configuration and overrides what would break a run, for `-P ssh`
+//! too. `ssh_greeting` tells a busy sshd, which is tried again, from one that denies the login.
+//!
 //! Callers are ordinary threads. The runtime runs the child processes, their standard error and
 //! the keep-alives.
 
@@ -12,5 +21,5 @@ mod ssh;
 mod ssh_config;
 mod ssh_greeting;
 
-pub use dial::{Bootstrap, Connection, Dialer, Peer};
-pub use route::RemoteShell;
+pub use dial::{Bootstrap, Connection, Dialer, Disconnect, Peer, StartError};
+pub use route::{NoRemoteShell, RemoteShell};

@@ -3,7 +3,9 @@
 use crate::config::cfm::{NodesError, RepositoryError};
 use crate::job::TextError;
 use crate::model::{Bytes, cause};
+use crate::report::OutputError;
 use crate::state::cfm_updates::CfmUpdatesError;
+use crate::transport::NoRemoteShell;
 use std::io;
 use std::path::PathBuf;
 
@@ -29,8 +31,8 @@ pub enum CfmError {
     NoNodesNamed,
     #[error("-f {name}: not a file in {root}")]
     NotInRepository { name: Bytes, root: Bytes },
-    #[error("{0}")]
-    RemoteShell(String),
+    #[error(transparent)]
+    RemoteShell(#[from] NoRemoteShell),
     #[error("cannot write {}: {}", .path.display(), cause(.error))]
     WriteDistfile { path: PathBuf, error: io::Error },
     #[error("cannot take the lock: {}", cause(.0))]
@@ -43,8 +45,8 @@ pub enum CfmError {
     UpdateTimes(#[from] CfmUpdatesError),
     #[error("{}", cause(.0))]
     Run(io::Error),
-    #[error("{0}")]
-    CloseLog(String),
+    #[error(transparent)]
+    CloseLog(#[from] OutputError),
     #[error("there is no node group {0}")]
     UnknownGroup(Bytes),
     #[error("{0} is in no node group")]

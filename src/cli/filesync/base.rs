@@ -15,14 +15,15 @@ use crate::sync::twoway::{
     Absence, BaselineStore, Brakes, Consent, OnFailure, Pair, PairError, ReconcilePolicy,
     Reconciled, SurveyOrder, Times, Unify, side_name,
 };
-use crate::transport::{Connection, Dialer};
+use crate::transport::{Connection, Dialer, StartError};
 use std::fmt::Display;
+use std::sync::Arc;
 
 /// Why one side of a `BASE` cannot take part.
 #[derive(Clone, Debug, thiserror::Error)]
 enum SideError {
-    #[error("{0}")]
-    Connect(String),
+    #[error(transparent)]
+    Connect(Arc<StartError>),
     #[error("{}", needs_our_server("filesync"))]
     ClassicServer,
     #[error("not a directory")]
@@ -59,7 +60,7 @@ pub fn reconcile(
     let result = run.with_servers(&mut connections);
     for (connection, log) in connections.into_iter().zip(&logs) {
         if let Ok(connection) = connection {
-            connection.close(None, log);
+            connection.close(log);
         }
     }
     run.status.add(result.err().unwrap_or_default());
@@ -70,7 +71,7 @@ fn connect(dialer: &Dialer, side: &BaseDir, log: &HostLog) -> Result<Connection,
     side.host
         .as_ref()
         .map_or_else(|| dialer.connect_here(), |host| dialer.connect(host, &|_| false, log))
-        .map_err(|error| SideError::Connect(error.to_string()))
+        .map_err(|error| SideError::Connect(error.into()))
 }
 
 fn usable_link<'a>(

@@ -4,7 +4,8 @@ use crate::config::distfile::{DefinitionError, InlineRuleError, SelectionError};
 use crate::fs::read::ReadTextError;
 use crate::job::{OptionError, TextError};
 use crate::model::{Bytes, cause};
-use crate::report::LogSpecError;
+use crate::report::{LogSpecError, OutputError};
+use crate::transport::NoRemoteShell;
 use std::io;
 use std::path::PathBuf;
 
@@ -49,10 +50,10 @@ pub enum RdistError {
     RemoteLogging(LogSpecError),
     #[error("cannot log to {name}: {}", cause(.error))]
     OpenLog { name: Bytes, error: io::Error },
-    #[error("{0}")]
-    CloseLog(String),
-    #[error("{0}")]
-    RemoteShell(String),
+    #[error(transparent)]
+    CloseLog(#[from] OutputError),
+    #[error(transparent)]
+    RemoteShell(#[from] NoRemoteShell),
     #[error("{}", cause(.0))]
     Run(io::Error),
     #[error("cannot run {}: {}", .program.display(), cause(.error))]

@@ -2,7 +2,7 @@
 
 use crate::config::distfile::read_groups;
 use crate::fs::read::{self, ReadTextError};
-use crate::job::{Host, TextError};
+use crate::job::{Host, HostNameError, TextError};
 use crate::model::Bytes;
 use std::collections::{BTreeSet, HashMap};
 
@@ -23,8 +23,8 @@ pub enum NodesError {
     Read(#[from] ReadTextError),
     #[error(transparent)]
     Syntax(#[from] TextError),
-    #[error("{file}: {why}")]
-    BadHost { file: Bytes, why: String },
+    #[error("{file}: {error}")]
+    BadHost { file: Bytes, error: HostNameError },
     #[error("{file}: {} and {} are one node with two logins", .mentions[0], .mentions[1])]
     TwoLogins { file: Bytes, mentions: Box<[Host; 2]> },
 }
@@ -36,10 +36,8 @@ impl Nodes {
         for (group, words) in read_groups(&read::text(name)?)? {
             let mut members = Members::new();
             for word in words {
-                let host = Host::parse(&word).map_err(|error| NodesError::BadHost {
-                    file: name.clone(),
-                    why: error.to_string(),
-                })?;
+                let host = Host::parse(&word)
+                    .map_err(|error| NodesError::BadHost { file: name.clone(), error })?;
                 // A node is its host name, whichever of its mentions has the login.
                 let at = *positions.entry(host.name.clone()).or_insert(nodes.all.len());
                 match nodes.all.get_mut(at) {

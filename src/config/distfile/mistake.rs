@@ -1,6 +1,6 @@
 //! What can be wrong in a distfile, and how to mend it.
 
-use crate::job::{BreError, HookKind, Mistake, OptionError, UnknownOption};
+use crate::job::{BreError, HookKind, HostNameError, Mistake, OptionError, UnknownOption};
 use crate::model::{Bytes, shown};
 
 /// In the order of the stages that find them: tokens, grammar, variables, rules.
@@ -75,8 +75,8 @@ pub enum DistfileMistake {
     NotOneStamp,
     #[error("an install has one destination")]
     SeveralDestinations,
-    #[error("{0}")]
-    BadHost(String),
+    #[error(transparent)]
+    BadHost(HostNameError),
     #[error(transparent)]
     BadExpression(BreError),
 }

@@ -243,9 +243,8 @@ impl RuleReader<'_> {
         }
         let (mut hosts, mut seen) = (Vec::new(), HashSet::new());
         for (name, at) in names {
-            let host = Host::parse(&name.plain()).map_err(|error| {
-                SyntaxError::new(at, DistfileMistake::BadHost(error.to_string()))
-            })?;
+            let host = Host::parse(&name.plain())
+                .map_err(|error| SyntaxError::new(at, DistfileMistake::BadHost(error)))?;
             if seen.insert(host.to_string()) {
                 hosts.push(host);
             }

@@ -3,8 +3,8 @@
 use super::mistake::PackingMistake;
 use crate::fs::{expand_tilde, machine};
 use crate::job::{
-    BraceError, Host, Mistake, Pattern, SyntaxError, Text, TextError, check_expansion,
-    expand_braces, from_latin1, nearest, split_host,
+    BraceError, Host, HostNameError, Mistake, Pattern, SyntaxError, Text, TextError,
+    check_expansion, expand_braces, from_latin1, nearest, split_host,
 };
 use crate::model::{Bytes, RelPath, cause, shown, tidy};
 
@@ -19,8 +19,8 @@ pub struct BaseDir {
 /// Why a word names no side of a `BASE`.
 #[derive(Debug, thiserror::Error)]
 pub enum BaseDirError {
-    #[error("{0}")]
-    Host(String),
+    #[error(transparent)]
+    Host(#[from] HostNameError),
     /// Its `~`, or the working directory, cannot be found.
     #[error("{}", cause(.0))]
     Dir(std::io::Error),
@@ -32,12 +32,7 @@ impl BaseDir {
     /// `dir` or `host:dir`. A colon after a slash is part of a name.
     pub fn parse(word: &[u8]) -> Result<Self, BaseDirError> {
         match split_host(word).filter(|(host, _)| !host.contains(&b'/')) {
-            Some((host, dir)) => Ok(Self {
-                host: Some(
-                    Host::parse(host).map_err(|error| BaseDirError::Host(error.to_string()))?,
-                ),
-                dir: tidy(dir).into(),
-            }),
+            Some((host, dir)) => Ok(Self { host: Some(Host::parse(host)?), dir: tidy(dir).into() }),
             None => {
                 let dir = expand_tilde(word).and_then(|dir| machine::absolute(&dir));
                 Ok(Self { host: None, dir: dir.map_err(BaseDirError::Dir)? })

@@ -60,6 +60,6 @@ fn survey_here(
         begin_here(link, job, root).ok()?;
         survey::survey(link, RootId(0), &root[0].options, Side::Here, &tree).ok()
     });
-    own.close(None, log);
+    own.close(log);
     Some((std::mem::take(&mut *lock(tree.get()?)), intents, skipped?))
 }

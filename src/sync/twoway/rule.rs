@@ -81,7 +81,7 @@ impl RuleRun<'_> {
             there.begin_rule(self.job, &roots[Side::There])?;
             work(&mut PairServers { links: [here, there], declared: self.job.targets.len() as u32 })
         });
-        own.close(None, self.log.host);
+        own.close(self.log.host);
         result
     }
 
