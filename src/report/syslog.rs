@@ -7,10 +7,10 @@ use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::sync::Mutex;
 use std::time::Duration;
 
-/// A daemon that does not read holds up the run by this much for a line.
+/// How long a line waits for a daemon that does not read.
 const WRITE_TIMEOUT: Option<Duration> = Some(Duration::from_secs(1));
 
-/// Connects when the first message is sent, and does not try again if that fails.
+/// Connects when a message is to be sent and there is no connection, or the daemon has left it.
 pub struct Syslog {
     program: &'static str,
     socket: Mutex<Option<SyslogSocket>>,
@@ -40,16 +40,11 @@ impl Syslog {
         let text =
             format!("<{}>{}[{}]: {line}", DAEMON | severity, self.program, std::process::id());
         let mut socket = lock(&self.socket);
-        match socket.as_mut().map(|socket| socket.send(&text)) {
-            Some(Ok(())) => {}
-            // The daemon is there, but slow. A new connection would only wait again.
-            Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {}
-            // A daemon that has restarted listens on a new socket of the same name.
-            Some(Err(_)) | None => {
-                *socket = SyslogSocket::connect().ok();
-                if let Some(socket) = &mut *socket {
-                    let _ = socket.send(&text);
-                }
+        // A daemon that has restarted listens on a new socket of the same name.
+        if socket.as_mut().is_none_or(|socket| socket.offer(&text).is_err()) {
+            *socket = SyslogSocket::connect().ok();
+            if let Some(socket) = &mut *socket {
+                let _ = socket.offer(&text);
             }
         }
     }
@@ -66,6 +61,20 @@ impl SyslogSocket {
         let stream = UnixStream::connect(&path)?;
         stream.set_write_timeout(WRITE_TIMEOUT)?;
         Ok(Self::Stream(stream))
+    }
+
+    /// Fails only if the connection is of no more use. Once a line has waited in vain, no other
+    /// waits until the daemon takes one again, so that a daemon which hangs cannot stall the run.
+    fn offer(&mut self, text: &str) -> io::Result<()> {
+        let is_stalled = match self.send(text) {
+            Ok(()) => false,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => true,
+            Err(error) => return Err(error),
+        };
+        match self {
+            Self::Datagram(socket) => socket.set_nonblocking(is_stalled),
+            Self::Stream(stream) => stream.set_nonblocking(is_stalled),
+        }
     }
 
     fn send(&mut self, text: &str) -> io::Result<()> {

@@ -63,6 +63,14 @@ impl StderrTail {
         }
     }
 
+    /// Drops the lines that have these words.
+    pub fn forget(&self, words: &[u8]) {
+        let mut text = lock(&self.text);
+        let lines = text.split_inclusive(|&byte| byte == b'\n');
+        let kept = lines.filter(|line| memchr::memmem::find(line, words).is_none());
+        *text = kept.flatten().copied().collect();
+    }
+
     /// The lines that have not been taken yet.
     pub fn take(&self) -> Vec<String> {
         let text = std::mem::take(&mut *lock(&self.text));

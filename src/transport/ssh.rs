@@ -40,6 +40,8 @@ pub enum LoginError {
     TimedOut(Duration),
     #[error("timed out opening an ssh session")]
     SessionTimedOut,
+    #[error("the host's sshd refuses a session; its MaxSessions may allow no more")]
+    SessionRefused,
     /// No sshd greeted. One that is beyond its `MaxStartups` hangs up so, at random.
     #[error("cannot log in{0}; if its sshd or a jump host is busy, a lower -M helps")]
     Busy(LastWords),
@@ -64,6 +66,8 @@ fn known_cause(said: &LastWords) -> Option<&'static str> {
         ("Host key verification failed", " Check the host's key with ssh first."),
         ("ssh: ", ""),
         ("Permission denied", " Give the host your key, as ssh-copy-id does."),
+        ("Too many authentication failures", ""),
+        ("Unable to negotiate", ""),
         ("open failed", ""),
         ("configuration option", ""),
         ("Bad owner or permissions", ""),
@@ -273,8 +277,11 @@ impl Master {
                 (Err(openssh::Error::SshMux(_)), Some(least)) => {
                     pause(least, limits)?;
                     // The master's complaint about a refusal is no news if the next try succeeds.
-                    self.said();
+                    if let Some(own) = &self.own {
+                        own.stderr_tail.forget(b"open failed");
+                    }
                 }
+                (Err(openssh::Error::SshMux(_)), None) => return Err(LoginError::SessionRefused),
                 (Err(error), _) => {
                     let why = std::error::Error::source(&error).unwrap_or(&error);
                     let otherwise = format!("ssh opens no session: {why}");

@@ -108,10 +108,12 @@ impl SshConfig {
         self.get(keyword).is_some_and(|set| values.iter().all(|value| value.as_bytes() != set))
     }
 
-    /// The options without which `ssh host command` would not give the command's input and output.
+    /// The options without which `ssh host command` would not give the command's input and output,
+    /// or would become a master that takes other connections with it when it is ended.
     pub fn command_overrides(&self) -> Vec<Bytes> {
         let harmful = FOR_A_SERVER.iter().filter(|(keyword, fit)| self.is_other_than(keyword, fit));
-        harmful.flat_map(|(keyword, fit)| option(keyword, fit[0].as_bytes())).collect()
+        let options = harmful.map(|(keyword, fit)| option(keyword, fit[0].as_bytes()));
+        options.chain(self.master_override()).flatten().collect()
     }
 
     /// The options that keep the ssh of a jump from becoming a master which ends with this host's
@@ -136,9 +138,7 @@ impl SshConfig {
         } else {
             config.overrides_within(jumps - 1, program.as_path(), limits)?
         };
-        if config.makes_a_passing_master() {
-            overrides.extend(option("ControlMaster", b"no"));
-        }
+        overrides.extend(config.master_override().into_iter().flatten());
         if overrides.is_empty() {
             return Ok(overrides);
         }
@@ -148,10 +148,13 @@ impl SshConfig {
         Ok([option("ProxyCommand", &literal), option("ProxyUseFdpass", b"no")].concat())
     }
 
-    fn makes_a_passing_master(&self) -> bool {
-        self.is_other_than("ControlMaster", &["false", "no"])
+    /// The option that keeps ssh from becoming a master, if it would be one that does not persist.
+    /// It still uses a master that is open already.
+    fn master_override(&self) -> Option<[Bytes; 2]> {
+        let is_needed = self.is_other_than("ControlMaster", &["false", "no"])
             && self.is_other_than("ControlPath", &["none"])
-            && !self.is_other_than("ControlPersist", &["no"])
+            && !self.is_other_than("ControlPersist", &["no"]);
+        is_needed.then(|| option("ControlMaster", b"no"))
     }
 
     /// The ssh that `program` would start to reach the host, if it is known to start one.
@@ -164,13 +167,8 @@ impl SshConfig {
                 arguments: arguments.concat(),
             });
         }
-        // What needs a shell to be understood is left as it is.
         let command = self.expand(self.get("ProxyCommand")?)?;
-        if command.iter().any(|byte| b"\"'`$\\;&|<>(){}*?#".contains(byte)) {
-            return None;
-        }
-        let words = command.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-        let mut words = words.map(Bytes::from);
+        let mut words = plain_words(&command)?.into_iter().skip_while(|word| word[..] == *b"exec");
         let program = words.next().filter(|word| is_openssh(word))?;
         let arguments: Vec<_> = words.map(|word| expand_tilde(&word).unwrap_or(word)).collect();
         Some(Jump { program, arguments })
@@ -193,6 +191,20 @@ impl SshConfig {
         }
         Some([&expanded, text].concat().into())
     }
+}
+
+/// The words of a command, unless it takes a shell to tell them. Quotes may enclose a whole word,
+/// as in `-W "[%h]:%p"`.
+fn plain_words(command: &[u8]) -> Option<Vec<Bytes>> {
+    let plain = |word: &[u8]| {
+        let text = match word {
+            [b'"', text @ .., b'"'] | [b'\'', text @ .., b'\''] if !text.starts_with(b"~") => text,
+            _ => word,
+        };
+        let is_special = |byte| b"\"'`$\\;&|<>(){}*?#".contains(byte);
+        (!text.iter().any(is_special)).then(|| Bytes::from(text))
+    };
+    command.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).map(plain).collect()
 }
 
 /// Whether a remote shell or a proxy goes by OpenSSH's name.
@@ -226,5 +238,21 @@ fn each_form_of_a_hop_becomes_arguments() {
     ] {
         let words: Vec<_> = hop_arguments(hops).iter().map(Bytes::to_string).collect();
         assert_eq!(words.join(" "), expected);
+    }
+}
+
+#[test]
+fn only_a_command_that_needs_no_shell_is_split() {
+    for (command, expected) in [
+        ("ssh  -W h:22\tgate", Some("ssh|-W|h:22|gate")),
+        ("ssh -W \"[h]:22\" 'gate'", Some("ssh|-W|[h]:22|gate")),
+        ("ssh gate 'nc h 22'", None),
+        ("ssh -W h:22 $GATE", None),
+        ("ssh -i '~/key' gate", None),
+        ("ssh gate nc h 22 2>/dev/null", None),
+    ] {
+        let joined = plain_words(command.as_bytes())
+            .map(|words| words.iter().map(Bytes::to_string).collect::<Vec<_>>().join("|"));
+        assert_eq!(joined.as_deref(), expected, "{command}");
     }
 }

@@ -4,6 +4,10 @@ use crate::sshd::{BY_SSH, Sshd, has_leftovers};
 use crate::world::{Ran, World, is_alive, signal, until};
 use rustix::process::Signal;
 
+/// Makes the script `await`, which waits for a file of the world to exist.
+const AWAIT: &str =
+    r#"echo 'timeout 20 sh -c "until [ -e $TOP/$1 ]; do sleep 0.02; done"' > await"#;
+
 /// Puts lines at the top of the client's configuration, where they win.
 fn configure(w: &World, lines: &str) {
     w.sh(&format!("{{ cat <<END\n{lines}\nEND\ncat ssh/config; }} > new; mv new ssh/config"));
@@ -16,7 +20,7 @@ fn logged(w: &World, text: &str) -> usize {
 
 /// Runs `script` while the user has a master connection to `a`, and no new login is accepted.
 fn with_only_the_users_master(w: &World, script: &str) -> Ran {
-    configure(w, "ControlPath $TOP/own");
+    configure(w, "Host a\nControlPath $TOP/own\nHost *");
     let master = w.start("ssh -M -N a");
     until("the master is up", || w.has("own"));
     let ran = w.run(&format!(": > ssh/authorized; {script}"));
@@ -72,7 +76,7 @@ fn the_first_host_to_finish_leaves_the_others_their_jump() {
         ("ProxyJump c", ""),
         ("ProxyJump root@c,far", ""),
         ("ProxyJump behind", ""),
-        ("ProxyCommand ssh -W %h:%p c", ""),
+        ("ProxyCommand ssh -W '[%h]:%p' c", ""),
         ("ProxyJump c", "-P ssh"),
     ] {
         let w = World::new("put f");
@@ -87,8 +91,9 @@ fn the_first_host_to_finish_leaves_the_others_their_jump() {
                  Host far behind\nHostName 127.0.0.3\nHost *"
             ),
         );
-        w.sh(r#"echo 'timeout 20 sh -c "until [ -e $TOP/$1 ]; do sleep 0.02; done"' > await
-            sed -i 's|exec /usr/bin/ssh|exec bash -c '\''exec -a $TOP/bin/ssh /usr/bin/ssh "$@"'\'' -|' bin/ssh"#);
+        w.sh(AWAIT);
+        // ssh starts its jump by its own name, which has to lead to the test's configuration.
+        w.sh(r#"sed -i 's|exec /usr/bin/ssh|exec bash -c '\''exec -a $TOP/bin/ssh /usr/bin/ssh "$@"'\'' -|' bin/ssh"#);
         w.distfile(
             r#"f -> a special "sh $TOP/await b/f" ;
                f -> b special "sleep 1; touch done" ;"#,
@@ -118,9 +123,13 @@ fn a_jump_that_persists_is_still_shared() {
 fn a_session_that_is_refused_is_asked_for_again() {
     let w = World::new("put f; mkdir tools");
     let _sshd = Sshd::configured(&w, "$TOP/tools:/usr/bin:/bin", "MaxSessions 1");
-    // It closes its output at once, but holds the only session for longer than the client waits.
-    w.sh(r#"printf '#!/bin/sh\nprintf "V\\n\\005\\n"; sleep 0.2; printf "\\005\\n%.0s" 1 2 3 4 5 6 7 8 9; exec sleep 3\n' > tools/rdistd
-        chmod +x tools/rdistd"#);
+    // A classic server, which holds the only session until the next one has been refused.
+    w.sh(&format!(
+        "cat > tools/rdistd <<'END'\n#!/bin/sh\n{}
+         timeout 20 sh -c 'until grep -q \"no more sessions\" $TOP/ssh/log; do sleep 0.02; done'\nEND
+         chmod +x tools/rdistd",
+        crate::classic::SERVER.replace("rdistd", "$TOP/bin/rdistd -S")
+    ));
     w.run(&format!("{BY_SSH} rdist -ojournal -c f a"))
         .exits(0)
         .says("copying ours")
@@ -133,7 +142,7 @@ fn a_session_that_is_refused_is_asked_for_again() {
 fn a_host_that_allows_no_session_fails() {
     let w = World::new("put f");
     let _sshd = Sshd::configured(&w, "$TOP/bin:/usr/bin:/bin", "MaxSessions 0");
-    w.run(&format!("{BY_SSH} rdist -t 1 -c f a")).fails_with("open failed");
+    w.run(&format!("{BY_SSH} rdist -t 1 -c f a")).fails_with("refuses a session");
 }
 
 #[test]
@@ -151,10 +160,10 @@ fn settings_for_interactive_logins_do_not_get_in_the_way() {
         let script = format!(
             "set -e; cp ssh/key.pub ssh/authorized; sed -i '1i {setting}' ssh/config
              {BY_SSH} rdist -t 9 -c f b; rdist -t 9 -P ssh -c f c
-             : > ssh/authorized; {BY_SSH} rdist -t 9 -c f a"
+             : > ssh/authorized; {BY_SSH} rdist -t 9 -c f a; rdist -t 9 -P ssh -c f a:g"
         );
         with_only_the_users_master(&w, &script).exits(0);
-        assert!(w.has("a/f") && w.has("b/f") && w.has("c/f"), "{setting}");
+        assert!(["a/f", "a/g", "b/f", "c/f"].iter().all(|file| w.has(file)), "{setting}");
     }
 }
 
@@ -177,4 +186,48 @@ fn ssh_as_a_remote_shell_warns_where_it_overrides_the_user() {
     w.run("rdist -P ssh -c f a").exits(0).says("Warning: logging in as root").says("nobody@a");
     assert_eq!(w.sh("stat -c %U a/f"), "root");
     w.run("rdist -P ssh -c f '{root@a,b}'").exits(0).never_says("Warning");
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
+fn ssh_as_a_remote_shell_shares_no_master_that_ends_with_it() {
+    let w = World::new(&format!("put f; {AWAIT}"));
+    let _sshd = Sshd::with_rdistd(&w);
+    // `again` is another name for `a`. It logs in after `a`, and is at work when that has gone.
+    configure(
+        &w,
+        "ControlMaster auto\nControlPath $TOP/tmp/%h
+         Match originalhost again exec \"sh $TOP/await a/f\"\nHostName 127.0.0.1\nHost *",
+    );
+    w.distfile(
+        r#"f -> a special "sh $TOP/await a/g" ;
+           f -> again install g ; special "sh $TOP/await mail" ;
+           f -> a install h ; notify me ;"#,
+    );
+    w.run("rdist -P ssh").exits(0);
+    assert_eq!(logged(&w, "Accepted publickey"), 2);
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
+fn a_denied_login_is_not_repeated_where_no_access_time_is_kept() {
+    let w = World::new("put f");
+    w.mount("tmp", "noatime");
+    let _sshd = Sshd::configured(&w, "$TOP/bin:/usr/bin:/bin", "MaxAuthTries 1");
+    configure(&w, "LogLevel QUIET");
+    w.run(&format!(": > ssh/authorized; {BY_SSH} rdist -c f a"))
+        .fails_with("cannot log in")
+        .never_says("busy");
+    assert_eq!(logged(&w, "maximum authentication attempts"), 1);
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
+fn ssh_is_given_an_address_without_its_brackets() {
+    let w = World::new("put f");
+    let _sshd = Sshd::with_rdistd(&w);
+    // The machine itself need not have IPv6.
+    configure(&w, "Host ::1\nHostName 127.0.0.1\nHost *");
+    w.sh(&format!("{BY_SSH} rdist -c f '[::1]'; rdist -P ssh -c f 'root@[::1]:g'"));
+    assert!(w.has("a/f") && w.has("a/g"));
 }

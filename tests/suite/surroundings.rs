@@ -90,7 +90,7 @@ fn long_lines_of_mail_are_folded_and_lose_nothing() {
         mail("é", "a", "printf %03000d 0", "person{10,20,30}{0,1,2,3,4}{0,1,2,3,4}@example.org");
     assert_eq!(headers.matches("@example.org").count(), 75);
     assert!(headers.ends_with("Content-Transfer-Encoding: quoted-printable"));
-    let body = body.replace("=\n", "");
+    let body = body.replace("=\n", "") + "\n";
     assert!(body.contains(&format!("\na: {}\n", "0".repeat(3000))), "{body}");
     assert!(body.contains("a: =C3=A9: installing\n"), "{body}");
 }
@@ -151,4 +151,13 @@ fn syslog_writes_to_a_stream_socket() {
     let mut text = String::new();
     daemon.accept().unwrap().0.read_to_string(&mut text).unwrap();
     assert!(text.starts_with("<30>rdist[") && text.ends_with("]: a: two: installing\0"), "{text}");
+}
+
+#[test]
+fn a_log_daemon_that_hangs_does_not_stall_the_run() {
+    let w = World::new("mkdir t; cd t; touch $(seq 1000)");
+    let _daemon = UnixDatagram::bind(w.top.join("syslog")).unwrap();
+    // The socket holds some hundreds of lines at most. Each further one would wait for a second.
+    w.run("timeout -s KILL 60 rdist -l syslog=change -c t a").exits(0);
+    assert!(w.has("a/t/1000"));
 }
