@@ -9,7 +9,9 @@ use crate::model::{Bytes, cause};
 use crate::protocol::framed::{Link, RuleError};
 use crate::report::{Event, Fault, HostLog, Mail, RuleLog};
 use crate::sync::push::classic::{lacking, needs_our_server};
-use crate::sync::push::{AbortReason, Push, RuleStatus, Sources, Voter, run_stamp_rule};
+use crate::sync::push::{
+    AbortReason, PreviewedDirs, Push, RuleStatus, Sources, Voter, run_stamp_rule,
+};
 use crate::sync::twoway::{HeadStart, RuleRun, SharedRuleState, Turns};
 use crate::transport::{Connection, Disconnect, Peer, StartError};
 use std::sync::{Arc, OnceLock};
@@ -152,7 +154,13 @@ impl HostRun {
             .connect(host, &will_do, &self.log)
             .map_err(HostError::Start)
             .inspect_err(|why| self.log.fatal(&why.to_string()));
-        let mut work = HostSession { settings, slot, may_remove: settings.max_delete, head_start };
+        let mut work = HostSession {
+            settings,
+            slot,
+            may_remove: settings.max_delete,
+            head_start,
+            previewed_dirs: PreviewedDirs::default(),
+        };
         if let Ok(connection) = &mut line
             && let Err(stop) = work.check_removals(host, &tasks, connection, &self.log)
         {
@@ -216,6 +224,7 @@ struct HostSession<'a, 's> {
     settings: &'a Settings,
     slot: &'a mut HostSlot,
     may_remove: Option<usize>,
+    previewed_dirs: PreviewedDirs,
 }
 
 pub fn framed<'a>(
@@ -282,7 +291,7 @@ impl HostSession<'_, '_> {
             );
         }
         let (run_info, status) = (run_info(job, settings), RuleStatus::default());
-        one_way(rule, host, settings, log, &run_info, &status).run(
+        one_way(rule, host, settings, log, &run_info, &status, &self.previewed_dirs).run(
             &mut connection.peer,
             self.may_remove.as_mut(),
             member.map(|member| Box::new(member) as _),
@@ -301,6 +310,7 @@ fn one_way<'a>(
     log: &'a RuleLog<'a>,
     run_info: &'a RunInfo,
     status: &'a RuleStatus,
+    previewed_dirs: &'a PreviewedDirs,
 ) -> Push<'a> {
     let (preview, recorder) = (settings.preview, &settings.recorder);
     Push {
@@ -312,6 +322,7 @@ fn one_way<'a>(
         run_info,
         recorder,
         status,
+        previewed_dirs,
         cancel: &settings.dialer.cancel,
     }
 }
@@ -349,10 +360,11 @@ fn count_removals(
         return Ok(0);
     }
     let (run_info, status) = (run_info(job, settings), RuleStatus::default());
+    let previewed_dirs = PreviewedDirs::default();
     // An earlier rule may yet change the sources, so this scan is not the one that is shared.
     let push = Push {
         sources: &OnceLock::new(),
-        ..one_way(rule, host, settings, log, &run_info, &status)
+        ..one_way(rule, host, settings, log, &run_info, &status, &previewed_dirs)
     };
     push.count_removals(&mut connection.peer)
 }

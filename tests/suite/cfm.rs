@@ -101,6 +101,24 @@ fn q_lists_what_is_out_of_date_and_s_goes_by_the_last_update() {
 }
 
 #[test]
+fn q_lists_what_is_to_go_beneath_a_file_in_place_of_a_directory() {
+    let w = cluster("put repo/etc/sub/deep; put a/etc; put b/etc");
+    w.sh(&format!("echo '{} -S' > classic", crate::classic::SERVER));
+    for flags in ["", "-p 'sh $TOP/classic'"] {
+        let ran = w.run(&format!("{CFM} -q {flags} a")).exits(0);
+        ran.says("etc/motd._first: need to install").says("etc/sub/deep: need to install");
+    }
+    assert_eq!(w.read("a/etc"), "x");
+    w.sh(&format!("{CFM} a"));
+    w.run(&format!("{CFM} -q a")).did_nothing();
+    // The real run would fail where no rule replaces the file, and so does its preview.
+    w.run("rdist -c real b:etc/real").fails_with("Not a directory");
+    w.run("rdist -v -c real b:etc/real").fails_with("Not a directory");
+    w.distfile("repo/etc -> b install -overify etc ; real -> b install etc/real ;");
+    w.run("rdist -v").fails_with("Not a directory");
+}
+
+#[test]
 fn r_p_t_and_m_reach_the_engine() {
     let w = cluster("put repo/etc/motd.post 'mkdir $TOP/busy && sleep 0.2 && rmdir $TOP/busy'");
     w.run(&format!("DSH_REMOTE_CMD=false {CFM} a")).exits(22);

@@ -325,7 +325,8 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
             return Err(out_of_turn().into());
         };
         for root in pass.map(RootId) {
-            planner.top(root, tops.remove(&root).ok_or_else(out_of_turn)?.as_ref());
+            let found = tops.remove(&root).ok_or_else(out_of_turn)?;
+            planner.top(root, self.push.previewed_dirs.top(seen, root, found).as_ref());
         }
         self.compare_contents(seen, &mut planner)?;
         planner.finish();

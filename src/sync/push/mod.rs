@@ -5,6 +5,7 @@
 //! of a rule on one host. It talks through a `session`, which is `framed` for our own server and
 //! `classic` for protocol 6. `pack` turns steps into operations, and `reporter` puts their outcomes
 //! into words. `stamp` is the rule that compares sources with a time stamp file.
+//! `previewed_dirs` carries what a preview has to know from one of a host's rules to the next.
 
 pub mod classic;
 mod compare;
@@ -14,6 +15,7 @@ mod failure_watch;
 mod framed;
 mod pack;
 mod plan;
+mod previewed_dirs;
 mod removals;
 mod reporter;
 mod run;
@@ -22,6 +24,7 @@ mod source;
 mod stamp;
 mod step;
 
+pub use previewed_dirs::PreviewedDirs;
 pub use session::{AbortReason, Preview, Push, RuleStatus, Voter};
 pub use source::Sources;
 pub use stamp::run_stamp_rule;

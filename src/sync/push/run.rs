@@ -167,6 +167,7 @@ impl<'a> Push<'a> {
             }
             let verified =
                 steps.filter(|step| context.options(plan.root_of(*step)).has(Flag::Verify));
+            self.previewed_dirs.note(&context, verified.clone());
             StepReporter::new(&context, &plan, *self).needed(verified, &hooks, &mut would_change);
             session.perform(&context, &plan, first_step..plan.steps.len())?;
             last = Some(context);

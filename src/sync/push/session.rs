@@ -2,6 +2,7 @@
 
 use super::context::PushContext;
 use super::plan::Plan;
+use super::previewed_dirs::PreviewedDirs;
 use super::source::Sources;
 use crate::hooks::Failures;
 use crate::job::{Flag, Hooks, Host, Job, RunInfo};
@@ -97,6 +98,7 @@ pub struct Push<'a> {
     pub run_info: &'a RunInfo,
     pub recorder: &'a Recorder,
     pub status: &'a RuleStatus,
+    pub previewed_dirs: &'a PreviewedDirs,
     pub cancel: &'a Cancel,
 }
 

@@ -103,6 +103,7 @@ impl<'a> ClassicPush<'a> {
     ) -> io::Result<()> {
         let Some(top) = context.sources.state(SourceItem::top(root)) else { return Ok(()) };
         let found = self.look(context, root, &[(RelPath::ROOT, Some(top))])?.pop().flatten();
+        let found = self.push.previewed_dirs.top(context, root, found);
         planner.top(root, found.as_ref());
         let (roots, source) = (self.roots, &context.sources.all[root.index()]);
         let scope = Scope::new(filter, &roots[root.index()]);
