@@ -3,7 +3,7 @@
 use super::context::ApplyContext;
 use crate::fs::{Grant, ResolvedPath, accounts, xattrs};
 use crate::job::Options;
-use crate::model::{Meta, Mode, Role, State, cause};
+use crate::model::{Account, Capabilities, FILE_CAPABILITIES, Meta, Mode, Role, State, cause};
 use crate::sys::{self, FileType, Links, Stat};
 use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
@@ -46,10 +46,14 @@ pub struct AttrWriter<'a> {
 }
 
 impl AttrWriter<'_> {
-    /// The owner comes first, since chown clears setuid bits and capabilities.
+    /// The owner comes first, since chown clears setuid bits and capabilities. What the file system
+    /// is known not to keep may fail: the client has been told of that, and warns.
     pub fn set(&self, meta: &Meta) -> io::Result<()> {
         let stat = sys::fstat(self.fd)?;
-        let refused = self.own(meta, &stat);
+        // A directory may be a mount point.
+        let within = if stat.is_dir() { self.fd } else { self.dir };
+        let keeps = self.context.prober.capabilities(within, stat.device(), self.at.tree.options());
+        let refused = self.own(meta, &stat, &keeps);
         let is_link = stat.file_type() == FileType::Symlink;
         let mut mode = meta.mode;
         if let Some(wanted) = &meta.xattrs {
@@ -58,48 +62,65 @@ impl AttrWriter<'_> {
                 sys::set_mode(self.fd, stat.mode().with(Mode::OWNER_WRITE))?;
                 mode.get_or_insert(stat.mode());
             }
-            xattrs::write(self.dir, self.name, wanted)?;
+            xattrs::write(self.dir, self.name, wanted, &keeps)?;
         }
         if let Some(mode) = mode.filter(|_| !is_link) {
             let mode = refused.into_iter().fold(mode, |mode, role| mode.without_setid(role));
-            sys::set_mode(self.fd, mode)?;
+            match sys::set_mode(self.fd, mode) {
+                Err(_) if !keeps.keeps_all_modes() => {
+                    _ = sys::set_mode(self.fd, keeps.blend(mode, stat.mode()))
+                }
+                other => other?,
+            }
         }
-        meta.mtime.map_or(Ok(()), |mtime| sys::set_mtime(self.fd, self.dir, self.name, mtime))
+        let Some(mtime) = meta.mtime else { return Ok(()) };
+        match sys::set_mtime(self.fd, self.dir, self.name, mtime) {
+            Err(_) if !keeps.times.holds(mtime) => Ok(()),
+            other => other,
+        }
+    }
+
+    fn grant(&self, role: Role, wanted: Account) -> Option<u32> {
+        let grant = accounts::grant(role, wanted, self.at.tree.options());
+        if grant == Grant::Unknown && self.context.is_news(role, wanted) {
+            let (what, option) = match role {
+                Role::User => ("login name", "defowner"),
+                Role::Group => ("group", "defgroup"),
+            };
+            let name = self.at.name();
+            self.context.remark(format!(
+                "{name}: unknown {what} \"{wanted}\"; -o{option}= names one to use"
+            ));
+        }
+        if let Grant::Id(id) = grant { Some(id) } else { None }
     }
 
     /// Returns the roles in which the file did not get the owner that was asked for.
-    fn own(&self, meta: &Meta, stat: &Stat) -> Vec<Role> {
+    fn own(&self, meta: &Meta, stat: &Stat, keeps: &Capabilities) -> Vec<Role> {
         let mut refused = Vec::new();
-        let mut to_set = |role, wanted: Option<_>, now| match accounts::grant(
-            role,
-            wanted?,
-            self.at.tree.options(),
-        ) {
-            Grant::Id(id) => (id != now).then_some(id),
-            grant => {
+        let mut to_set = |role, wanted: Option<_>, now| match self.grant(role, wanted?) {
+            Some(id) if id == now => None,
+            Some(id) if keeps.only_owner(role).is_none() => Some(id),
+            _ => {
                 refused.push(role);
-                if grant == Grant::Unknown && self.context.is_news(role, wanted?) {
-                    let (what, option) = if role == Role::User {
-                        ("login name", "defowner")
-                    } else {
-                        ("group", "defgroup")
-                    };
-                    self.context.remark(format!(
-                        "{}: unknown {what} \"{}\"; -o{option}= names one to use",
-                        self.at.name(),
-                        wanted?
-                    ));
-                }
                 None
             }
         };
-        let (user, group) = (
-            to_set(Role::User, meta.user, stat.user()),
-            to_set(Role::Group, meta.group, stat.group()),
-        );
-        if (user, group) != (None, None)
-            && let Err(error) = sys::set_owner(self.fd, user, group)
-        {
+        let user = to_set(Role::User, meta.user, stat.user());
+        let group = to_set(Role::Group, meta.group, stat.group());
+        if (user, group) == (None, None) {
+            return refused;
+        }
+        // A staged file has none yet.
+        let is_live = self.at.anchored.path.split().is_some_and(|(_, name)| name == self.name);
+        let privileges = (is_live && meta.xattrs.is_none())
+            .then(|| xattrs::one(self.dir, self.name, FILE_CAPABILITIES));
+        let given =
+            sys::set_owner(self.fd, user, group).and_then(|()| match privileges.flatten() {
+                Some(privileges) => xattrs::put_back(self.dir, self.name, &privileges),
+                None => Ok(()),
+            });
+        if let Err(error) = given {
             self.context.remark(format!("{}: chown failed: {}", self.at.name(), cause(&error)));
             refused.extend(user.map(|_| Role::User).into_iter().chain(group.map(|_| Role::Group)));
         }

@@ -1,7 +1,8 @@
 //! Keeps displaced files in the state directory.
 
-use super::stager::{Zeros, write_at};
-use crate::fs::{FileReader, ResolvedPath, state_dir};
+use super::file_writer::{Zeros, write_at};
+use crate::fs::{FileReader, ResolvedPath, ResolvedRoot, state_dir};
+use crate::job::Flag;
 use crate::model::{Bytes, Kind, RelPath, State, annotate, base_name};
 use crate::state::record_file;
 use crate::sys::{self, CWD, Heartbeat};
@@ -19,16 +20,14 @@ pub enum Kept {
 }
 
 /// Keeps the regular file `name` at `to`, which must not exist.
-pub fn keep(
-    dir: BorrowedFd<'_>,
-    name: &[u8],
-    to: &Path,
-    heartbeat: &Heartbeat,
-) -> io::Result<Kept> {
-    match sys::link(dir, name, CWD, &Bytes::from(to.to_owned())) {
-        Ok(()) => Ok(Kept::Linked),
-        Err(_) => copy(dir, name, to, heartbeat).map(|()| Kept::Copied),
+pub fn keep(dir: BorrowedFd<'_>, name: &[u8], to: &Path, tree: &ResolvedRoot) -> io::Result<Kept> {
+    // Under `inplace`, the inode itself is about to get the new contents.
+    if !tree.options().has(Flag::InPlace)
+        && sys::link(dir, name, CWD, &Bytes::from(to.to_owned())).is_ok()
+    {
+        return Ok(Kept::Linked);
     }
+    copy(dir, name, to, &tree.heartbeat).map(|()| Kept::Copied)
 }
 
 fn copy(dir: BorrowedFd<'_>, name: &[u8], to: &Path, heartbeat: &Heartbeat) -> io::Result<()> {
@@ -73,7 +72,7 @@ pub fn keep_loser(
             Kind::Link(target) => std::os::unix::fs::symlink(target.as_path(), &to)?,
             // Its other names stay in use, and an edit through them would reach a link.
             _ if state.is_hard_linked() => copy(dir, name, &to, heartbeat)?,
-            _ => _ = keep(dir, name, &to, heartbeat)?,
+            _ => _ = keep(dir, name, &to, &at.tree)?,
         }
         record_file::flush_dir(&folder).map(|()| Bytes::from(to))
     };

@@ -1,7 +1,10 @@
 //! Makes a staged change visible. Every path that a run changes is changed here, in one step.
 
+use super::rename::exchange;
+use super::rename::respell;
 use super::stage::{Staged, StagedKind, StagedOp, is_empty_dir, occupied};
-use super::{attrs, backups};
+use super::stager::copy_of_target;
+use super::{attrs, backups, flush};
 use crate::fs::{
     Cursor, FileReader, MOUNT_POINT, ResolvedPath, ResolvedRoot, accounts, stat, temp,
 };
@@ -66,24 +69,6 @@ fn is_unlocked(now: &Attrs, before: &Attrs) -> bool {
         && (now.user, now.group) == (before.user, before.group)
 }
 
-/// Swaps two names; a plain rename cannot put a directory in a file's place, or the reverse.
-pub fn exchange(dir: BorrowedFd<'_>, staged: &[u8], name: &[u8]) -> io::Result<()> {
-    if sys::exchange(dir, staged, name)? {
-        return Ok(());
-    }
-    let aside = temp::fresh()?;
-    let is_dir = sys::lstat(dir, staged)?.is_some_and(|new| new.file_type().is_dir());
-    // With a second name for the old file, the path is never empty.
-    if !is_dir && sys::link(dir, name, dir, &aside).is_ok() {
-        sys::rename(dir, staged, dir, name).inspect_err(|_| _ = temp::discard(dir, &aside))?;
-    } else {
-        sys::rename(dir, name, dir, &aside)?;
-        sys::rename(dir, staged, dir, name)
-            .inspect_err(|_| _ = sys::rename(dir, &aside, dir, name))?;
-    }
-    sys::rename(dir, &aside, dir, staged)
-}
-
 /// Gives the old version its second name. The first stays, so the path is never without a file.
 fn save(dir: BorrowedFd<'_>, name: &[u8], saved: &[u8]) -> io::Result<()> {
     let link = temp::fresh()?;
@@ -132,7 +117,7 @@ impl Staged {
         let staged = self
             .temp
             .as_ref()
-            .filter(|_| options.has(Flag::TwoWay))
+            .filter(|_| options.has(Flag::TwoWay) && self.in_place.is_none())
             .map(|temp| stat::look(dir, temp, &options));
         // Reading and keeping took time. What remains is the moment between this look and the change.
         if let Some(before) = before.as_ref().filter(|before| !before.kind.is_dir()) {
@@ -186,7 +171,27 @@ impl Staged {
     fn carry_out(&mut self, cursor: &mut Cursor) -> Result<(), Outcome> {
         let context = self.context.clone();
         match &self.operation {
-            StagedOp::Place(staged_kind) => return self.place(cursor, *staged_kind),
+            StagedOp::Place(staged_kind) => {
+                let placed = self.place(cursor, *staged_kind);
+                let is_mounted = |(dir, name)| {
+                    sys::is_mount_point(dir, name)
+                        && matches!(sys::lstat(dir, name), Ok(Some(old)) if !old.is_dir())
+                };
+                return match placed {
+                    Err(Outcome::Failed(why))
+                        if self.in_place.is_none()
+                            && cursor.parent(&self.at.anchored).is_ok_and(is_mounted) =>
+                    {
+                        let mend = "a file is mounted on it, which -oinplace updates";
+                        Err(Outcome::Failed(format!("{why}; {mend}").into()))
+                    }
+                    other => other,
+                };
+            }
+            StagedOp::Respell(old) => {
+                context.within(cursor, &self.at, |dir, name| respell(dir, old, name))?;
+                cursor.forget();
+            }
             StagedOp::Touch(time) => {
                 _ = cursor
                     .parent(&self.at.anchored)
@@ -248,6 +253,17 @@ impl Staged {
             Some(old) => old,
             None => sys::lstat(dir, name)?.ok_or(io::Error::from(OsError::NotFound))?,
         };
+        if let Some(meta) = self.in_place.as_ref().filter(|_| old.file_type().is_file()) {
+            if let Some(saved) = &self.save_as {
+                let copy = copy_of_target(self)?;
+                flush::flush(&self.context, copy.temp_path().as_slice())?;
+                sys::rename(dir, copy.temp.as_deref().unwrap_or_default(), dir, saved)?;
+            }
+            self.write_in_place(dir, &temp, name, meta)?;
+            temp::discard(dir, &temp)?;
+            self.forget_temp();
+            return Ok(());
+        }
         if let Some(saved) = &self.save_as {
             save(dir, name, saved)?;
         }
@@ -288,7 +304,7 @@ impl Staged {
         }
         is_empty_dir(dir, name)?.then_some(()).ok_or_else(refusal)?;
         exchange(dir, temp, name)?;
-        if sys::remove_dir(dir, temp).is_err() {
+        if remove(dir, temp).is_err() {
             exchange(dir, temp, name)?;
             return Err(refusal());
         }
@@ -297,8 +313,14 @@ impl Staged {
 }
 
 pub fn remove(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
-    sys::remove(dir, name).map_err(|error| match error.kind() {
-        io::ErrorKind::ResourceBusy => io::Error::other(MOUNT_POINT),
-        _ => error,
-    })
+    match sys::remove(dir, name) {
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+            Err(io::Error::other(MOUNT_POINT))
+        }
+        Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {
+            temp::clear_partials(dir, name).map_err(|_| error)?;
+            sys::remove(dir, name)
+        }
+        other => other,
+    }
 }

@@ -2,12 +2,13 @@
 
 use super::readonly_dirs::ReadOnlyDirs;
 use crate::fs::{
-    Access, AnchoredPath, Cursor, Overlay, ResolvedPath, ResolvedRoot, RootError, accounts,
+    Access, AnchoredPath, Cursor, FollowedLinks, Overlay, Prober, ResolvedPath, ResolvedRoot,
+    RootError, accounts,
 };
 use crate::job::{Filter, Flag, MAX_NAMES, Notice, Reserve, Root, Timing};
 use crate::model::{Account, Bytes, Mode, Place, Role, RootId, Time, annotate, lock};
 use crate::sys::{self, CWD};
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::sync::{Arc, Mutex, RwLock};
@@ -17,6 +18,10 @@ pub struct ApplyContext {
     pub access: Access,
     /// Whether a `prespecial` may get to see what is staged.
     pub vets: std::sync::atomic::AtomicBool,
+    pub prober: Prober,
+    followed: FollowedLinks,
+    /// The names of the hard-linked files that surveys have met beneath roots with `inplace`.
+    pub linked: Mutex<HashMap<(u32, u64), HashSet<AnchoredPath>>>,
     reserve: Reserve,
     trees: RwLock<Vec<Arc<ResolvedRoot>>>,
     pub overlay: Option<Arc<Overlay>>,
@@ -39,6 +44,9 @@ impl ApplyContext {
     pub fn new(filter: Filter, access: Access, reserve: Reserve, timing: Timing) -> Arc<Self> {
         let overlay = (timing == Timing::Atomic).then(Arc::default);
         Arc::new(Self {
+            prober: Prober::new(access.writes),
+            followed: FollowedLinks::default(),
+            linked: Mutex::default(),
             filter,
             access,
             reserve,
@@ -54,12 +62,13 @@ impl ApplyContext {
     }
 
     pub fn add_root(&self, root: &Root) -> Result<RootId, RootError> {
-        let tree = Arc::new(ResolvedRoot::destination(root, &self.access)?);
+        let mut tree = ResolvedRoot::destination(root, &self.access)?;
+        tree.followed = self.followed.clone();
         let mut trees = self.trees.write().unwrap_or_else(std::sync::PoisonError::into_inner);
         if trees.len() >= 2 * MAX_NAMES {
             return Err(RootError::TooMany);
         }
-        trees.push(tree);
+        trees.push(Arc::new(tree));
         Ok(RootId(trees.len() as u32 - 1))
     }
 
@@ -101,7 +110,7 @@ impl ApplyContext {
         }
         let (room, Reserve { bytes, files }) = (sys::free_space(dir)?, self.reserve);
         let free = room.bytes;
-        let refuse = |text| Err(io::Error::other(text));
+        let refuse = |text| Err(io::Error::new(io::ErrorKind::StorageFull, text));
         if bytes > 0 && free.saturating_sub(size) < bytes {
             return refuse(format!(
                 "not enough free space: {free} bytes are free, and -a keeps {bytes}"

@@ -2,6 +2,7 @@
 
 use super::commit::version;
 use super::context::ApplyContext;
+use super::rename::is_listed;
 use crate::fs::{Access, Cursor, ResolvedPath, ResolvedRoot, machine, mount_holding, state_dir};
 use crate::job::{
     ChangeCounts, Flag, JournalId, JournalSummary, Root, RuleIdentity, Run, Scope, UndoProgress,
@@ -71,6 +72,14 @@ pub fn current(at: &ResolvedPath) -> io::Result<Option<Version>> {
     }
 }
 
+/// Whether the directory that holds `at` lists `name`.
+pub fn is_spelt(at: &ResolvedPath, name: &[u8]) -> bool {
+    Cursor::default()
+        .parent(&at.anchored)
+        .and_then(|(dir, _)| is_listed(dir, name))
+        .unwrap_or(false)
+}
+
 impl Transition {
     /// Whether `now` is what the path held before the run: the run never got this far, or an undo
     /// has. A change that only gave the file another inode is not told by that.
@@ -117,6 +126,7 @@ impl StoredJournal {
         let is_in_effect = |(at, entry): &(ResolvedPath, JournalEntry)| match entry {
             JournalEntry::Changed(change) => !current(at).is_ok_and(|now| change.is_reverted(&now)),
             JournalEntry::Time(_) => false,
+            JournalEntry::Spelling(old) => !is_spelt(at, old),
         };
         match self.records(access) {
             _ if manifest.died_before_commit() => false,

@@ -9,7 +9,10 @@ use crate::fs::{
     stat, state_dir, xattrs,
 };
 use crate::job::{ChangeCounts, Flag, Root, RuleIdentity, Run, RunInfo};
-use crate::model::{Attrs, Bytes, Kind, Meta, Mode, Name, RelPath, Role, State, Version, lock};
+use crate::model::{
+    Attrs, Bytes, Capabilities, Kind, Meta, Mode, Name, RelPath, Role, SELINUX_LABEL, State,
+    Version, lock,
+};
 use crate::state::{
     JournalEntry, JournalRecord, JournalStore, KeptFile, Manifest, ManifestHeader, ManifestRecord,
     StateWriter, Transition, journals, next_opening_time, record_file, remove_run, runs_in,
@@ -158,8 +161,12 @@ impl Journal {
             (StagedOp::Rename { .. }, _) => {
                 return Err(io::Error::other("a rename cannot be journalled"));
             }
+            (StagedOp::Respell(old), _) => {
+                self.run()?.write(at, JournalEntry::Spelling(old.clone()))?;
+                return version(dir, name, &at.tree, None);
+            }
             (StagedOp::Adjust(meta), _) => {
-                version(dir, name, &at.tree, None)?.map(|before| adjusted(before, meta, at))
+                version(dir, name, &at.tree, None)?.map(|before| adjusted(before, meta, staged))
             }
             (_, Some(temp)) => version(dir, temp, &at.tree, None)?,
             (_, None) => None,
@@ -370,8 +377,8 @@ impl OpenJournal {
                 before.state.attrs.mode = *mode;
             }
         }
-        let root = Root { only: Vec::new(), ..at.tree.root.clone() };
-        self.writer.add(&JournalRecord { root, path: at.path.clone(), entry })?;
+        let (root, path) = at.tree.without_links(&at.path);
+        self.writer.add(&JournalRecord { root, path, entry })?;
         self.records_written += 1;
         Ok(())
     }
@@ -395,12 +402,8 @@ impl OpenJournal {
                 Some((slot, first)) if first.same_contents(before) => *slot,
                 _ => {
                     let number = self.slots_used;
-                    let kept = backups::keep(
-                        dir,
-                        name,
-                        &self.dir.join(number.to_string()),
-                        &at.tree.heartbeat,
-                    )?;
+                    let kept =
+                        backups::keep(dir, name, &self.dir.join(number.to_string()), &at.tree)?;
                     self.slots_used += 1;
                     let slot = KeptFile {
                         number,
@@ -433,20 +436,26 @@ fn sibling(at: &ResolvedPath, name: &Name) -> io::Result<ResolvedPath> {
 }
 
 /// What `version` will be once it has `meta`.
-fn adjusted(mut version: Version, meta: &Meta, at: &ResolvedPath) -> Version {
-    let (attrs, options) = (&mut version.state.attrs, at.tree.options());
-    attrs.mode = meta.mode.unwrap_or(attrs.mode);
+fn adjusted(mut version: Version, meta: &Meta, staged: &Staged) -> Version {
+    let (attrs, options) = (&mut version.state.attrs, staged.at.tree.options());
+    let volume = staged.context.prober.volume(&staged.at.anchored, options);
+    let keeps = volume.map_or(Capabilities::ASSUMED, |volume| volume.keeps);
+    attrs.mode = keeps.blend(meta.mode.unwrap_or(attrs.mode), attrs.mode);
     for (role, wanted, owner) in
         [(Role::User, meta.user, &mut attrs.user), (Role::Group, meta.group, &mut attrs.group)]
     {
-        match wanted.map(|wanted| accounts::resolve(role, wanted, options)) {
+        match wanted.map(|wanted| {
+            accounts::resolve(role, wanted, options)
+                .filter(|resolved| resolved == owner || keeps.only_owner(role).is_none())
+        }) {
             Some(Some(resolved)) => *owner = resolved,
             Some(None) if meta.mode.is_some() => attrs.mode = attrs.mode.without_setid(role),
             _ => {}
         }
     }
     if meta.xattrs.is_some() && options.has(Flag::Xattrs) {
-        attrs.xattrs.clone_from(&meta.xattrs);
+        attrs.xattrs =
+            meta.xattrs.as_ref().map(|xattrs| keeps.kept_attributes(xattrs).without(SELINUX_LABEL));
     }
     version
 }

@@ -1,7 +1,7 @@
 //! The one way in which a file on this machine is changed: for push, two-way and undo, in either
 //! protocol.
 //!
-//! A change is first *staged* (`stager`, `stage`): what it needs is made under a private name beside
+//! A change is first *staged* (`stager`, `stage`, `file_writer`): what it needs is made under a private name beside
 //! its target, and its contents are checked. `applier` then takes staged changes in batches. It has
 //! them vetted by `prespecial` commands, recorded by `journal` and flushed by `flush`, and `commit`
 //! makes each visible in one step. An atomic rule is checked by `preflight`, and is committed by
@@ -13,12 +13,15 @@ mod attrs;
 mod backups;
 mod commit;
 mod context;
+mod file_writer;
 mod flush;
 mod force;
 pub mod history;
+mod in_place;
 mod journal;
 mod preflight;
 mod readonly_dirs;
+mod rename;
 mod revocable;
 mod stage;
 mod stager;

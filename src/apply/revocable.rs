@@ -5,7 +5,8 @@
 //! neither room nor any permission that the commit did not. Either way, what is left under staging
 //! names is deleted in the end.
 
-use super::commit::{exchange, remove};
+use super::commit::remove;
+use super::rename::exchange;
 use super::stage::{Staged, StagedKind, StagedOp, is_empty_dir, occupied};
 use super::{attrs, backups, preflight};
 use crate::fs::{AnchoredPath, Cursor, names_in, stat, temp, xattrs};
@@ -87,7 +88,8 @@ impl Revocable {
         leaving: &mut HashSet<AnchoredPath>,
     ) -> Result<(), Outcome> {
         match self.staged.operation {
-            StagedOp::Touch(_) => Ok(()),
+            // Neither can lose anything, and so both wait for the confirmation.
+            StagedOp::Touch(_) | StagedOp::Respell(_) => Ok(()),
             StagedOp::Place(staged_kind) => Ok(self.place(cursor, staged_kind)?),
             StagedOp::Remove => Ok(self.set_aside(cursor, leaving)?),
             StagedOp::Adjust(_) => {
@@ -157,7 +159,7 @@ impl Revocable {
             preflight::may_unlink(dir, name)?;
             for inner in names_in(dir, name)? {
                 let anchored = at.anchored.with_path(at.anchored.path.child(&named(&inner)?));
-                if temp::owner_of_temp(&inner).is_none() && !leaving.contains(&anchored) {
+                if !temp::is_private(&inner) && !leaving.contains(&anchored) {
                     return Err(OsError::NotEmpty.into());
                 }
             }
@@ -178,7 +180,7 @@ impl Revocable {
     ) -> Result<(), Outcome> {
         let (at, context) = (self.staged.at.clone(), self.staged.context.clone());
         match self.staged.operation {
-            StagedOp::Touch(_) => self.staged.commit(cursor).map(drop),
+            StagedOp::Touch(_) | StagedOp::Respell(_) => self.staged.commit(cursor).map(drop),
             StagedOp::Remove if leaving.contains(&at.anchored) => {
                 Ok(context.within(cursor, &at, remove)?)
             }

@@ -4,6 +4,7 @@
 use super::attrs::{self, AttrWriter};
 use super::context::ApplyContext;
 use super::preflight;
+use crate::content::NameKey;
 use crate::fs::{AnchoredPath, Cursor, Overlay, ResolvedPath, names_in, temp, xattrs};
 use crate::job::{Flag, Timing};
 use crate::model::{
@@ -29,10 +30,15 @@ pub enum StagedKind {
 
 pub enum StagedOp {
     Place(StagedKind),
-    Rename { from: Box<ResolvedPath>, expect: Expect },
+    Rename {
+        from: Box<ResolvedPath>,
+        expect: Expect,
+    },
     Adjust(Box<Meta>),
     Touch(Time),
     Remove,
+    /// From this name, which the file system takes for the same.
+    Respell(Name),
 }
 
 pub struct Staged {
@@ -47,6 +53,10 @@ pub struct Staged {
     pub save_as: Option<Name>,
     /// What the journal has recorded of it.
     pub receipt: Option<Box<JournalReceipt>>,
+    /// For `inplace`: the attributes for the file that the staged copy is to be written into.
+    pub in_place: Option<Box<Meta>>,
+    /// Set for a file that is worth keeping if its transfer is cut.
+    pub resumable: Option<NameKey>,
     /// It is only a copy for a `prespecial` to look at, and never stands for its path.
     is_scratch: bool,
 }
@@ -65,7 +75,7 @@ impl Drop for Staged {
 }
 
 pub fn is_empty_dir(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<bool> {
-    Ok(names_in(dir, name)?.is_empty())
+    Ok(names_in(dir, name)?.iter().all(|name| temp::is_partial(name)))
 }
 
 pub fn occupied() -> io::Error {
@@ -80,9 +90,20 @@ impl Staged {
         expect: Expect,
         displaced: Displaced,
     ) -> Self {
-        let (operation, (temp, save_as, receipt, is_scratch)) =
-            (StagedOp::Remove, Default::default());
-        Self { context, id, at, operation, expect, displaced, temp, save_as, receipt, is_scratch }
+        Self {
+            context,
+            id,
+            at,
+            operation: StagedOp::Remove,
+            expect,
+            displaced,
+            temp: None,
+            save_as: None,
+            receipt: None,
+            in_place: None,
+            resumable: None,
+            is_scratch: false,
+        }
     }
 
     /// A second staged file beside this one's target, which is never committed.
@@ -110,6 +131,25 @@ impl Staged {
         }
     }
 
+    /// Leaves what has been written of the file for a later transfer to resume from.
+    pub fn keep_as_partial(&mut self, cursor: &mut Cursor) {
+        if let (Some(temp), Some(target)) = (&self.temp, self.resumable)
+            && let Ok((dir, _)) = cursor.parent(&self.at.anchored)
+            && temp::keep_as_partial(dir, temp, target)
+        {
+            self.forget_temp();
+        }
+    }
+
+    /// Removes what an earlier transfer has left for this path. Says whether there was anything.
+    pub fn discard_partial(&self, cursor: &mut Cursor) -> bool {
+        let discard = |dir: BorrowedFd<'_>, name: &[u8]| {
+            let partial = temp::partial_name(NameKey::of(name));
+            Ok(sys::lstat(dir, &partial)?.is_some() && sys::remove(dir, &partial).is_ok())
+        };
+        self.context.within(cursor, &self.at, discard).unwrap_or(false)
+    }
+
     /// Where the staged copy is.
     pub fn temp_path(&self) -> Option<AnchoredPath> {
         let dir = self.at.anchored.parent()?;
@@ -129,7 +169,7 @@ impl Staged {
         if self.at.path.is_empty() && cursor.parent(&self.at.anchored).is_err() {
             self.context.make_way(&self.at)?;
         }
-        let temp = temp::fresh()?;
+        let temp = self.resumable.map_or_else(temp::fresh, temp::fresh_resumable)?;
         let made = self.context.within(cursor, &self.at, |dir, _| {
             self.context.check_room(
                 dir,
@@ -169,6 +209,14 @@ impl Staged {
             xattrs: Some(old.within(&Privileges::Only(Vec::new()))),
             ..meta.clone()
         });
+        // The host's own label stays with the path, unless one comes with the attributes.
+        if let Some(temp) = &self.temp
+            && !matches!(self.operation, StagedOp::Place(StagedKind::Dir))
+            && let Some(label) = xattrs::label(dir, name)
+        {
+            // The policy may forbid it, and has then given the file a label of its own.
+            let _ = xattrs::put_back(dir, temp, &label);
+        }
         let (name, meta) =
             (self.temp.as_deref().unwrap_or(name), inherited.as_ref().unwrap_or(meta));
         AttrWriter { context: &self.context, at: &self.at, dir, name, fd }.set(meta)
@@ -241,6 +289,9 @@ impl Staged {
     fn check_allowed(&self, cursor: &mut Cursor) -> io::Result<()> {
         match self.operation {
             StagedOp::Touch(_) | StagedOp::Rename { .. } => Ok(()),
+            StagedOp::Respell(_) => cursor
+                .parent(&self.at.anchored)
+                .and_then(|(dir, name)| preflight::may_unlink(dir, name)),
             StagedOp::Adjust(_) => cursor
                 .parent(&self.at.anchored)
                 .and_then(|(dir, name)| preflight::may_adjust(dir, name)),
@@ -261,7 +312,15 @@ impl Staged {
         let StagedOp::Place(staged_kind) = self.operation else { return Ok(None) };
         let options = self.at.tree.options();
         let (dir, name) = cursor.parent(&self.at.anchored)?;
-        let Some(old) = sys::lstat(dir, name)? else { return Ok(None) };
+        let old = sys::lstat(dir, name)?;
+        // Writing through one name would change another that the rule looks after.
+        let stands_alone = |old: Stat| {
+            let identity = (old.short_device(), old.inode());
+            old.file_type().is_file()
+                && lock(&self.context.linked).get(&identity).is_none_or(|names| names.len() == 1)
+        };
+        self.in_place.take_if(|_| !old.is_some_and(stands_alone));
+        let Some(old) = old else { return Ok(None) };
         if old.file_type() == FileType::Directory {
             // Two-way empties the directory by changes that come first in the same batch.
             let spared = staged_kind == StagedKind::Dir

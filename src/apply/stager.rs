@@ -2,16 +2,16 @@
 
 use super::attrs;
 use super::context::ApplyContext;
+use super::file_writer::{FileWriter, stage_copy};
 use super::stage::{Staged, StagedKind, StagedOp};
-use crate::content::{Checksummer, ReadAt};
-use crate::fs::{Cursor, FileReader, ResolvedPath, add_zeros, stat, xattrs};
+use crate::content::NameKey;
+use crate::fs::AnchoredPath;
+use crate::fs::{Cursor, FileReader, ResolvedPath, stat, xattrs};
 use crate::job::{Flag, Timing};
-use crate::model::{Action, Change, Checksum, Digest, Kind, Meta, Op, Outcome, Piece, State};
-use crate::sys::{self, Heartbeat};
-use std::fs::File;
+use crate::model::{
+    Action, Change, Checksum, Digest, FileError, Kind, Loss, Meta, Op, Outcome, Piece, State,
+};
 use std::io;
-use std::os::fd::AsFd;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -25,6 +25,29 @@ impl StagingResult {
     fn new(staged: Staged, result: Result<(), Outcome>) -> Self {
         Self { staged, ended: result.err() }
     }
+}
+
+/// A smaller file is sent again from its start if its transfer is cut.
+const SMALLEST_RESUMED: u64 = 16 << 20;
+
+/// Whether there is more room to be had, by committing what is staged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Room {
+    MayGrow,
+    Final,
+}
+
+/// What has become of one operation.
+pub enum Progress {
+    /// The file has more pieces to come.
+    Open,
+    Ended(Box<StagingResult>),
+    /// Nothing has happened, and the operation is to be given again when there is more room.
+    NeedsRoom,
+}
+
+fn lacks_room<T>(result: &Result<T, Outcome>) -> bool {
+    matches!(result, Err(Outcome::Failed(FileError::NoRoom(_))))
 }
 
 pub struct Stager {
@@ -47,55 +70,76 @@ impl Stager {
         self.open.is_none()
     }
 
+    /// Gives up the file in hand. What has arrived of a large one is kept.
     pub fn abandon(&mut self) {
-        self.open = None;
+        if let Some((mut staged, Ok(_))) = self.open.take() {
+            staged.keep_as_partial(&mut self.cursor);
+        }
     }
 
     /// A `Data` piece takes its bytes off the front of `data`. An error ends the session.
-    pub fn take(&mut self, op: Op, data: &mut &[u8]) -> io::Result<Option<StagingResult>> {
+    pub fn take(&mut self, op: &Op, data: &mut &[u8], room: Room) -> io::Result<Progress> {
         self.context.access.heartbeat.beat()?;
         let piece = match op {
             Op::Change(_) if self.open.is_some() => {
                 return Err(violation("a change in the middle of a file"));
             }
-            Op::Change(change) => return self.begin(change),
+            Op::Change(change) => return self.begin(change.clone(), room),
             Op::Piece(piece) => piece,
         };
         let (staged, writer) =
             self.open.as_mut().ok_or_else(|| violation("contents that belong to no file"))?;
-        let written = match piece {
-            Piece::Data(length) => {
-                let bytes = data
-                    .split_off(..length as usize)
-                    .ok_or_else(|| violation("less data than it announced"))?;
-                writer.as_mut().map(|writer| writer.write(bytes))
-            }
-            Piece::Copy { offset, length } => writer
-                .as_mut()
-                .map(|writer| writer.copy(&mut self.cursor, &staged.at, offset, length)),
-            Piece::Hole(length) => {
-                writer.as_mut().map(|writer| writer.skip(length, &staged.at.tree.heartbeat))
-            }
-            Piece::End(sum) => return Ok(self.end(Ok(sum))),
-            Piece::Abandon(why) => return Ok(self.end(Err(Outcome::Failed(why)))),
+        let length = match piece {
+            Piece::Data(length) => *length as usize,
+            Piece::Copy { .. } | Piece::Hole(_) => 0,
+            Piece::End(sum) => return Ok(self.end(Ok(*sum))),
+            Piece::Abandon(why) => return Ok(self.end(Err(Outcome::Failed(why.clone())))),
         };
-        if let Ok(Err(outcome)) = written {
-            *writer = Err(outcome);
+        let (bytes, rest) = data
+            .split_at_checked(length)
+            .ok_or_else(|| violation("less data than it announced"))?;
+        while let Ok(open) = writer {
+            let written = match *piece {
+                Piece::Copy { offset, length } => {
+                    open.copy(&mut self.cursor, &staged.at, offset, length)
+                }
+                Piece::Hole(length) => open.skip(length, &staged.at.tree.heartbeat),
+                _ => open.write(bytes),
+            };
+            match written {
+                Ok(()) => break,
+                _ if lacks_room(&written) && room == Room::MayGrow => {
+                    return Ok(Progress::NeedsRoom);
+                }
+                // Resuming must not fail where starting again would not.
+                _ if lacks_room(&written) && staged.discard_partial(&mut self.cursor) => {
+                    if open.is_resuming() {
+                        *writer = Err(Outcome::Stale);
+                    }
+                }
+                Err(outcome) => *writer = Err(outcome),
+            }
         }
-        Ok(None)
+        *data = rest;
+        Ok(Progress::Open)
     }
 
-    fn end(&mut self, sum: Result<Checksum, Outcome>) -> Option<StagingResult> {
-        let (staged, writer) = self.open.take()?;
+    fn end(&mut self, sum: Result<Checksum, Outcome>) -> Progress {
+        let Some((staged, writer)) = self.open.take() else { return Progress::Open };
         let result = sum.and_then(|sum| {
             let writer = writer?;
             writer.check(sum)?;
             Ok(writer.finish(&mut self.cursor, &staged)?)
         });
-        Some(StagingResult::new(staged, result))
+        if let (Ok(()), StagedOp::Place(StagedKind::File { size: SMALLEST_RESUMED.. })) =
+            (&result, &staged.operation)
+        {
+            staged.discard_partial(&mut self.cursor);
+        }
+        Progress::Ended(Box::new(StagingResult::new(staged, result)))
     }
 
-    fn begin(&mut self, change: Change) -> io::Result<Option<StagingResult>> {
+    fn begin(&mut self, change: Change, room: Room) -> io::Result<Progress> {
         let Change { id, place, action, expect, displaced } = change;
         let at = self.context.locate(place)?;
         if at.tree.options().has(Flag::Verify) {
@@ -119,29 +163,89 @@ impl Stager {
         let result = match action {
             Action::Remove => in_place(StagedOp::Remove),
             Action::Touch(time) => in_place(StagedOp::Touch(time)),
+            Action::Respell(old) => in_place(StagedOp::Respell(old)),
             Action::Adjust(meta) => in_place(StagedOp::Adjust(Box::new(meta))),
             Action::Rename { from, expect } => {
                 in_place(StagedOp::Rename { from: Box::new(self.context.locate(from)?), expect })
             }
             Action::Put(Kind::File { size }, meta) => {
-                let writer = FileWriter::new(cursor, &mut staged, size, meta);
-                self.open = Some((staged, writer.map_err(Outcome::from)));
-                return Ok(None);
+                let options = staged.at.tree.options();
+                if size >= SMALLEST_RESUMED
+                    && !options.has(Flag::NoResume)
+                    && !options.has(Flag::NoDelta)
+                {
+                    staged.resumable =
+                        staged.at.anchored.path.name().map(|name| NameKey::of(&name));
+                }
+                let writer =
+                    FileWriter::new(cursor, &mut staged, size, meta).map_err(Outcome::from);
+                if lacks_room(&writer) && room == Room::MayGrow {
+                    return Ok(Progress::NeedsRoom);
+                }
+                self.open = Some((staged, writer));
+                return Ok(Progress::Open);
             }
             Action::Put(kind, meta) => {
                 staged.create_other(cursor, &kind, &meta).map_err(Outcome::from)
             }
-            Action::HardLink(leader) => staged
-                .create_hard_link(cursor, &self.context.locate(leader)?)
-                .map_err(Outcome::from),
+            Action::HardLink(leader) => {
+                link_or_copy(cursor, &mut staged, &self.context.locate(leader)?)
+                    .map_err(Outcome::from)
+            }
             Action::Reuse { from, digest, meta } => {
                 // Whatever went wrong, sending the file settles it.
                 let reused = reuse(cursor, &mut staged, &self.context.locate(from)?, meta);
                 reused.ok().filter(|found| *found == digest).map(drop).ok_or(Outcome::Stale)
             }
         };
-        Ok(Some(StagingResult::new(staged, result)))
+        if lacks_room(&result) && room == Room::MayGrow {
+            return Ok(Progress::NeedsRoom);
+        }
+        Ok(Progress::Ended(Box::new(StagingResult::new(staged, result))))
     }
+}
+
+/// Stages a further name for `leader` or, across mounts and where there are no hard links, a copy.
+fn link_or_copy(cursor: &mut Cursor, staged: &mut Staged, leader: &ResolvedPath) -> io::Result<()> {
+    let Err(error) = staged.create_hard_link(cursor, leader) else { return Ok(()) };
+    let (anchored, options) = (cursor.as_staged(&leader.anchored), staged.at.tree.options());
+    let volume =
+        staged.at.anchored.parent().and_then(|dir| staged.context.prober.volume(&dir, options));
+    let is_impossible =
+        matches!(error.kind(), io::ErrorKind::CrossesDevices | io::ErrorKind::TooManyLinks)
+            || volume.is_some_and(|volume| volume.keeps.lacks.has(Loss::HardLinks));
+    if is_impossible {
+        stage_likeness(cursor, staged, &anchored, &Meta::default())
+    } else {
+        Err(error)
+    }
+}
+
+/// Stages a copy of what is at `from`, with these changes to its attributes.
+fn stage_likeness(
+    cursor: &mut Cursor,
+    staged: &mut Staged,
+    from: &AnchoredPath,
+    changes: &Meta,
+) -> io::Result<()> {
+    let mut other = staged.context.cursor();
+    let (dir, name) = other.parent(from)?;
+    let state = stat::look(dir, name, staged.at.tree.options())?.ok_or(io::ErrorKind::NotFound)?;
+    let meta = Meta::of(&State { attrs: changes.over(&state.attrs), ..state.clone() });
+    match state.kind {
+        Kind::File { .. } => {
+            let file = FileReader::at(dir, name, &staged.at.tree.heartbeat)?;
+            stage_copy(cursor, staged, &file, meta).map(drop)
+        }
+        kind => staged.create_other(cursor, &kind, &meta),
+    }
+}
+
+/// A copy of the file that `staged` is about to be written into, under a staging name.
+pub fn copy_of_target(staged: &Staged) -> io::Result<Staged> {
+    let mut copy = staged.scratch();
+    stage_likeness(&mut staged.context.cursor(), &mut copy, &staged.at.anchored, &Meta::default())?;
+    Ok(copy)
 }
 
 /// Stages the file at `from` and returns the digest of what was staged.
@@ -185,153 +289,7 @@ pub fn copy_to_vet(cursor: &mut Cursor, staged: &Staged) -> io::Result<Option<St
         (StagedOp::Rename { from, .. }, _) => (from.anchored.clone(), &Meta::default()),
         _ => return Ok(None),
     };
-    let mut other = staged.context.cursor();
-    let (dir, name) = other.parent(&anchored)?;
-    let state = stat::look(dir, name, staged.at.tree.options())?.ok_or(io::ErrorKind::NotFound)?;
-    let meta = Meta::of(&State { attrs: changes.over(&state.attrs), ..state.clone() });
     let mut copy = staged.scratch();
-    match state.kind {
-        Kind::File { .. } => {
-            _ = stage_copy(
-                cursor,
-                &mut copy,
-                &FileReader::at(dir, name, &staged.at.tree.heartbeat)?,
-                meta,
-            )?
-        }
-        kind => copy.create_other(cursor, &kind, &meta)?,
-    }
+    stage_likeness(cursor, &mut copy, &anchored, changes)?;
     Ok(Some(copy))
-}
-
-/// Stages a copy of a file of this machine and returns its digest.
-pub fn stage_copy(
-    cursor: &mut Cursor,
-    staged: &mut Staged,
-    from: &FileReader,
-    meta: Meta,
-) -> io::Result<Digest> {
-    let mut writer = FileWriter::new(cursor, staged, from.size, meta)?;
-    let mut hasher = blake3::Hasher::new();
-    from.each_chunk(|offset, bytes| {
-        hasher.update(bytes);
-        write_at(&writer.file, offset, bytes, writer.zeros)
-    })?;
-    writer.written = from.size;
-    writer.finish(cursor, staged)?;
-    Ok(Digest(hasher.finalize().into()))
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Zeros {
-    Written,
-    Holes,
-}
-
-pub fn write_at(file: &File, offset: u64, bytes: &[u8], zeros: Zeros) -> io::Result<()> {
-    const BLOCK: usize = 4096;
-    if zeros == Zeros::Written {
-        return file.write_all_at(bytes, offset);
-    }
-    let (mut start, mut at) = (0, 0);
-    while at < bytes.len() {
-        let end = bytes.len().min(at + BLOCK - (offset as usize + at) % BLOCK);
-        if bytes[at..end] == [0; BLOCK][..end - at] {
-            file.write_all_at(&bytes[start..at], offset + start as u64)?;
-            start = end;
-        }
-        at = end;
-    }
-    file.write_all_at(&bytes[start..], offset + start as u64)
-}
-
-/// A staged file that is being written.
-struct FileWriter {
-    file: File,
-    meta: Meta,
-    size: u64,
-    written: u64,
-    checksummer: Checksummer,
-    zeros: Zeros,
-    /// The file that is being replaced, once a piece has asked for its bytes.
-    basis: Option<FileReader>,
-}
-
-impl FileWriter {
-    fn new(cursor: &mut Cursor, staged: &mut Staged, size: u64, meta: Meta) -> io::Result<Self> {
-        let zeros =
-            if staged.at.tree.options().has(Flag::Sparse) { Zeros::Holes } else { Zeros::Written };
-        let file = staged.create_file(cursor, size)?;
-        Ok(Self {
-            file,
-            meta,
-            size,
-            written: 0,
-            checksummer: Checksummer::new(size),
-            zeros,
-            basis: None,
-        })
-    }
-
-    /// Takes the next `length` bytes of the file and returns where they start.
-    fn claim(&mut self, length: u64) -> Result<u64, Outcome> {
-        let end = self.written.checked_add(length).filter(|end| *end <= self.size);
-        let end = end.ok_or_else(|| Outcome::Failed("more bytes came than the file has".into()))?;
-        Ok(std::mem::replace(&mut self.written, end))
-    }
-
-    fn write(&mut self, bytes: &[u8]) -> Result<(), Outcome> {
-        let offset = self.claim(bytes.len() as u64)?;
-        self.checksummer.add(bytes);
-        Ok(write_at(&self.file, offset, bytes, self.zeros)?)
-    }
-
-    fn skip(&mut self, length: u64, heartbeat: &Heartbeat) -> Result<(), Outcome> {
-        if self.zeros != Zeros::Holes {
-            return Err(Outcome::Failed("a hole came without the sparse option".into()));
-        }
-        self.claim(length)?;
-        self.file.set_len(self.written)?;
-        Ok(add_zeros(&mut self.checksummer, length, heartbeat)?)
-    }
-
-    fn copy(
-        &mut self,
-        cursor: &mut Cursor,
-        at: &ResolvedPath,
-        offset: u64,
-        length: u64,
-    ) -> Result<(), Outcome> {
-        const CHUNK: u64 = 256 << 10;
-        let start = self.claim(length)?;
-        let basis = match &mut self.basis {
-            Some(basis) => basis,
-            none => none
-                .insert(FileReader::open(cursor, &at.tree, &at.path).map_err(|_| Outcome::Stale)?),
-        };
-        let mut buffer = vec![0; length.min(CHUNK) as usize];
-        for done in (0..length).step_by(CHUNK as usize) {
-            let bytes = &mut buffer[..(length - done).min(CHUNK) as usize];
-            basis.read_at(offset.saturating_add(done), bytes).map_err(|_| Outcome::Stale)?;
-            self.checksummer.add(bytes);
-            write_at(&self.file, start + done, bytes, self.zeros)?;
-        }
-        Ok(())
-    }
-
-    fn check(&self, sum: Checksum) -> Result<(), Outcome> {
-        match &self.basis {
-            _ if self.written == self.size && self.checksummer.finish() == sum => Ok(()),
-            Some(_) => Err(Outcome::Stale),
-            None => Err(Outcome::Failed("the contents were damaged on the way".into())),
-        }
-    }
-
-    fn finish(self, cursor: &mut Cursor, staged: &Staged) -> io::Result<()> {
-        if self.zeros == Zeros::Holes {
-            self.file.set_len(self.size)?;
-        }
-        staged.set_attrs(cursor, self.file.as_fd(), &self.meta)?;
-        sys::close(self.file)
-    }
 }

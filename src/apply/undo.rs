@@ -5,16 +5,18 @@
 //! commands have run: until then the next `--undo` comes back to it, and goes no further.
 
 use super::context::ApplyContext;
+use super::file_writer::stage_copy;
 use super::flush;
 use super::history::{self, StoredJournal};
 use super::readonly_dirs::relock_abandoned;
+use super::rename::respell;
 use super::stage::{Staged, StagedOp};
-use super::stager::stage_copy;
 use crate::fs::{AnchoredPath, Cursor, FileReader, ResolvedPath, mount_holding, step, temp};
 use crate::hooks::{HookRunner, NoticeSink};
 use crate::job::{ChangeEffect, ChangedPath, Notice, UndoProgress};
 use crate::model::{
-    Bytes, ChangeId, Displaced, Expect, Meta, Outcome, RelPath, Version, annotate, join,
+    Bytes, ChangeId, Displaced, Expect, Meta, Name, Outcome, RelPath, Version, annotate, cause,
+    join,
 };
 use crate::state::{
     JournalEntry, JournalStore, KeptFile, Manifest, ManifestRecord, Transition, journals,
@@ -108,7 +110,7 @@ fn in_order(records: Vec<Located>) -> Vec<Located> {
             let last = above.filter_map(|dir| *removed_dirs.get(&dir)?).max();
             (last.unwrap_or(0).max(*position), at.anchored.path.names().count())
         }
-        JournalEntry::Changed(_) => (*position, 0),
+        JournalEntry::Changed(_) | JournalEntry::Spelling(_) => (*position, 0),
     });
     numbered.into_iter().map(|(_, record)| record).collect()
 }
@@ -215,6 +217,7 @@ impl Undoing<'_> {
                 Displaced::Drop,
             );
             match entry {
+                JournalEntry::Spelling(old) => self.respell(&staged.at, &old, sink),
                 // A file that has taken the directory's name keeps its own time.
                 JournalEntry::Time(_) if is_regular_file(&staged.at) => {}
                 JournalEntry::Time(time) => {
@@ -228,6 +231,19 @@ impl Undoing<'_> {
         }
         self.context.relock();
         Ok(applied)
+    }
+
+    fn respell(&mut self, at: &ResolvedPath, old: &Name, sink: &mut dyn NoticeSink) {
+        if history::is_spelt(at, old) {
+            return;
+        }
+        match self.context.within(&mut Cursor::default(), at, |dir, name| respell(dir, name, old)) {
+            Ok(()) => sink.notify(Notice::Restored(at.name())),
+            Err(error) => {
+                sink.notify(failure(at, &cause(&error), self.run, None));
+                self.left += 1;
+            }
+        }
     }
 
     fn revert(
@@ -306,6 +322,10 @@ impl Undoing<'_> {
             true => kept.digest()?,
             false => stage_copy(cursor, staged, &kept, meta)?,
         };
+        // Only a file that the run wrote in place is restored in place.
+        let now =
+            cursor.parent(&staged.at.anchored).and_then(|(dir, name)| sys::lstat(dir, name))?;
+        staged.in_place.take_if(|_| now.is_none_or(|now| now.inode() != before.state.stamp.inode));
         if digest != before.digest {
             return Err(io::Error::other("the kept copy is not what was displaced"));
         }

@@ -30,6 +30,9 @@ impl UndoPreview {
         let mut changed = Vec::new();
         for (at, entry) in undo::load(stored, context)? {
             at.tree.heartbeat.beat()?;
+            if matches!(&entry, JournalEntry::Spelling(old) if !history::is_spelt(&at, old)) {
+                sink.notify(Notice::WouldRestore(at.name()));
+            }
             let JournalEntry::Changed(change) = entry else { continue };
             let now = match self.0.get(&at.anchored.full()) {
                 Some((foreseen, _)) => Ok(foreseen.clone()),
@@ -97,7 +100,7 @@ impl UndoPreview {
             Cursor::default().parent(&dir.anchored).and_then(|(dir, name)| names_in(dir, name));
         let goes = |name: &Bytes| {
             let foreseen = self.0.get(&join(&dir.anchored.full(), name)[..]);
-            temp::owner_of_temp(name).is_some() || matches!(foreseen, Some((None, _)))
+            temp::is_private(name) || matches!(foreseen, Some((None, _)))
         };
         names.unwrap_or_default().iter().all(goes)
     }

@@ -91,6 +91,9 @@ struct RdistArgs {
     /// Bytes a second for the whole run, as in 500K or 10M
     #[arg(long, value_name = "RATE", value_parser = rate)]
     bwlimit: Option<Rate>,
+    /// Keep nothing of a large file whose transfer is cut
+    #[arg(long)]
+    no_resume: bool,
     /// Two-way: go on past a brake or a damaged baseline
     #[arg(long)]
     yes: bool,
@@ -199,6 +202,9 @@ fn old_server() -> ExitCode {
 impl RdistArgs {
     fn run(&self, matches: &ArgMatches) -> Result<u8, RdistError> {
         let mut edits = self.edits(matches)?;
+        if self.no_resume {
+            edits.push(OptionEdit::On(Flag::NoResume));
+        }
         let (spec, settings) = (self.log_spec()?, self.settings()?);
         // In an undo, `verify` asks for a preview of that, and does not turn rules into checks.
         let undo_mode = match Options::default().edited(&edits).has(Flag::Verify) {

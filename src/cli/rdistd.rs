@@ -1,13 +1,13 @@
 //! `rdistd`: its flags make a policy, and the handshake picks the server to run under it.
 
 use super::common::{complain, parse_arguments, print};
-use crate::fs::{Access, Confinement, machine};
+use crate::fs::{Access, Confinement, WritePolicy, machine};
 use crate::model::cause;
 use crate::protocol::classic::Dialect;
 use crate::protocol::{Port, Protocol, handshake};
 use crate::report::route_debug_messages;
 use crate::server::classic::serve_classic;
-use crate::server::{CommandPolicy, ServerPolicy, WritePolicy, serve_framed};
+use crate::server::{CommandPolicy, ServerPolicy, serve_framed};
 use crate::sys::{self, Heartbeat};
 use crate::transport::Dialer;
 use clap::{CommandFactory, Parser};
@@ -83,6 +83,7 @@ impl RdistdArgs {
         };
         Ok(ServerPolicy {
             access: Access {
+                writes: if self.read_only { WritePolicy::Refused } else { WritePolicy::Allowed },
                 confinement: self.root.as_ref().map(confinement).transpose()?.unwrap_or_default(),
                 heartbeat: Heartbeat::default(),
             },
@@ -91,7 +92,7 @@ impl RdistdArgs {
             } else {
                 CommandPolicy::Allowed
             },
-            writes: if self.read_only { WritePolicy::Refused } else { WritePolicy::Allowed },
+
             idle_timeout: (self.timeout > 0).then(|| Duration::from_secs(self.timeout.into())),
         })
     }

@@ -2,7 +2,7 @@
 
 use super::codec;
 use crate::model::Checksum;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_128;
 
 pub fn checksum(bytes: &[u8]) -> Checksum {
@@ -49,6 +49,16 @@ impl Checksummer {
             CheckerState::Whole(sum) => *sum,
             CheckerState::Stream(stream) => Checksum(stream.finish_128().to_le_bytes()),
         }
+    }
+}
+
+/// Stands for a file's name, in the name of what is kept of a cut transfer to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct NameKey(pub u64);
+
+impl NameKey {
+    pub fn of(name: &[u8]) -> Self {
+        Self(XxHash3_128::oneshot(name) as u64)
     }
 }
 

@@ -6,7 +6,7 @@ use super::settings::Settings;
 use super::settings::Unselected;
 use crate::fs::machine;
 use crate::job::{Flag, Job, JournalSummary, Root, RunId, Timing, UndoProgress};
-use crate::model::{lock, printable};
+use crate::model::lock;
 use crate::protocol::framed::{Features, Link, Reply, Request, RuleError, Sender, out_of_turn};
 use crate::report::{Event, Fault, HostLog, Log, RunSummary};
 use crate::transport::Connection;
@@ -100,13 +100,6 @@ pub(super) fn connect(host_run: &HostRun, settings: &Settings) -> Result<Connect
         .inspect_err(|why| host_run.log.fatal(&why.to_string()))
 }
 
-pub(super) fn needs_run_ids(feature: &str, link: &Link) -> RuleError {
-    let release = printable(link.greeting.release.as_bytes());
-    RuleError::Refused(format!(
-        "{feature} needs a later rdistd than the host's, which is {release}"
-    ))
-}
-
 fn journals_of_host(
     host_run: &HostRun,
     settings: &Settings,
@@ -114,7 +107,7 @@ fn journals_of_host(
 ) -> Vec<JournalSummary> {
     let Ok(mut connection) = connect(host_run, settings) else { return Vec::new() };
     let listed = framed(&mut connection, "--history").and_then(|link| match unselected {
-        _ if !link.features.has(Features::RUNS) => Err(needs_run_ids("--history", link)),
+        _ if !link.features.has(Features::RUNS) => Err(link.too_old_for("--history")),
         Some(_) => Ok(matches(host_run, link, unselected)?
             .into_iter()
             .map(|(journal, _)| journal)

@@ -6,11 +6,11 @@ use super::slot::HostSlot;
 use crate::fs::machine;
 use crate::job::{Flag, Host, Job, RunInfo};
 use crate::model::{Bytes, cause};
-use crate::protocol::framed::{Link, RuleError};
+use crate::protocol::framed::{Features, Link, RuleError};
 use crate::report::{Event, Fault, HostLog, Mail, RuleLog};
 use crate::sync::push::classic::{lacking, needs_our_server};
 use crate::sync::push::{
-    AbortReason, PreviewedDirs, Push, RuleStatus, Sources, Voter, run_stamp_rule,
+    AbortReason, PreviewedDirs, Push, RuleStatus, SentVersions, Sources, Voter, run_stamp_rule,
 };
 use crate::sync::twoway::{HeadStart, RuleRun, SharedRuleState, Turns};
 use crate::transport::{Connection, Disconnect, Peer, StartError};
@@ -22,6 +22,7 @@ pub struct ScheduledRule {
     pub job: Job,
     pub sources: OnceLock<Sources>,
     pub shared: SharedRuleState,
+    pub sent: SentVersions,
 }
 
 #[derive(Clone)]
@@ -104,8 +105,11 @@ impl HostRun {
         let tasks = std::mem::take(&mut self.tasks);
         match &self.target {
             RunTarget::Host(host) => {
-                let two_way = first
-                    .filter(|rule| rule.job.any(Flag::TwoWay) && settings.max_delete.is_none());
+                let two_way = first.filter(|rule| {
+                    rule.job.any(Flag::TwoWay)
+                        && rule.shared.stands_alone()
+                        && settings.max_delete.is_none()
+                });
                 std::thread::scope(|scope| {
                     let head_start = two_way.as_ref().and_then(|rule| {
                         HeadStart::begin(scope, &rule.job, host, &settings.dialer, &self.log)
@@ -119,6 +123,7 @@ impl HostRun {
                 }
             }
         }
+        self.log.warn_of_losses();
         if settings.concurrency.is_some() {
             frame.emit(&Event::Finish { name: &self.log.name });
         }
@@ -281,6 +286,13 @@ impl HostSession<'_, '_> {
         if job.targets.is_empty() {
             return Err(RuleError::Refused("the rule has no files to update".into()));
         }
+        if let Peer::Framed(link) = &connection.peer
+            && !link.features.has(Features::HOSTS)
+            && let Some(flag) =
+                [Flag::InPlace, Flag::KeepDirLinks].into_iter().find(|flag| job.any(*flag))
+        {
+            return Err(link.too_old_for(flag.name()));
+        }
         let member = ticket.map(|ticket| BarrierMember { ticket, slot: self.slot });
         if job.any(Flag::TwoWay) {
             return two_way(rule, host, settings, log).run(
@@ -316,6 +328,9 @@ fn one_way<'a>(
     Push {
         job: &rule.job,
         sources: &rule.sources,
+        sent: (settings.waves.is_some() || rule.job.any(Flag::Atomic))
+            .then_some(&rule.sent)
+            .filter(|_| rule.job.hosts().len() > 1),
         host,
         log,
         preview,

@@ -8,6 +8,7 @@ use super::waves::Waves;
 use crate::fs::machine;
 use crate::job::{Flag, Job, Prefer, Recipients, RunId};
 use crate::report::{Count, Event, HostLog, Log};
+use crate::sync::twoway::SharedRuleState;
 use crate::sys::{self, CANCEL_LATENCY, Cancel};
 use std::collections::HashMap;
 use std::io;
@@ -78,7 +79,8 @@ pub(super) fn host_runs(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<HostRun> {
     let (mut host_runs, mut by_name) = (Vec::<HostRun>::new(), HashMap::new());
     // If no rule asks for a journal, the command line of the run must have.
     let none_asks = !jobs.iter().any(|job| job.any(Flag::Journal));
-    for (number, job) in jobs.into_iter().enumerate() {
+    let shared = SharedRuleState::of_rules(&jobs);
+    for (number, (job, shared)) in jobs.into_iter().zip(shared).enumerate() {
         let owners: Vec<_> = match &job.recipients {
             Recipients::Hosts(hosts) => hosts.iter().cloned().map(RunTarget::Host).collect(),
             Recipients::Stamp(stamp) => vec![RunTarget::Stamp(stamp.clone())],
@@ -87,7 +89,8 @@ pub(super) fn host_runs(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<HostRun> {
             number,
             job,
             sources: Default::default(),
-            shared: Default::default(),
+            shared,
+            sent: Default::default(),
         });
         for target in owners {
             let at = *by_name

@@ -2,7 +2,7 @@
 //!
 //! Each host keeps its thread and its connection from the question to the revert.
 
-use super::history::{self, needs_run_ids};
+use super::history;
 use super::host_run::{HostError, HostRun, RunTarget, framed, hang_up, notify_of_host, run_info};
 use super::schedule::{self, HostEnd};
 use super::settings::Settings;
@@ -254,7 +254,7 @@ impl UndoRun {
                     };
                     host_run.log.rules([]).failure(
                         Fault::File,
-                        &format!("left alone: {}", needs_run_ids(feature, link)),
+                        &format!("left alone: {}", link.too_old_for(feature)),
                     );
                     return line;
                 }

@@ -85,6 +85,14 @@ pub fn is_own_group(id: u32) -> bool {
     own_numbers().contains(&(Role::Group, id))
 }
 
+/// A user or group that this process should be able to give a file to, if `now` has it.
+pub fn another(role: Role, now: u32) -> Option<u32> {
+    match is_root() {
+        true => Some(if now == 1 { 2 } else { 1 }),
+        false => own_numbers().iter().find(|own| own.0 == role && own.1 != now).map(|own| own.1),
+    }
+}
+
 pub fn privileges() -> Privileges {
     if is_root() {
         return Privileges::Root;
@@ -109,7 +117,9 @@ pub enum Grant {
 
 pub fn grant(role: Role, account: Account, options: &Options) -> Grant {
     match number(role, account).or_else(|| number(role, options.fallback(role)?)) {
-        Some(id) if is_root() || own_numbers().contains(&(role, id)) => Grant::Id(id),
+        Some(id) if is_root() && sys::has_id(role, id) || own_numbers().contains(&(role, id)) => {
+            Grant::Id(id)
+        }
         None if is_root() => Grant::Unknown,
         _ => Grant::Denied,
     }

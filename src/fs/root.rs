@@ -2,11 +2,11 @@
 
 use super::{machine, state_dir};
 use crate::job::{Flag, Options, Root, STATE_TILDE};
-use crate::model::{Bytes, RelPath, cause, join, tidy};
+use crate::model::{Bytes, RelPath, cause, join, lock, tidy};
 use crate::sys::{Cancel, Heartbeat, Links};
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use uzers::os::unix::UserExt;
 
 /// A path in two parts: links are followed in the anchor and, but for a source with `follow`,
@@ -32,6 +32,9 @@ impl AnchoredPath {
     }
 }
 
+/// The links that a rule follows, in the order in which they were met, each with its target.
+pub type FollowedLinks = Arc<Mutex<Vec<(AnchoredPath, AnchoredPath)>>>;
+
 /// Why a root has no place on this machine.
 #[derive(Debug, thiserror::Error)]
 pub enum RootError {
@@ -41,6 +44,8 @@ pub enum RootError {
     LinkInConfinement(Bytes),
     #[error("{0}: {why}", why = cause(.1))]
     Io(Bytes, io::Error),
+    #[error("{0}: a confined server (rdistd --root) refuses keepdirlinks")]
+    KeepDirLinksInConfinement(Bytes),
     #[error("a rule has more than two million roots")]
     TooMany,
 }
@@ -82,10 +87,18 @@ impl Confinement {
     }
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum WritePolicy {
+    #[default]
+    Allowed,
+    Refused,
+}
+
 /// How one session gets at files: how far it may reach, and what it shows its progress by.
 #[derive(Clone, Debug, Default)]
 pub struct Access {
     pub confinement: Confinement,
+    pub writes: WritePolicy,
     pub heartbeat: Heartbeat,
 }
 
@@ -96,13 +109,14 @@ pub struct ResolvedRoot {
     /// With the `~` of its base expanded.
     pub root: Root,
     top: AnchoredPath,
+    pub followed: FollowedLinks,
 }
 
 impl ResolvedRoot {
     /// A destination, whose relative names start at the home directory.
     pub fn destination(
         root: &Root,
-        Access { confinement, heartbeat }: &Access,
+        Access { confinement, heartbeat, .. }: &Access,
     ) -> Result<Self, RootError> {
         let name = || root.name(&RelPath::ROOT);
         let base = expand_tilde(&root.base).map_err(|error| RootError::Io(name(), error))?;
@@ -116,10 +130,14 @@ impl ResolvedRoot {
         if root.rest.is_empty() && !top.path.is_empty() && top.full().as_path().is_symlink() {
             return Err(RootError::LinkInConfinement(name()));
         }
+        if confinement.is_up() && root.options.has(Flag::KeepDirLinks) {
+            return Err(RootError::KeepDirLinksInConfinement(name()));
+        }
         if root.base.starts_with(STATE_TILDE) && !root.options.has(Flag::Verify) {
             state_dir::folder("").map_err(|error| RootError::Io(name(), error))?;
         }
-        Ok(Self { root: Root { base, ..root.clone() }, top, heartbeat: heartbeat.clone() })
+        let (heartbeat, followed) = (heartbeat.clone(), FollowedLinks::default());
+        Ok(Self { root: Root { base, ..root.clone() }, top, heartbeat, followed })
     }
 
     /// The client's side of `root`, whose relative names start at the working directory.
@@ -139,13 +157,13 @@ impl ResolvedRoot {
             top: AnchoredPath { anchor, path: root.rest.clone(), links },
             root,
             heartbeat: Heartbeat::new(cancel),
+            followed: FollowedLinks::default(),
         }
     }
 
     /// A root that this session works on besides this one, and that needs no confinement.
     pub fn beside(&self, root: &Root) -> io::Result<Self> {
-        let access =
-            Access { confinement: Confinement::default(), heartbeat: self.heartbeat.clone() };
+        let access = Access { heartbeat: self.heartbeat.clone(), ..Access::default() };
         Self::destination(root, &access).map_err(io::Error::other)
     }
 
@@ -158,7 +176,46 @@ impl ResolvedRoot {
     }
 
     pub fn anchor(&self, path: &RelPath) -> AnchoredPath {
-        self.top.with_path(self.top.path.join(path))
+        let mut anchored = self.top.with_path(self.top.path.join(path));
+        if self.options().has(Flag::KeepDirLinks) {
+            for (link, target) in lock(&self.followed).iter() {
+                if let Some(rest) =
+                    anchored.path.beneath(&link.path).filter(|_| anchored.anchor == link.anchor)
+                {
+                    anchored = target.with_path(target.path.join(&rest));
+                }
+            }
+        }
+        anchored
+    }
+
+    /// From now on `path` stands for `target`, which is a path from `/`.
+    pub fn follow(&self, path: &RelPath, target: RelPath) {
+        let target =
+            AnchoredPath { anchor: Arc::new("/".into()), path: target, links: Links::Refuse };
+        let link = self.anchor(path);
+        lock(&self.followed).push((link, target));
+    }
+
+    /// A root and a path that reach `path` in a later session too, which follows no link.
+    pub fn without_links(&self, path: &RelPath) -> (Root, RelPath) {
+        let is_followed = |path: &RelPath| match path.parent().zip(path.name()) {
+            Some((dir, name)) => self.anchor(path).path != self.anchor(&dir).path.child(&name),
+            None => self.anchor(path) != self.top,
+        };
+        let mut lineage = std::iter::successors(Some(path.clone()), RelPath::parent);
+        let Some(link) =
+            self.options().has(Flag::KeepDirLinks).then(|| lineage.find(is_followed)).flatten()
+        else {
+            return (Root { only: Vec::new(), ..self.root.clone() }, path.clone());
+        };
+        let root = Root::within(
+            b"/",
+            self.anchor(&link).path,
+            self.root.source_name(&link),
+            *self.options(),
+        );
+        (root, path.beneath(&link).unwrap_or_default())
     }
 }
 

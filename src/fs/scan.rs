@@ -3,9 +3,10 @@
 use super::cursor::Cursor;
 use super::mounts::MOUNT_POINT;
 use super::root::ResolvedRoot;
-use super::{machine, stat, state_dir, temp};
+use super::{machine, stat, state_dir, temp, xattrs};
+use crate::content::NameKey;
 use crate::job::{Filter, Flag, Scope};
-use crate::model::{Bytes, Entry, Found, Listing, MAX_PATH, Name, RelPath, Time, lock};
+use crate::model::{Bytes, Entry, Found, Listing, MAX_PATH, Name, RelPath, State, Time, lock};
 use crate::sys::{self, CWD, FileType, Links, Stat};
 use rayon::prelude::*;
 use std::fs::File;
@@ -28,10 +29,21 @@ pub enum Mounts {
     Stop,
 }
 
+/// Whether a file's SELinux label is read with its other extended attributes.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Labels {
+    #[default]
+    Leave,
+    Read,
+}
+
 pub trait Visitor: Sync {
     /// Whether the directory at `path` is to be listed.
     fn enter(&self, path: &RelPath) -> bool;
     fn visit(&self, listing: Listing);
+
+    /// Called for each partial file, by a scan that sweeps.
+    fn found_partial(&self, _target: NameKey) {}
 
     /// Called instead of `visit` for a mount point, by a scan that stops at them.
     fn stopped_at_mount(&self, path: RelPath) {
@@ -46,6 +58,7 @@ pub struct Scan<'a> {
     links: Links,
     started: Time,
     mounts: Mounts,
+    labels: Labels,
 }
 
 /// A directory on the way down from the root, by which `follow` knows a loop.
@@ -61,7 +74,12 @@ fn unreadable(error: &io::Error) -> Found {
 impl<'a> Scan<'a> {
     pub fn new(tree: &'a ResolvedRoot, filter: &'a Filter, stale_temps: StaleTemps) -> Self {
         let (scope, links) = (Scope::new(filter, &tree.root), tree.anchor(&RelPath::ROOT).links);
-        Self { tree, scope, stale_temps, links, started: sys::now(), mounts: Mounts::Enter }
+        let (mounts, labels) = (Mounts::Enter, Labels::Leave);
+        Self { tree, scope, stale_temps, links, started: sys::now(), mounts, labels }
+    }
+
+    pub fn with_labels(self, labels: Labels) -> Self {
+        Self { labels, ..self }
     }
 
     pub fn at_mounts(self, mounts: Mounts) -> Self {
@@ -95,11 +113,13 @@ impl<'a> Scan<'a> {
         found
     }
 
-    /// Clears what dead runs staged from the directory that holds `path`.
-    pub fn sweep_beside(&self, cursor: &mut Cursor, path: &RelPath) {
-        if let Ok((dir, _)) = cursor.parent(&self.tree.anchor(path)) {
-            temp::sweep_all(dir);
-        }
+    /// Clears what dead runs staged from the directory that holds `path`, and returns the targets
+    /// of the partial files there.
+    pub fn sweep_beside(&self, cursor: &mut Cursor, path: &RelPath) -> Vec<NameKey> {
+        cursor
+            .parent(&self.tree.anchor(path))
+            .map(|(dir, _)| temp::sweep_all(dir))
+            .unwrap_or_default()
     }
 
     /// Lists the directory at `path` and those beneath it.
@@ -138,7 +158,7 @@ impl<'a> Scan<'a> {
                     Some(Arc::new(Ancestor { identity: sys::fstat(&dir)?.identity(), above }))
                 }
             };
-            Ok((self.entries(dir.as_fd(), &path, here.as_deref())?, Arc::new(dir), here))
+            Ok((self.entries(dir.as_fd(), &path, here.as_deref(), visitor)?, Arc::new(dir), here))
         });
         let (entries, dir, here) = match read {
             Ok(read) => read,
@@ -168,20 +188,19 @@ impl<'a> Scan<'a> {
         dir: BorrowedFd<'_>,
         path: &RelPath,
         here: Option<&Ancestor>,
+        visitor: &dyn Visitor,
     ) -> io::Result<Vec<Entry>> {
         /// A directory with more names than this is shared among the workers.
         const CROWDED: usize = 1024;
         let mut entries = Vec::new();
         sys::each_name(dir, |name| {
-            match (temp::owner_of_temp(name), self.stale_temps) {
-                (Some(_), StaleTemps::Sweep) => {
-                    self.tree.heartbeat.during(|| temp::sweep(dir, name))
-                }
-                (Some(_), StaleTemps::Leave) => {}
-                (None, _) => {
-                    let name = Name::new(name).map_err(io::Error::other)?;
-                    entries.push(Entry { name, found: Found::Excepted });
-                }
+            if !temp::is_private(name) {
+                let name = Name::new(name).map_err(io::Error::other)?;
+                entries.push(Entry { name, found: Found::Excepted });
+            } else if self.stale_temps == StaleTemps::Sweep
+                && let Some(target) = self.tree.heartbeat.during(|| temp::sweep(dir, name))
+            {
+                visitor.found_partial(target);
             }
             Ok(())
         })?;
@@ -265,11 +284,21 @@ impl<'a> Scan<'a> {
             // The attributes are those of what the link leads to.
             true => sys::real_path(dir, name).and_then(|real| {
                 let root = File::open("/")?;
-                stat::state(root.as_fd(), &real, &stat, self.tree.options(), self.started)
+                self.state(root.as_fd(), &real, &stat)
             }),
-            false => stat::state(dir, name, &stat, self.tree.options(), self.started),
+            false => self.state(dir, name, &stat),
         };
         Some(state.map_or_else(|error| unreadable(&error), Found::Present))
+    }
+
+    fn state(&self, dir: BorrowedFd<'_>, name: &[u8], stat: &Stat) -> io::Result<State> {
+        let mut state = stat::state(dir, name, stat, self.tree.options(), self.started)?;
+        if let (Some(found), Labels::Read) = (&mut state.attrs.xattrs, self.labels)
+            && let Some(label) = xattrs::label(dir, name)
+        {
+            *found = found.with([label]);
+        }
+        Ok(state)
     }
 
     fn checks_mounts(&self) -> bool {

@@ -7,21 +7,17 @@ use crate::sys::{self, FileType, OsError, Stat};
 use std::io;
 use std::os::fd::BorrowedFd;
 
-fn nanos(time: Time) -> i128 {
-    i128::from(time.seconds) * 1_000_000_000 + i128::from(time.nanos)
-}
-
 /// Whether a write at `now` could leave the time stamp `written` as it is.
 pub fn age(written: Time, now: Time) -> Age {
     // File systems that keep whole seconds may keep only the even ones.
     let tick = if written.nanos == 0 { 2_000_000_000 } else { 20_000_000 };
-    if nanos(now) - nanos(written) > tick { Age::Settled } else { Age::Young }
+    if now.in_nanos() - written.in_nanos() > tick { Age::Settled } else { Age::Young }
 }
 
 /// Whether `stat` shows the file that was seen as `state`, not written to since.
 pub fn is_still(state: &State, stat: &Stat) -> bool {
     // What this run does to a file's other names moves its ctime too.
-    let same_ctime = state.stamp.ctime == nanos(stat.ctime()) as i64 || state.is_hard_linked();
+    let same_ctime = state.stamp.ctime == stat.ctime().in_nanos() as i64 || state.is_hard_linked();
     state.kind.size() == Some(stat.size())
         && stat.file_type() == FileType::RegularFile
         && (state.mtime, state.stamp.inode) == (stat.mtime(), stat.inode())
@@ -62,7 +58,7 @@ pub fn state(
             true => stat.inode() ^ sys::birth(dir, name).unwrap_or(0),
             false => stat.inode(),
         },
-        ctime: nanos(stat.ctime()) as i64,
+        ctime: stat.ctime().in_nanos() as i64,
         device: stat.short_device(),
         links: stat.links(),
         age: age(stat.ctime(), now),

@@ -1,11 +1,14 @@
 //! The names of staged files. Each says which process made it, so that a later run can clear what
 //! a dead one left without harming one that is still at work.
+//!
+//! The name of a large file also says which file it is to become. What has arrived of it is not
+//! cleared but kept as a *partial* file, from which the next transfer resumes.
 
 use super::cursor::{names_in, step};
 use super::machine;
 use super::mounts::MOUNT_POINT;
-use crate::content::key_of;
-use crate::model::{Mode, Name, hex, shown};
+use crate::content::{NameKey, key_of};
+use crate::model::{Bytes, Mode, Name, Time, hex, shown};
 use crate::sys::{self, Stat};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -13,6 +16,9 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 const PREFIX: &str = ".rdist.";
+const PARTIAL_PREFIX: &str = ".rdist.part.";
+/// A partial file that no run has used is cleared after this many seconds.
+const PARTIAL_KEPT_FOR: i64 = 7 * 24 * 3600;
 /// What another machine staged in a shared directory is taken for dead after this many seconds.
 const ABANDONED_AFTER: i64 = 24 * 3600;
 
@@ -32,44 +38,106 @@ pub fn fresh() -> io::Result<Name> {
     Name::new(name.as_bytes()).map_err(io::Error::other)
 }
 
-pub struct TempOwner<'a> {
-    machine: &'a str,
-    pid: u32,
-    birth: u64,
+/// A fresh name for a file that is kept as the partial file for `target` if its process dies.
+pub fn fresh_resumable(target: NameKey) -> io::Result<Name> {
+    Name::new(&[&fresh()?[..], format!(".{:x}", target.0).as_bytes()].concat())
+        .map_err(io::Error::other)
 }
 
-/// Who staged `name`, if it is the name of a staged file.
-pub fn owner_of_temp(name: &[u8]) -> Option<TempOwner<'_>> {
-    let fields = str::from_utf8(name.strip_prefix(PREFIX.as_bytes())?).ok()?;
-    let [machine, pid, birth, count] = fields.split('.').collect::<Vec<_>>()[..] else {
-        return None;
-    };
-    let number = |text| u64::from_str_radix(text, 16).ok();
-    number(count).and(number(machine)).filter(|_| machine.len() == 6)?;
-    Some(TempOwner { machine, pid: number(pid)?.try_into().ok()?, birth: number(birth)? })
+pub fn partial_name(target: NameKey) -> Bytes {
+    format!("{PARTIAL_PREFIX}{:016x}", target.0).into()
 }
 
-/// Removes `name` if it was staged by a process that is gone.
-pub fn sweep(dir: BorrowedFd<'_>, name: &[u8]) {
-    let Some(owner_of_temp) = owner_of_temp(name) else { return };
-    let dead = if owner_of_temp.machine == *MACHINE {
-        sys::process_birth(owner_of_temp.pid)
-            .is_none_or(|birth| birth != owner_of_temp.birth && birth != 0)
-    } else {
-        let old = |stat: Stat| sys::now().seconds - stat.ctime().seconds > ABANDONED_AFTER;
-        sys::lstat(dir, name).ok().flatten().is_some_and(old)
-    };
-    if dead {
-        tracing::debug!(name = %shown(name), "clearing what a dead run staged");
-        let _ = discard(dir, name);
+enum PrivateName<'a> {
+    Staged { machine: &'a str, pid: u32, birth: u64, resumable: Option<NameKey> },
+    Partial(NameKey),
+}
+
+impl<'a> PrivateName<'a> {
+    fn parse(name: &'a [u8]) -> Option<Self> {
+        let fields = str::from_utf8(name.strip_prefix(PREFIX.as_bytes())?).ok()?;
+        let number = |text| u64::from_str_radix(text, 16).ok();
+        match fields.split('.').collect::<Vec<_>>()[..] {
+            ["part", key] if key.len() == 16 => Some(Self::Partial(NameKey(number(key)?))),
+            [machine, pid, birth, count, ref key @ ..] if machine.len() == 6 && key.len() <= 1 => {
+                number(count).and(number(machine))?;
+                let resumable = match key.first() {
+                    Some(key) => Some(NameKey(number(key)?)),
+                    None => None,
+                };
+                let (pid, birth) = (number(pid)?.try_into().ok()?, number(birth)?);
+                Some(Self::Staged { machine, pid, birth, resumable })
+            }
+            _ => None,
+        }
     }
 }
 
-/// Clears from `dir` what dead processes have staged there.
-pub fn sweep_all(dir: BorrowedFd<'_>) {
-    for name in names_in(dir, b".").unwrap_or_default() {
-        sweep(dir, &name);
+/// Whether it is the name of a staged or partial file. No tree includes those.
+pub fn is_private(name: &[u8]) -> bool {
+    PrivateName::parse(name).is_some()
+}
+
+pub fn is_partial(name: &[u8]) -> bool {
+    matches!(PrivateName::parse(name), Some(PrivateName::Partial(_)))
+}
+
+/// Whether nobody but this process's user can have written to it, or can read it.
+pub fn is_ours_alone(found: &Stat) -> bool {
+    found.file_type().is_file() && found.user() == sys::effective_user() && found.links() == 1
+        // A file system without modes shows more, and has nothing private.
+        && (found.mode().bits() == 0o600 || found.mode().has(0o700))
+}
+
+/// Removes `name` if it was staged by a process that is gone, or is a partial file that is too old.
+/// Returns the target of the partial file that it is, or has become.
+pub fn sweep(dir: BorrowedFd<'_>, name: &[u8]) -> Option<NameKey> {
+    let (private, found) = (PrivateName::parse(name)?, sys::lstat(dir, name).ok()??);
+    let age = |time: Time| sys::now().seconds.saturating_sub(time.seconds);
+    match private {
+        PrivateName::Partial(target) if age(found.mtime()) <= PARTIAL_KEPT_FOR => {
+            return Some(target);
+        }
+        PrivateName::Partial(_) => {}
+        PrivateName::Staged { machine, pid, birth, resumable } => {
+            let is_dead = match machine == *MACHINE {
+                true => sys::process_birth(pid).is_none_or(|now| now != birth && now != 0),
+                false => age(found.ctime()) > ABANDONED_AFTER,
+            };
+            if !is_dead {
+                return None;
+            }
+            if let Some(target) = resumable.filter(|_| is_ours_alone(&found))
+                && keep_as_partial(dir, name, target)
+            {
+                return sweep(dir, &partial_name(target));
+            }
+        }
     }
+    tracing::debug!(name = %shown(name), "clearing what a dead run staged");
+    let _ = discard(dir, name);
+    None
+}
+
+/// Makes `name` the partial file for `target`, unless an earlier one has more. Says whether it did.
+pub fn keep_as_partial(dir: BorrowedFd<'_>, name: &[u8], target: NameKey) -> bool {
+    let partial = partial_name(target);
+    let size = |name: &[u8]| sys::lstat(dir, name).ok().flatten().map_or(0, |found| found.size());
+    size(name) > size(&partial) && sys::rename(dir, name, dir, &partial).is_ok()
+}
+
+/// Clears from `dir` what dead processes have staged there, and returns the targets of its partial files.
+pub fn sweep_all(dir: BorrowedFd<'_>) -> Vec<NameKey> {
+    names_in(dir, b".").unwrap_or_default().iter().filter_map(|name| sweep(dir, name)).collect()
+}
+
+/// Removes the partial files in the directory `name`, which is about to go.
+pub fn clear_partials(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
+    let inner = step(dir, name)?;
+    for name in names_in(dir, name)?.iter().filter(|name| is_partial(name)) {
+        sys::remove(inner.as_fd(), name)?;
+    }
+    Ok(())
 }
 
 /// Removes a staged name, with all that is beneath it. It never enters a mount point.

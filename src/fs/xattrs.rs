@@ -2,7 +2,9 @@
 
 use super::accounts;
 use crate::job::Options;
-use crate::model::{AclEntry, Bytes, Role, Xattr, XattrValue, Xattrs, annotate};
+use crate::model::{
+    AclEntry, Bytes, Capabilities, Role, SELINUX_LABEL, Xattr, XattrValue, Xattrs, annotate,
+};
 use crate::sys::XattrFile;
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -11,7 +13,6 @@ use std::sync::Arc;
 /// The most bytes of attributes on one file.
 const MOST: usize = 1 << 20;
 
-const SELINUX_LABEL: &[u8] = b"security.selinux";
 const ACL_VERSION: [u8; 4] = 2u32.to_le_bytes();
 
 fn is_acl(name: &[u8]) -> bool {
@@ -26,7 +27,7 @@ fn role_of(tag: u16) -> Option<Role> {
     }
 }
 
-/// SELinux labels are left out: each host's own policy gives them.
+/// The SELinux label is left out: it may be replaced, but is never removed.
 fn names(file: &XattrFile) -> io::Result<Vec<Bytes>> {
     let mut names = file.names()?;
     names.retain(|name| {
@@ -51,6 +52,22 @@ pub fn read(dir: BorrowedFd<'_>, name: &[u8], options: &Options) -> io::Result<X
         return Err(io::Error::other("it has more than 1 MiB of extended attributes"));
     }
     Ok(xattrs)
+}
+
+/// One attribute, if the file has it.
+pub fn one(dir: BorrowedFd<'_>, name: &[u8], attribute: &[u8]) -> Option<Xattr> {
+    let value = XattrValue::Raw(XattrFile::at(dir, name).get(attribute).ok()?);
+    Some(Xattr { name: attribute.into(), value })
+}
+
+pub fn label(dir: BorrowedFd<'_>, name: &[u8]) -> Option<Xattr> {
+    one(dir, name, SELINUX_LABEL)
+}
+
+/// Sets an attribute that `one` has read, and leaves the others.
+pub fn put_back(dir: BorrowedFd<'_>, name: &[u8], xattr: &Xattr) -> io::Result<()> {
+    let XattrValue::Raw(value) = &xattr.value else { return Ok(()) };
+    XattrFile::at(dir, name).set(&xattr.name, value)
 }
 
 /// Whether a file that was made anew in `to` would have the same attributes as `name` in `from`
@@ -94,11 +111,19 @@ fn pack_acl(entries: &[AclEntry]) -> io::Result<Vec<u8>> {
     Ok(ACL_VERSION.into_iter().chain(entries.into_iter().flat_map(packed)).collect())
 }
 
-/// Makes `wanted` the file's attributes, as far as this process may touch them.
-pub fn write(dir: BorrowedFd<'_>, name: &[u8], wanted: &Xattrs) -> io::Result<()> {
+/// Makes `wanted` the file's attributes, as far as it can have them and this process may touch them.
+pub fn write(
+    dir: BorrowedFd<'_>,
+    name: &[u8],
+    wanted: &Xattrs,
+    keeps: &Capabilities,
+) -> io::Result<()> {
     let file = XattrFile::at(dir, name);
     let failed = |name: &Bytes, error| annotate(error, format_args!("cannot set attribute {name}"));
-    let ours = |name: &Bytes| accounts::is_root() || is_acl(name) || name.starts_with(b"user.");
+    let ours = |name: &Bytes| {
+        keeps.keeps_attribute(name)
+            && (accounts::is_root() || is_acl(name) || name.starts_with(b"user."))
+    };
     for name in names(&file)?.into_iter().filter(ours) {
         if !wanted.0.iter().any(|xattr| xattr.name == name) {
             file.remove(&name).map_err(|error| failed(&name, error))?;

@@ -1,7 +1,7 @@
 //! A rule's commands, and what a server tells of its work.
 
 use super::pattern::{PathSet, Pattern};
-use crate::model::{Bytes, ChangeId, Outcome, base_name, tidy};
+use crate::model::{Bytes, ChangeId, Outcome, State, base_name, tidy};
 use std::collections::HashSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -114,6 +114,8 @@ pub enum Notice {
     /// A unified diff of what an undo would change.
     Diff(Bytes, String),
     Warning(Bytes, String),
+    /// What is at the path of a change whose outcome will be `Changed`.
+    FoundInstead(ChangeId, Option<Box<State>>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

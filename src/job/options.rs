@@ -1,7 +1,7 @@
 //! The `-o` options.
 
 use super::text::Mistake;
-use crate::model::{Account, Kind, Role, TooManyAccounts, Who, shown};
+use crate::model::{Account, Kind, Loss, Losses, Role, TooManyAccounts, Who, shown};
 
 macro_rules! flags {
     ($($flag:ident $name:literal,)*) => {
@@ -51,6 +51,9 @@ flags! {
     Atomic "atomic",
     Journal "journal",
     Into "into",
+    InPlace "inplace",
+    KeepDirLinks "keepdirlinks",
+    NoResume "noresume",
 }
 
 /// The letters that stand for options, on the command line and after `install`.
@@ -139,7 +142,8 @@ pub struct UnknownOption {
 
 impl UnknownOption {
     fn new(name: String) -> Self {
-        let others = ["compress", "delta", "fsync", "nofsync", "prefer", "defowner", "defgroup"];
+        let others =
+            ["compress", "delta", "resume", "fsync", "nofsync", "prefer", "defowner", "defgroup"];
         let nearest = nearest(&name, Flag::ALL.iter().map(|flag| flag.name()).chain(others));
         Self { name, nearest }
     }
@@ -208,6 +212,19 @@ impl Options {
         !self.has(if role == Role::User { Flag::NoChkOwner } else { Flag::NoChkGroup })
     }
 
+    /// Those of `losses` that are not in something which the options say not to check.
+    pub fn minded(&self, mut losses: Losses) -> Losses {
+        let unchecked = [
+            (Flag::NoChkOwner, Loss::Owners),
+            (Flag::NoChkGroup, Loss::Groups),
+            (Flag::NoChkMode, Loss::Modes),
+        ];
+        for (_, loss) in unchecked.into_iter().filter(|(flag, _)| self.has(*flag)) {
+            losses = losses.without(loss);
+        }
+        losses
+    }
+
     /// Whether something of this type is sent at all.
     pub fn carries(&self, kind: &Kind) -> bool {
         *kind != Kind::Socket && (!kind.is_node() || self.has(Flag::Devices))
@@ -248,8 +265,12 @@ impl Options {
         if self.has(History) && !self.has(SaveTargets) {
             return Some(OptionConflict::Needs(History, SaveTargets));
         }
-        if self.has(Into) && self.has(Whole) {
-            return Some(OptionConflict::Excludes(Into, Whole));
+        let exclusive =
+            [(Into, Whole), (InPlace, Atomic), (KeepDirLinks, NoDescend), (KeepDirLinks, TwoWay)];
+        if let Some((one, other)) =
+            exclusive.into_iter().find(|(one, other)| self.has(*one) && self.has(*other))
+        {
+            return Some(OptionConflict::Excludes(one, other));
         }
         if !self.has(TwoWay) {
             return None;

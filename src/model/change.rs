@@ -3,7 +3,7 @@
 use super::account::Account;
 use super::entry::{Attrs, Checksum, Digest, Kind, Mode, State, Time, Version, Xattrs};
 use super::error::FileError;
-use super::path::RelPath;
+use super::path::{Name, RelPath};
 use super::text::Bytes;
 
 /// One of a rule's roots, numbered in the order in which they were declared.
@@ -80,6 +80,8 @@ pub enum Action {
     Touch(Time),
     /// Removes anything but a directory that has entries.
     Remove,
+    /// Gives this name to what is listed beside it under one that the host takes for the same.
+    Respell(Name),
 }
 
 /// What must be at a path just before it is changed.
@@ -129,6 +131,7 @@ impl Change {
             Action::Reuse { from, meta: with, .. } => from.path.len() + meta(with),
             Action::HardLink(from) => from.path.len(),
             Action::Rename { from, expect: was } => from.path.len() + expect(was),
+            Action::Respell(old) => old.len(),
             Action::Touch(_) | Action::Remove => 0,
         };
         600 + self.place.path.len() + action + expect(&self.expect)

@@ -23,6 +23,10 @@ pub struct Time {
 }
 
 impl Time {
+    pub fn in_nanos(self) -> i128 {
+        i128::from(self.seconds) * 1_000_000_000 + i128::from(self.nanos)
+    }
+
     /// Whether this is `exact`, as a file system or protocol with a coarser clock would keep it.
     pub fn is_cut_of(self, exact: Self) -> bool {
         let cut = |digits| exact.nanos - exact.nanos % 10u32.pow(digits);
@@ -50,8 +54,9 @@ impl Mode {
     pub const OWNER_WRITE: u32 = 0o200;
     pub const STICKY: u32 = 0o1000;
     pub const SETGID: u32 = 0o2000;
+    pub const SETUID: u32 = 0o4000;
 
-    pub fn new(bits: u32) -> Self {
+    pub const fn new(bits: u32) -> Self {
         Self((bits & 0o7777) as u16)
     }
 
@@ -152,7 +157,22 @@ pub struct Xattr {
 pub struct Xattrs(pub Arc<Vec<Xattr>>);
 
 impl Xattrs {
-    /// Those that a server with these powers can set.
+    pub fn get(&self, name: &[u8]) -> Option<&Xattr> {
+        self.0.iter().find(|xattr| xattr.name[..] == *name)
+    }
+
+    pub fn without(&self, name: &[u8]) -> Self {
+        Self(Arc::new(self.0.iter().filter(|xattr| xattr.name[..] != *name).cloned().collect()))
+    }
+
+    /// With these too, whose names it must not have.
+    pub fn with(&self, more: impl IntoIterator<Item = Xattr>) -> Self {
+        let mut all: Vec<_> = self.0.iter().cloned().chain(more).collect();
+        all.sort_by(|a, b| a.name.cmp(&b.name));
+        Self(Arc::new(all))
+    }
+
+    /// Those that a server with these privileges can set.
     pub fn within(&self, privileges: &Privileges) -> Self {
         if *privileges == Privileges::Root {
             return self.clone();
@@ -236,6 +256,13 @@ impl State {
     /// Whether contents that were read under this state are sure to be there `now`.
     pub fn vouches_for(&self, now: &Self) -> bool {
         self.stamp.age == Age::Settled && self.looks_like(now)
+    }
+
+    /// Whether this is the file that was seen as `earlier`, with the same size and time or longer.
+    pub fn extends(&self, earlier: &Self) -> bool {
+        self.stamp.inode == earlier.stamp.inode
+            && (self.kind.size() > earlier.kind.size()
+                || (&self.kind, self.mtime) == (&earlier.kind, earlier.mtime))
     }
 
     pub fn is_hard_linked(&self) -> bool {

@@ -1,6 +1,6 @@
 //! Why one path could not be read or changed.
 
-use super::text::cause;
+use super::text::{cause, shown};
 use std::{fmt, io};
 
 /// A reason may come from another machine, so beyond its class it is only text, to be shown.
@@ -9,6 +9,9 @@ pub enum FileError {
     /// Permissions, or a read-only file system, forbid it.
     #[error("{0}")]
     Denied(Box<str>),
+    /// There is no space, inode or quota left.
+    #[error("{0}")]
+    NoRoom(Box<str>),
     #[error("{0}")]
     Other(Box<str>),
 }
@@ -16,8 +19,13 @@ pub enum FileError {
 impl FileError {
     pub fn text(&self) -> &str {
         match self {
-            Self::Denied(text) | Self::Other(text) => text,
+            Self::Denied(text) | Self::NoRoom(text) | Self::Other(text) => text,
         }
+    }
+
+    /// Why a name is left out where the file system takes it for `other`.
+    pub fn same_name_as(other: &[u8]) -> Self {
+        format!("the file system takes it for the same name as {}", shown(other)).into()
     }
 
     /// Says what it was that failed.
@@ -25,6 +33,7 @@ impl FileError {
         let text = format!("{what}: {self}").into();
         match self {
             Self::Denied(_) => Self::Denied(text),
+            Self::NoRoom(_) => Self::NoRoom(text),
             Self::Other(_) => Self::Other(text),
         }
     }
@@ -35,6 +44,9 @@ impl From<&io::Error> for FileError {
         match error.kind() {
             io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem => {
                 Self::Denied(cause(error).into())
+            }
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+                Self::NoRoom(cause(error).into())
             }
             _ => Self::Other(cause(error).into()),
         }

@@ -5,6 +5,7 @@
 //! through the frozen layouts of `content::v1`.
 
 mod account;
+mod capabilities;
 mod change;
 mod entry;
 mod error;
@@ -12,9 +13,13 @@ mod location;
 mod lock;
 mod path;
 mod side;
+mod spelling;
 mod text;
 
 pub use account::{Account, Privileges, Role, TooManyAccounts, Who};
+pub use capabilities::{
+    Capabilities, FILE_CAPABILITIES, Loss, Losses, SELINUX_LABEL, TimeRange, Volume, Volumes,
+};
 pub use change::{
     Action, Applied, Change, ChangeId, Displaced, Expect, Meta, Op, Outcome, Piece, Place, RootId,
 };
@@ -27,4 +32,5 @@ pub use location::{DirIdentity, Location, Mount};
 pub use lock::lock;
 pub use path::{MAX_PATH, Name, RelPath, base_name, join, tidy};
 pub use side::Side;
+pub use spelling::lookalikes;
 pub use text::{Bytes, annotate, cause, hex, printable, shell_quote, shown};

@@ -3,7 +3,9 @@
 use super::counters::{Count, Counters};
 use super::spec::Class;
 use crate::job::{ChangeCounts, HookKind, Notice, Run, RunId, Stream, UndoMode, UndoProgress};
-use crate::model::{Account, Attrs, Bytes, Displaced, Mode, Side, State, Time, printable, shown};
+use crate::model::{
+    Account, Attrs, Bytes, Displaced, Losses, Mode, Side, State, Time, printable, shown,
+};
 use std::fmt;
 
 /// Whether a change was made, or only found to be needed.
@@ -113,6 +115,16 @@ pub enum Event<'a> {
         to: &'a [Bytes],
     },
     Notice(&'a str),
+    /// A directory takes the place of a symbolic link.
+    LinkReplaced {
+        path: &'a [u8],
+        completion: Completion,
+    },
+    /// What the side could not keep of all that it was sent.
+    Lost {
+        side: Side,
+        losses: Losses,
+    },
     Warning {
         path: &'a [u8],
         message: &'a str,
@@ -144,7 +156,8 @@ impl<'a> Event<'a> {
     /// The event in what a server told, if it needs nothing from the client to be one.
     pub fn of_notice(notice: &'a Notice) -> Option<Self> {
         Some(match notice {
-            Notice::Outcome(..) | Notice::Print(_) | Notice::Mail(_) => return None,
+            Notice::Outcome(..) | Notice::FoundInstead(..) => return None,
+            Notice::Print(_) | Notice::Mail(_) => return None,
             Notice::Made(path) => Self::on_host(ChangeKind::Mkdir, Completion::Done, path),
             Notice::Restored(path) => Self::on_host(ChangeKind::Restore, Completion::Done, path),
             Notice::Withdrawn(path) => Self::on_host(ChangeKind::Remove, Completion::Done, path),
@@ -187,7 +200,8 @@ impl<'a> Event<'a> {
             | Self::Command { .. }
             | Self::Output { stream: Stream::Out, .. } => Class::Change,
             Self::Diff { .. } | Self::Newer { .. } | Self::Notify { .. } => Class::Info,
-            Self::Conflict { .. } | Self::Warning { .. } => Class::Warning,
+            Self::LinkReplaced { .. } => Class::Notice,
+            Self::Conflict { .. } | Self::Warning { .. } | Self::Lost { .. } => Class::Warning,
             Self::Error { fault: Fault::Host, .. } => Class::Fatal,
             Self::Error { .. } | Self::Output { stream: Stream::Err, .. } => Class::Error,
             Self::Debug(_) => Class::Debug,
@@ -208,6 +222,17 @@ impl<'a> Event<'a> {
             Self::Error { fault: Fault::Host, .. } => Count::HostErrors,
             _ => return None,
         })
+    }
+
+    /// Whether it goes to standard error although it is no error. Scripts know the lines on standard
+    /// output, and these are not among them.
+    pub fn is_aside(&self) -> bool {
+        matches!(
+            self,
+            Self::Kept { why: Displaced::KeepInCase, .. }
+                | Self::LinkReplaced { .. }
+                | Self::Lost { .. }
+        )
     }
 
     /// Whether `quiet` keeps it off standard output.
@@ -352,6 +377,16 @@ impl fmt::Display for Event<'_> {
                     shown(at)
                 )
             }
+            Self::LinkReplaced { path, completion } => write!(
+                f,
+                "{}: a directory {} this symbolic link; -okeepdirlinks follows it instead",
+                shown(path),
+                if completion == Completion::Done { "has replaced" } else { "would replace" }
+            ),
+            Self::Lost { side: Side::Here, losses } => {
+                write!(f, "Warning: this machine cannot keep {losses}")
+            }
+            Self::Lost { losses, .. } => write!(f, "Warning: the host cannot keep {losses}"),
             Self::Newer { source } => write!(f, "{}: file is newer", shown(source)),
             Self::Command { kind, command } => {
                 write!(f, "{} \"{}\"", kind.keyword(), printable(command))

@@ -101,6 +101,11 @@ fn record(event: &Event<'_>) -> Option<JsonObject> {
             .with("to", to.iter().map(ToString::to_string).collect::<Vec<_>>()),
         Event::Notice(message) => JsonObject::new("notice").with("message", message),
         Event::Debug(message) => JsonObject::new("debug").with("message", message),
+        Event::LinkReplaced { .. } => JsonObject::new("notice").with("message", event.to_string()),
+        Event::Lost { losses, .. } => JsonObject::new("warning")
+            .bytes("path", b"")
+            .with("message", event.to_string())
+            .with("lost", losses.names().collect::<Vec<_>>()),
         Event::Warning { path, message } => {
             JsonObject::new("warning").bytes("path", path).with("message", message)
         }

@@ -7,7 +7,7 @@ use super::progress::{Progress, TerminalProbe};
 use super::spec::{Class, Classes, Facility, LogSpec};
 use super::syslog::Syslog;
 use crate::job::{Flag, Job, Notice, UndoMode};
-use crate::model::{Displaced, cause, lock, printable};
+use crate::model::{Losses, Side, cause, lock, printable};
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
@@ -72,7 +72,7 @@ impl Log {
     }
 
     pub fn unlisted(self: &Arc<Self>, name: String) -> HostLog {
-        HostLog { log: self.clone(), name, counters: Arc::default() }
+        HostLog { log: self.clone(), name, counters: Arc::default(), losses: Arc::default() }
     }
 
     fn aside<T>(&self, write: impl FnOnce() -> T) -> T {
@@ -137,9 +137,26 @@ pub struct HostLog {
     pub log: Arc<Log>,
     pub name: String,
     pub counters: Arc<Counters>,
+    /// What each side could not keep, which is told once for all rules.
+    losses: Arc<Mutex<[Losses; 2]>>,
 }
 
 impl HostLog {
+    pub fn note_losses(&self, side: Side, more: Losses) {
+        let losses = &mut lock(&self.losses)[side];
+        *losses = losses.and(more);
+    }
+
+    /// Warns of what has been noted since the last time.
+    pub fn warn_of_losses(&self) {
+        let noted = std::mem::take(&mut *lock(&self.losses));
+        for (side, losses) in Side::BOTH.into_iter().zip(noted) {
+            if losses.names().next().is_some() {
+                self.emit(&Event::Lost { side, losses });
+            }
+        }
+    }
+
     pub fn emit(&self, event: &Event<'_>) {
         self.route(event, self.log.format);
     }
@@ -171,8 +188,7 @@ impl HostLog {
                 }
             }
             OutputFormat::Quiet if event.is_routine() => {}
-            // Scripts know the lines on standard output, so these two stay off it.
-            _ if wanted && matches!(event, Event::Kept { why: Displaced::KeepInCase, .. }) => {
+            _ if wanted && event.is_aside() => {
                 let _ = log.exclusively(|| io::stderr().write_all(line.as_bytes()));
             }
             _ if is_undoing && log.progress.is_none() => {}

@@ -7,9 +7,10 @@
 mod answers;
 pub mod classic;
 mod log;
+mod mounts;
 mod policy;
 mod session;
 mod survey;
 
-pub use policy::{CommandPolicy, ServerPolicy, WritePolicy};
+pub use policy::{CommandPolicy, ServerPolicy};
 pub use session::serve_framed;

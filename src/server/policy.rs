@@ -1,6 +1,6 @@
 //! What the host's administrator allows a client to do.
 
-use crate::fs::Access;
+use crate::fs::{Access, WritePolicy};
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -10,18 +10,10 @@ pub enum CommandPolicy {
     Refused,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum WritePolicy {
-    #[default]
-    Allowed,
-    Refused,
-}
-
 #[derive(Clone, Debug, Default)]
 pub struct ServerPolicy {
     pub access: Access,
     pub commands: CommandPolicy,
-    pub writes: WritePolicy,
     /// How long the client may be silent.
     pub idle_timeout: Option<Duration>,
 }
@@ -37,7 +29,7 @@ pub enum PolicyError {
 
 impl ServerPolicy {
     pub fn may_write(&self) -> Result<(), PolicyError> {
-        match self.writes {
+        match self.access.writes {
             WritePolicy::Allowed => Ok(()),
             WritePolicy::Refused => Err(PolicyError::ReadOnly),
         }

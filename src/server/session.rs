@@ -1,5 +1,6 @@
 //! One connection: the greeting, then requests in order until the client hangs up.
 
+use super::answers::FileServer;
 use super::log::ServerLog;
 use super::policy::ServerPolicy;
 use super::{answers, survey};
@@ -30,10 +31,14 @@ struct Replies {
     notices: Vec<Notice>,
     /// The first failure to write. It ends the session once the request in hand is done.
     broken: Option<io::Error>,
+    features: Features,
 }
 
 impl NoticeSink for Replies {
     fn notify(&mut self, notice: Notice) {
+        if matches!(notice, Notice::FoundInstead(..)) && !self.features.has(Features::HOSTS) {
+            return;
+        }
         let logged = self.record.notice(&notice);
         self.notices.push(notice);
         self.notices.extend(logged);
@@ -72,6 +77,7 @@ struct OpenRule {
     /// Absent if the client is release 7.0.
     run_info: Option<RunInfo>,
     applier: Applier,
+    files: FileServer,
     /// Whether a root is there to be changed; a rule that only verifies runs no commands.
     changes: bool,
 }
@@ -114,8 +120,8 @@ pub fn serve_framed(port: Port, policy: &ServerPolicy) -> io::Result<()> {
         ..Shell::default()
     };
     keep_alive(&sender, &receiver, &shell);
-    let replies =
-        Replies { sender, record: ServerLog::default(), notices: Vec::new(), broken: None };
+    let (record, features) = (ServerLog::default(), hello.features);
+    let replies = Replies { sender, record, notices: Vec::new(), broken: None, features };
     let (rule, journals, undo_preview) = Default::default();
     let mut session =
         ServerSession { policy, hello, shell, receiver, replies, rule, journals, undo_preview };
@@ -188,20 +194,33 @@ impl ServerSession<'_> {
         let applier = &mut open.applier;
         match request {
             Request::Roots(roots) => {
-                for root in &roots {
-                    open.add_root(root, self.policy)?;
+                for mut root in roots {
+                    // Only a client that hears of partial files resumes from them.
+                    if !replies.features.has(Features::HOSTS) {
+                        root.options = root.options.with(Flag::NoResume);
+                    }
+                    open.add_root(&root, self.policy)?;
                 }
             }
-            Request::Survey(roots) => {
-                survey::answer(context, roots, &mut self.receiver, &mut replies.sender)?
-            }
+            Request::Survey(roots) => survey::answer(
+                context,
+                roots,
+                replies.features,
+                &mut self.receiver,
+                &mut replies.sender,
+            )?,
             Request::Outlines(_) | Request::Outlined(_) => return Err(survey::misplaced().into()),
-            Request::Hash(files) => replies.send(&answers::hash(context, &files)?)?,
-            Request::Sign(file) => replies.send(&answers::sign(context, &file)?)?,
-            Request::Search(place, signature) => {
-                replies.send(&answers::search(context, &place, &signature)?)?
+            Request::Hash(files) => {
+                for reply in open.files.hash(&files)? {
+                    replies.send(&reply)?;
+                }
             }
-            Request::Fetch(files) => answers::fetch(context, &files, &mut replies.sender)?,
+            Request::Sign(file) => replies.send(&open.files.sign(&file)?)?,
+            Request::Search(place, signature) => {
+                replies.send(&open.files.search(place, &signature)?)?
+            }
+            Request::Fetch(files) => open.files.fetch(&files, &mut replies.sender)?,
+            Request::Confuses(pairs) => replies.send(&answers::confuses(context, pairs)?)?,
             Request::Apply(ops) => {
                 self.journals = None;
                 applier.apply(ops, data, replies)?
@@ -352,6 +371,7 @@ impl ServerSession<'_> {
         self.rule = Some(OpenRule {
             name,
             run_info: None,
+            files: FileServer::new(context.clone(), self.hello.features),
             applier: Applier::new(context, runner),
             changes: false,
         });

@@ -1,10 +1,13 @@
 //! Scans a rule's roots, and lists the directories that differ from the client's outline.
 
+use super::mounts::{VolumeTeller, follow_link, shared_dirs};
 use crate::apply::ApplyContext;
-use crate::content::{Summary, SummaryFields, summarise};
+use crate::content::{NameKey, Summary, SummaryFields, summarise};
+use crate::fs::Labels;
 use crate::fs::{Cursor, MOUNT_POINT, Mounts, ResolvedRoot, Scan, StaleTemps, Visitor, accounts};
 use crate::job::Flag;
 use crate::model::{Entry, Found, Listing, Place, RelPath, RootId, lock};
+use crate::protocol::framed::Features;
 use crate::protocol::framed::{DirKey, Finding, Outline, Packer, Receiver, Reply, Request, Sender};
 use crate::protocol::lost;
 use rayon::prelude::*;
@@ -44,8 +47,13 @@ struct Surveyor<'a> {
     /// Listings that were ready before the outlines came.
     early: Mutex<Vec<(RootId, Listing)>>,
     /// Mount points beneath roots with `remove`. Only the outlines tell whether to enter them.
+    /// A link that is followed waits here too.
     mounts: Mutex<Vec<(RootId, RelPath)>>,
     out: Mutex<io::Result<Packer<'a, Finding, Reply>>>,
+    /// Absent if the client is too old to hear of volumes and partial files.
+    volumes: Option<VolumeTeller<'a>>,
+    /// The links that are followed, with their targets.
+    links: Mutex<Vec<(Place, RelPath)>>,
 }
 
 /// Whether the client needs to know of directories that only the host has.
@@ -67,19 +75,23 @@ fn may_delete_from(tree: &ResolvedRoot) -> bool {
 pub fn answer(
     context: &ApplyContext,
     roots: Range<u32>,
+    features: Features,
     receiver: &mut Receiver,
     sender: &mut Sender,
 ) -> io::Result<()> {
     let trees = roots
+        .clone()
         .map(|root| Ok((RootId(root), context.tree(RootId(root))?)))
         .collect::<io::Result<Vec<_>>>()?;
     let out = Mutex::new(Ok(Packer::new(sender, Reply::Findings, None)));
-    let (outlines, early, mounts) = Default::default();
-    let surveyor = Surveyor { context, outlines, early, mounts, out };
+    let (outlines, early, mounts, links) = Default::default();
+    let volumes = features.has(Features::HOSTS).then(|| VolumeTeller::new(context));
+    let surveyor = Surveyor { context, outlines, early, mounts, out, volumes, links };
     // A whole tree can be scanned while the client is still scanning its own. Otherwise the
     // outline must come first: it keeps the scan out of whatever else lies in the destination.
-    let (whole, guided): (Vec<_>, Vec<_>) =
-        trees.into_iter().partition(|(_, tree)| wants_everything(tree) && !is_inspected(tree));
+    let (whole, guided): (Vec<_>, Vec<_>) = trees.into_iter().partition(|(_, tree)| {
+        wants_everything(tree) && !is_inspected(tree) && !tree.options().has(Flag::KeepDirLinks)
+    });
     std::thread::scope(|scope| {
         if !whole.is_empty() {
             scope.spawn(|| surveyor.scan(&whole));
@@ -92,6 +104,10 @@ pub fn answer(
     surveyor.visit_mounts()?;
     let early = std::mem::take(&mut *lock(&surveyor.early));
     early.into_par_iter().for_each(|(root, listing)| surveyor.offer(root, listing));
+    let shared = shared_dirs(context, &lock(&surveyor.links));
+    surveyor.tell(
+        shared.into_iter().filter(|place| roots.contains(&place.root.0)).map(Finding::Shared),
+    );
     surveyor.out.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner)?.flush()
 }
 
@@ -118,7 +134,50 @@ impl Surveyor<'_> {
         let stale_temps =
             if tree.options().has(Flag::Verify) { StaleTemps::Leave } else { StaleTemps::Sweep };
         let mounts = if may_delete_from(tree) { Mounts::Stop } else { Mounts::Enter };
-        Scan::new(tree, &self.context.filter, stale_temps).at_mounts(mounts)
+        // In a two-way rule, each side keeps the labels that its own policy gives.
+        let compares_labels = self.volumes.is_some() && !tree.options().has(Flag::TwoWay);
+        let labels = if compares_labels { Labels::Read } else { Labels::Leave };
+        Scan::new(tree, &self.context.filter, stale_temps).at_mounts(mounts).with_labels(labels)
+    }
+
+    /// For `keepdirlinks`: follows `found` if it is a link where the source has a directory.
+    fn follow(
+        &self,
+        root: RootId,
+        tree: &ResolvedRoot,
+        path: &RelPath,
+        found: &Found,
+    ) -> Option<Found> {
+        let is_link = found.state().is_some_and(|state| state.kind.is_link());
+        if !(is_link && self.source_has(root, path)) {
+            return None;
+        }
+        let target = follow_link(tree, path)?;
+        lock(&self.links).push((Place { root, path: path.clone() }, target));
+        self.scan_of(tree).look(&mut Cursor::default(), path)
+    }
+
+    /// For `inplace`, which must not write through one name into another.
+    fn note_hard_link(&self, tree: &ResolvedRoot, found: &Found, path: impl FnOnce() -> RelPath) {
+        if let Some(state) = found.state().filter(|state| state.is_hard_linked()) {
+            lock(&self.context.linked)
+                .entry(state.stamp.identity())
+                .or_default()
+                .insert(tree.anchor(&path()));
+        }
+    }
+
+    /// Sends findings that an older client does not know.
+    fn tell(&self, findings: impl IntoIterator<Item = Finding>) {
+        let encoded_len = |finding: &Finding| match finding {
+            Finding::Volume(place, _) | Finding::Shared(place) => place.path.len() + 600,
+            _ => 16,
+        };
+        let findings: Vec<_> =
+            findings.into_iter().map(|finding| (encoded_len(&finding), finding)).collect();
+        if self.volumes.is_some() && !findings.is_empty() {
+            self.send(findings);
+        }
     }
 
     fn source_has(&self, root: RootId, dir: &RelPath) -> bool {
@@ -147,9 +206,27 @@ impl Surveyor<'_> {
             if !tree.options().has(Flag::Verify)
                 && swept.insert((tree.root.base.clone(), tree.root.rest.parent()))
             {
-                scan.sweep_beside(&mut cursor, &RelPath::ROOT);
+                self.tell(
+                    scan.sweep_beside(&mut cursor, &RelPath::ROOT)
+                        .into_iter()
+                        .map(Finding::Partial),
+                );
             }
-            let top = scan.look(&mut cursor, &RelPath::ROOT);
+            let mut top = scan.look(&mut cursor, &RelPath::ROOT);
+            if let Some(found) = &top
+                && tree.options().has(Flag::KeepDirLinks)
+            {
+                top = self.follow(*root, tree, &RelPath::ROOT, found).or(top);
+            }
+            if let Some(found) = &top
+                && tree.options().has(Flag::InPlace)
+            {
+                self.note_hard_link(tree, found, || RelPath::ROOT);
+            }
+            if let Some(volumes) = self.volumes.as_ref().filter(|_| top != Some(Found::Excepted)) {
+                let device = top.as_ref().and_then(Found::state).map(|top| top.stamp.device);
+                self.tell(volumes.of_root(*root, tree, device));
+            }
             let is_dir = top.as_ref().is_some_and(Found::is_dir);
             let encoded_len =
                 top.as_ref().and_then(Found::state).map_or(600, |state| state.max_encoded_len());
@@ -186,11 +263,18 @@ impl Surveyor<'_> {
         else {
             return;
         };
+        let Ok(tree) = &self.context.tree(root) else { return };
+        if let (Some(volumes), Ok(entries)) = (&self.volumes, &entries) {
+            self.tell(volumes.of_mount_points(root, tree, &path, entries));
+        }
         let theirs = dirs.get(&DirKey::of(&path)).copied().flatten();
         if theirs.is_some()
             && entries.as_ref().is_ok_and(|entries| summarise(entries, *fields) == theirs)
         {
             return;
+        }
+        if let (Some(volumes), Ok(_)) = (&self.volumes, &entries) {
+            self.tell(volumes.of_dir(root, tree, &path));
         }
         let end =
             (path.len() + 600, Finding::Dir(Place { root, path }, entries.as_ref().err().cloned()));
@@ -223,7 +307,26 @@ impl Visitor for RootVisitor<'_, '_> {
         })
     }
 
-    fn visit(&self, listing: Listing) {
+    fn found_partial(&self, target: NameKey) {
+        self.surveyor.tell([Finding::Partial(target)]);
+    }
+
+    fn visit(&self, mut listing: Listing) {
+        let Self { surveyor, root, tree } = *self;
+        if tree.options().has(Flag::KeepDirLinks) {
+            for entry in listing.entries.iter_mut().flatten() {
+                let path = listing.path.child(&entry.name);
+                if let Some(dir) = surveyor.follow(root, tree, &path, &entry.found) {
+                    entry.found = dir;
+                    lock(&surveyor.mounts).push((root, path));
+                }
+            }
+        }
+        if tree.options().has(Flag::InPlace) {
+            for entry in listing.readable() {
+                surveyor.note_hard_link(tree, &entry.found, || listing.path.child(&entry.name));
+            }
+        }
         match self.surveyor.outlines.get() {
             Some(_) => self.surveyor.offer(self.root, listing),
             None => lock(&self.surveyor.early).push((self.root, listing)),

@@ -6,7 +6,7 @@ use super::record_file::{Lock, StateFormat};
 use crate::content::v1;
 use crate::fs::state_dir;
 use crate::job::{Root, UndoProgress};
-use crate::model::{Bytes, RelPath, Time, Version, hex};
+use crate::model::{Bytes, Name, RelPath, Time, Version, hex};
 use crate::sys::Heartbeat;
 use serde::{Deserialize, Serialize};
 use std::io;
@@ -59,6 +59,8 @@ pub enum JournalEntry {
     Changed(Box<Transition>),
     /// The time that a directory or link had.
     Time(#[serde(with = "v1")] Time),
+    /// The name under which it was listed, which the file system takes for the same.
+    Spelling(Name),
 }
 
 #[derive(Serialize, Deserialize)]

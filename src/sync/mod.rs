@@ -4,6 +4,7 @@
 //! both, the decision is a pure function of what the scans found, so a preview and a real run cannot
 //! disagree. Both send what they decide through `transfer`.
 
+mod losses;
 pub mod push;
 mod transfer;
 pub mod twoway;

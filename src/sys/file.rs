@@ -145,6 +145,13 @@ pub fn create_private(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<File> {
     Ok(fs::openat(dir, name, flags, raw(Mode::new(0o600)))?.into())
 }
 
+/// Opens a file that exists, to write over its contents.
+pub fn open_to_overwrite(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<File> {
+    let flags =
+        OFlags::WRONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+    Ok(fs::openat(dir, name, flags, fs::Mode::empty())?.into())
+}
+
 /// Makes or empties a file, and opens it for appending.
 pub fn open_log(dir: BorrowedFd<'_>, name: &[u8], links: Links) -> io::Result<File> {
     let mut flags =
@@ -205,9 +212,10 @@ pub fn remove_dir(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
     Ok(fs::unlinkat(dir, name, AtFlags::REMOVEDIR)?)
 }
 
+/// Some FUSE file systems ignore a request that omits the time of access, so that is set too.
 fn times(mtime: Time) -> Timestamps {
     Timestamps {
-        last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
+        last_access: Timespec { tv_sec: now().seconds, tv_nsec: 0 },
         last_modification: Timespec {
             tv_sec: mtime.seconds,
             tv_nsec: mtime.nanos.min(999_999_999).into(),

@@ -1,7 +1,7 @@
 //! What needs Linux: its own system calls and flags, `/proc` and `/sys`.
 
 use super::file::{FileType, Links, fstat, lstat, raw, rename};
-use crate::model::{Bytes, Mode, join};
+use crate::model::{Bytes, Mode, Role, join};
 use rustix::event::PollFlags;
 use rustix::fs::{
     self, AtFlags, Gid, OFlags, RenameFlags, ResolveFlags, StatxAttributes, StatxFlags, Uid,
@@ -9,9 +9,11 @@ use rustix::fs::{
 use rustix::io::Errno;
 use rustix::process::{Pid, PidfdFlags, Signal};
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 /// Tells of a peer that has closed its end, while there is still something to read.
 pub(super) const HUNG_UP: PollFlags = PollFlags::RDHUP;
@@ -65,6 +67,39 @@ pub fn open_to_read(dir: BorrowedFd<'_>, name: &[u8], links: Links) -> io::Resul
 
 pub fn open_to_list(dir: BorrowedFd<'_>, name: &[u8], links: Links) -> io::Result<OwnedFd> {
     open_quietly(dir, name, OFlags::DIRECTORY, links)
+}
+
+/// A new file without a name, if the file system of `dir` has such a thing. Those that do also have
+/// symbolic and hard links.
+pub fn create_unnamed(dir: BorrowedFd<'_>) -> io::Result<std::fs::File> {
+    let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+    Ok(fs::openat(dir, ".", flags, raw(Mode::new(0o600)))?.into())
+}
+
+/// Fails if the file cannot grow to `size`, as far as the file system can tell beforehand.
+pub fn reserve_room(file: impl AsFd, size: u64) -> io::Result<()> {
+    match fs::fallocate(file, fs::FallocateFlags::KEEP_SIZE, 0, size) {
+        Err(error @ (Errno::NOSPC | Errno::DQUOT | Errno::FBIG)) => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+/// Whether a file can be given to this user or group. A container may have only some numbers.
+pub fn has_id(role: Role, id: u32) -> bool {
+    static MAPS: LazyLock<[Option<Vec<Range<u64>>>; 2]> = LazyLock::new(|| {
+        let range = |line: &str| match line
+            .split_whitespace()
+            .flat_map(str::parse)
+            .collect::<Vec<u64>>()[..]
+        {
+            [first, _, count] => Some(first..first + count),
+            _ => None,
+        };
+        ["/proc/self/uid_map", "/proc/self/gid_map"].map(|path| {
+            Some(std::fs::read_to_string(path).ok()?.lines().filter_map(range).collect())
+        })
+    });
+    MAPS[role as usize].as_ref().is_none_or(|map| map.iter().any(|ids| ids.contains(&id.into())))
 }
 
 /// The names in a directory that is open to be listed.
@@ -243,6 +278,11 @@ impl XattrFile {
     pub fn remove(&self, name: &[u8]) -> io::Result<()> {
         Ok(fs::lremovexattr(&self.0[..], name)?)
     }
+}
+
+/// Whether an open file takes this extended attribute.
+pub fn takes_xattr(file: impl AsFd, name: &[u8], value: &[u8]) -> bool {
+    fs::fsetxattr(file, name, value, fs::XattrFlags::empty()).is_ok()
 }
 
 /// Tells apart the containers of one machine, in which process numbers mean other things.

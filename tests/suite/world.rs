@@ -213,6 +213,24 @@ impl World {
         self.mounts.borrow_mut().push(self.top.join(dir));
     }
 
+    /// Mounts an exFAT file system, likewise. It has no owners, modes or links, and ignores case.
+    pub fn mount_exfat(&self, dir: &str) {
+        self.mount_by(dir, "truncate -s 16M $image; mkfs.exfat $image > /dev/null; loop=$(losetup -f --show $image)
+             mount.exfat-fuse $loop $dir > /dev/null 2>&1; losetup -d $loop");
+    }
+
+    /// Likewise, by a script that has `$dir`, and `$image` as a name for its own use.
+    pub fn mount_by(&self, dir: &str, script: &str) {
+        let image = self.mounts.borrow().len();
+        self.as_root(&format!("dir={dir} image=$TOP/image{image}; mkdir -p $dir; {script}"));
+        self.mounts.borrow_mut().push(self.top.join(dir));
+    }
+
+    /// Has the hosts' servers run behind these words from now on.
+    pub fn serve_with(&self, words: &str) {
+        self.sh(&format!("sed -i 's|^exec /bin/sh|exec {words} /bin/sh|' bin/rsh"));
+    }
+
     /// Mounts one path of the world on another, likewise.
     pub fn bind(&self, from: &str, to: &str) {
         self.as_root(&format!("mount --bind {from} {to}"));

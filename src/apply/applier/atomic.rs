@@ -58,6 +58,7 @@ impl Applier {
     /// Drops all that is staged, and takes back an atomic rule's commit unless it is confirmed.
     pub fn roll_back(&mut self, sink: &mut dyn NoticeSink) {
         self.stager.abandon();
+        self.stalled.clear();
         for _ in 0..std::mem::take(&mut self.in_flight) {
             drop(self.results.1.recv());
         }

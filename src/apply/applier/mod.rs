@@ -2,6 +2,7 @@
 //! commits them in batches, in the client's order.
 
 mod atomic;
+mod intake;
 mod prepare;
 
 use crate::apply::context::ApplyContext;
@@ -10,22 +11,23 @@ use crate::apply::journal::Journal;
 use crate::apply::revocable::Revocable;
 use crate::apply::stage::{Staged, StagedKind, StagedOp};
 use crate::apply::stager::{Stager, StagingResult};
-use crate::fs::{AnchoredPath, Cursor, ResolvedPath};
+use crate::fs::{AnchoredPath, Cursor, ResolvedPath, stat};
 use crate::hooks::{HookRunner, NoticeSink};
-use crate::job::{ChangeEffect, ChangedPath, Flag, Flush, Notice, RunInfo, Timing};
-use crate::model::{Action, Kind, Op, Outcome, Piece, cause, lock};
+use crate::job::{ChangeEffect, ChangedPath, Flush, Notice, RunInfo, Timing};
+use crate::model::{FileError, Op, Outcome, cause, lock};
 use crate::report::ChangeKind;
 use crate::sys;
 use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-/// A batch is committed when it holds this many changes or bytes, or is this old.
-const BATCH: (usize, u64, Duration) = (4096, 256 << 20, Duration::from_secs(1));
+/// Operations of whole files, with their data.
+type Frame = (Vec<Op>, Vec<u8>);
 
-type WorkerResult = io::Result<Vec<StagingResult>>;
+/// What a worker has staged, and the rest of its frame if the room ran out.
+type WorkerResult = io::Result<(Vec<StagingResult>, Option<Frame>)>;
 
 /// How far a revocable commit has got.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,6 +43,8 @@ pub struct Applier {
     stager: Stager,
     results: (Sender<WorkerResult>, Receiver<WorkerResult>),
     in_flight: usize,
+    /// What the workers found no room for. It is staged again when there is nothing else to commit.
+    stalled: Vec<Frame>,
     /// Staged, and yet to be vetted.
     pending: Vec<Staged>,
     pending_bytes: u64,
@@ -59,51 +63,8 @@ pub struct Applier {
     confirmed: Option<Vec<ChangedPath>>,
 }
 
-/// Whether an operation neither needs an earlier change to be visible nor is needed by a later one.
-fn is_independent(op: &Op) -> bool {
-    match op {
-        Op::Piece(_) => true,
-        Op::Change(change) => match &change.action {
-            Action::Put(kind, _) => !kind.is_dir(),
-            action => matches!(action, Action::Reuse { .. }),
-        },
-    }
-}
-
-fn ends_between_files(ops: &[Op]) -> bool {
-    match ops.last() {
-        Some(Op::Piece(piece)) => matches!(piece, Piece::End(_) | Piece::Abandon(_)),
-        Some(Op::Change(change)) => !matches!(change.action, Action::Put(Kind::File { .. }, _)),
-        None => true,
-    }
-}
-
-/// Whether new files can go into place straight from the thread that wrote them.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum CommitMode {
-    Direct,
-    Batched,
-}
-
-fn take(
-    stager: &mut Stager,
-    op: Op,
-    data: &mut &[u8],
-    commit_mode: CommitMode,
-) -> io::Result<Option<StagingResult>> {
-    let Some(mut taken) = stager.take(op, data)? else { return Ok(None) };
-    let options = taken.staged.at.tree.options();
-    let direct = commit_mode == CommitMode::Direct
-        && options.flush != Flush::Everything
-        && !options.has(Flag::TwoWay);
-    if direct && taken.ended.is_none() && taken.staged.commit_if_new(&mut stager.cursor) {
-        taken.ended = Some(Outcome::Done);
-    }
-    Ok(Some(taken))
-}
-
 fn unjournalled(error: &io::Error) -> Outcome {
-    Outcome::Failed(format!("cannot journal it: {}", cause(error)).into())
+    Outcome::Failed(FileError::from(error).about("cannot journal it"))
 }
 
 fn changed_path(staged: &Staged, cursor: &mut Cursor) -> Option<ChangedPath> {
@@ -113,7 +74,9 @@ fn changed_path(staged: &Staged, cursor: &mut Cursor) -> Option<ChangedPath> {
     };
     let effect = match &staged.operation {
         StagedOp::Touch(_) => return None,
-        StagedOp::Place(StagedKind::Dir) | StagedOp::Remove => ChangeEffect::Other,
+        StagedOp::Place(StagedKind::Dir) | StagedOp::Remove | StagedOp::Respell(_) => {
+            ChangeEffect::Other
+        }
         StagedOp::Adjust(_) if is_dir(&staged.at.anchored) => ChangeEffect::Other,
         StagedOp::Rename { from, .. } if is_dir(&from.anchored) => ChangeEffect::Other,
         _ => ChangeEffect::File,
@@ -138,6 +101,7 @@ impl Applier {
             journal: None,
             results: channel(),
             in_flight: 0,
+            stalled: Vec::new(),
             pending: Vec::new(),
             pending_bytes: 0,
             last_commit: Instant::now(),
@@ -160,116 +124,6 @@ impl Applier {
         self.failed.remove(&at.anchored);
     }
 
-    fn commit_mode(&self) -> CommitMode {
-        let plain = self.runner.is_idle()
-            && self.journal.is_none()
-            && self.context.timing() == Timing::AsReady;
-        if plain { CommitMode::Direct } else { CommitMode::Batched }
-    }
-
-    /// Takes one frame's operations. An error ends the session.
-    pub fn apply(
-        &mut self,
-        ops: Vec<Op>,
-        data: impl AsRef<[u8]> + Send + 'static,
-        sink: &mut dyn NoticeSink,
-    ) -> io::Result<()> {
-        if self.stager.is_between_files()
-            && ends_between_files(&ops)
-            && ops.iter().all(is_independent)
-        {
-            let (context, results, commit_mode) =
-                (self.context.clone(), self.results.0.clone(), self.commit_mode());
-            self.in_flight += 1;
-            rayon::spawn(move || {
-                let (mut stager, mut data) = (Stager::new(context), data.as_ref());
-                let taken = ops
-                    .into_iter()
-                    .filter_map(|op| take(&mut stager, op, &mut data, commit_mode).transpose())
-                    .collect();
-                drop(stager);
-                let _ = results.send(taken);
-            });
-            self.collect(2 * rayon::current_num_threads(), sink)?;
-        } else {
-            self.apply_in_order(ops, data.as_ref(), sink)?;
-        }
-        let (changes, bytes, age) = BATCH;
-        if self.pending.len() >= changes
-            || self.pending_bytes >= bytes
-            || self.last_commit.elapsed() >= age
-        {
-            self.advance(sink)?;
-        }
-        Ok(())
-    }
-
-    fn apply_in_order(
-        &mut self,
-        ops: Vec<Op>,
-        mut data: &[u8],
-        sink: &mut dyn NoticeSink,
-    ) -> io::Result<()> {
-        let ordered = !ops.iter().all(is_independent);
-        for op in ops {
-            let action = if let Op::Change(change) = &op { Some(&change.action) } else { None };
-            let is_dir = matches!(action, Some(Action::Put(Kind::Dir, _)));
-            let leader = if let Some(Action::HardLink(leader)) = action {
-                Some(self.context.locate(leader.clone())?)
-            } else {
-                None
-            };
-            let waits = |staged: &Staged| {
-                leader.is_some() && !matches!(staged.operation, StagedOp::Place(StagedKind::Alias))
-                    || matches!(
-                        staged.operation,
-                        StagedOp::Place(StagedKind::File { .. } | StagedKind::Other)
-                    )
-            };
-            if !is_independent(&op)
-                && (self.in_flight > 0 || self.pending.last().is_some_and(waits))
-            {
-                self.advance(sink)?;
-            }
-            // A directory in the way may be about to be emptied by what is pending.
-            let commit_mode = if is_independent(&op) || self.pending.is_empty() {
-                self.commit_mode()
-            } else {
-                CommitMode::Batched
-            };
-            let lost = leader.filter(|leader| self.failed.contains(&leader.anchored));
-            let commit_mode = if lost.is_some() { CommitMode::Batched } else { commit_mode };
-            if let Some(mut taken) = take(&mut self.stager, op, &mut data, commit_mode)? {
-                if let Some(leader) = lost {
-                    let why = format!("not linked, since {} did not arrive", leader.name());
-                    taken.ended = Some(Outcome::Failed(why.into()));
-                }
-                self.accept(taken, sink);
-            }
-            if is_dir && !self.pending.is_empty() {
-                self.advance(sink)?;
-            }
-        }
-        if ordered { self.advance(sink) } else { Ok(()) }
-    }
-
-    /// Waits until no more than `most` frames are with the workers.
-    fn collect(&mut self, most: usize, sink: &mut dyn NoticeSink) -> io::Result<()> {
-        while self.in_flight > 0 {
-            let worked = if self.in_flight > most {
-                self.results.1.recv().ok()
-            } else {
-                self.results.1.try_recv().ok()
-            };
-            let Some(worked) = worked else { break };
-            self.in_flight -= 1;
-            for taken in worked? {
-                self.accept(taken, sink);
-            }
-        }
-        Ok(())
-    }
-
     fn accept(
         &mut self,
         StagingResult { staged, ended }: StagingResult,
@@ -289,7 +143,27 @@ impl Applier {
         }
     }
 
-    fn conclude(&mut self, staged: &Staged, outcome: Outcome, sink: &mut dyn NoticeSink) {
+    /// Says why the rule needs more room than for one file.
+    fn explain_room(&self, outcome: &mut Outcome) {
+        let Outcome::Failed(FileError::NoRoom(why)) = outcome else { return };
+        if self.context.timing() == Timing::Atomic {
+            *why = format!("{why}; atomic needs room for all new files beside the old").into();
+        } else if self.journal.is_some() {
+            *why = format!("{why}; journal needs room for the old versions too").into();
+        }
+    }
+
+    fn conclude(&mut self, staged: &Staged, mut outcome: Outcome, sink: &mut dyn NoticeSink) {
+        self.explain_room(&mut outcome);
+        if outcome == Outcome::Changed
+            && let Ok(found) = self
+                .context
+                .cursor()
+                .parent(&staged.at.anchored)
+                .and_then(|(dir, name)| stat::look(dir, name, staged.at.tree.options()))
+        {
+            sink.notify(Notice::FoundInstead(staged.id, found.map(Box::new)));
+        }
         if matches!(outcome, Outcome::Done | Outcome::Landed(_)) {
             if !self.failed.is_empty() {
                 self.failed.remove(&staged.at.anchored);
@@ -321,7 +195,7 @@ impl Applier {
     }
 
     /// Takes what is staged as far as the rule's timing allows.
-    fn advance(&mut self, sink: &mut dyn NoticeSink) -> io::Result<()> {
+    fn commit_batch(&mut self, sink: &mut dyn NoticeSink) -> io::Result<()> {
         self.collect(0, sink)?;
         if self.context.timing() == Timing::AsReady {
             self.prepare(sink)?;

@@ -139,7 +139,9 @@ impl BaseRun<'_> {
         self.status.add(reporter.status);
         let done = result.map_err(|error| match error {
             PairError::Missing(side) => self.no_base(side, &error),
-            PairError::Locked | PairError::State(_) => ExitBits::FILES.because(error),
+            PairError::Locked | PairError::State(_) | PairError::Lookalike(_) => {
+                ExitBits::FILES.because(error)
+            }
             PairError::Brake(_) | PairError::Stop(_) => ExitBits::OTHER.because(error),
         })?;
         for path in &done.unknown {

@@ -180,7 +180,7 @@ impl PairFrontEnd for FilesyncReporter<'_> {
             SyncEvent::Failed { side, path, why } => {
                 let kind = match why {
                     FileError::Denied(_) => ExitBits::PERMISSION,
-                    FileError::Other(_) => ExitBits::FILES,
+                    FileError::NoRoom(_) | FileError::Other(_) => ExitBits::FILES,
                 };
                 self.status.add(kind.because(format!(
                     "{}: {}",
@@ -206,6 +206,10 @@ impl PairFrontEnd for FilesyncReporter<'_> {
             SyncEvent::WouldStop(warning) => {
                 complain("filesync", &format!("WARNING: a real run would ask first: {warning}"))
             }
+            SyncEvent::Lost(side, losses) => complain(
+                "filesync",
+                &format!("WARNING: {} cannot keep {losses}", self.full(side, &RelPath::ROOT)),
+            ),
             SyncEvent::Diff { .. } | SyncEvent::Unknown(_) => {}
         }
     }

@@ -6,7 +6,7 @@ use crate::job::{
     JournalSummary, Notice, Options, Pattern, Prefer, Reserve, Retry, Root, RuleIdentity, RuleKey,
     Run, RunId, RunInfo, Stream, Streams, Timing, UndoMode, UndoProgress, UndoResult,
 };
-use crate::model::{Account, Bytes, ChangeId, Outcome, RelPath, Time};
+use crate::model::{Account, Bytes, ChangeId, Outcome, RelPath, State, Time};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 own_layout!(RunId);
@@ -40,6 +40,7 @@ layouts! {
         WouldWithdraw(Bytes),
         Diff(Bytes, String),
         Warning(Bytes, String),
+        FoundInstead(ChangeId, Option<Box<State>>),
     }
     enum ChangeEffect { File, Other }
     struct ChangedPath { source: Bytes, path: Bytes, effect: ChangeEffect }
@@ -112,6 +113,9 @@ const FLAG_BITS: &[Flag] = &[
     Flag::Atomic,
     Flag::Journal,
     Flag::Into,
+    Flag::InPlace,
+    Flag::KeepDirLinks,
+    Flag::NoResume,
 ];
 
 #[derive(Serialize, Deserialize)]

@@ -2,10 +2,10 @@
 
 use super::layout::{Layout, layouts, own_layout};
 use crate::model::{
-    Account, AclEntry, Action, Age, Applied, Attrs, Bytes, Change, ChangeId, Checksum, Digest,
-    DirIdentity, Displaced, Entry, Expect, FileError, Found, Kind, Location, Meta, Mode, Mount,
-    Name, Op, Outcome, Piece, Place, Privileges, RelPath, Role, RootId, Side, Stamp, State, Time,
-    Version, Xattr, XattrValue, Xattrs,
+    Account, AclEntry, Action, Age, Applied, Attrs, Bytes, Capabilities, Change, ChangeId,
+    Checksum, Digest, DirIdentity, Displaced, Entry, Expect, FileError, Found, Kind, Location,
+    Losses, Meta, Mode, Mount, Name, Op, Outcome, Piece, Place, Privileges, RelPath, Role, RootId,
+    Side, Stamp, State, Time, TimeRange, Version, Volume, Xattr, XattrValue, Xattrs,
 };
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use std::sync::Arc;
@@ -34,6 +34,7 @@ layouts! {
         Adjust(Meta),
         Touch(Time),
         Remove,
+        Respell(Name),
     }
     enum Expect { Anything, Absent, Version(Box<Version>) }
     struct Change {
@@ -85,6 +86,16 @@ layouts! {
         path: Bytes,
     }
     enum Side { Here, There }
+    struct Losses(u32);
+    struct TimeRange { step: u32, earliest: i64, latest: i64 }
+    struct Capabilities {
+        lacks: Losses,
+        modes: Mode,
+        only_user: Option<Account>,
+        only_group: Option<Account>,
+        times: TimeRange,
+    }
+    struct Volume { mount: u64, keeps: Capabilities }
 }
 
 impl Layout for Digest {

@@ -142,6 +142,14 @@ impl Link {
         }
     }
 
+    /// The refusal of something that the server's release does not have.
+    pub fn too_old_for(&self, feature: &str) -> RuleError {
+        let release = printable(self.greeting.release.as_bytes());
+        RuleError::Refused(format!(
+            "{feature} needs a later rdistd than the host's, which is {release}"
+        ))
+    }
+
     /// `root` as the host names it in messages.
     pub fn named(&self, root: &Root) -> Root {
         let base = match root.base.strip_prefix(b"~") {

@@ -2,14 +2,14 @@
 //! at the end of its enum, and is sent only to a peer that has announced the feature for it.
 
 use crate::content::v1::{self, Layout, own_layout};
-use crate::content::{Recipe, SharedRange, Signature, Summary, SummaryFields};
+use crate::content::{NameKey, Recipe, SharedRange, Signature, Summary, SummaryFields};
 use crate::job::{
     Exceptions, Hook, JournalId, JournalSummary, Notice, Options, Pattern, Reserve, Root, RuleKey,
     RunInfo, Streams, Timing, UndoMode, UndoResult,
 };
 use crate::model::{
-    Account, Bytes, Digest, Entry, FileError, Found, Location, Op, Piece, Place, Privileges,
-    RelPath, Role, RootId, State,
+    Account, Bytes, Digest, Entry, FileError, Found, Location, Name, Op, Piece, Place, Privileges,
+    RelPath, Role, RootId, State, Volume,
 };
 use serde::{Deserialize, Serialize};
 use std::ops::{Range, RangeInclusive};
@@ -27,7 +27,11 @@ impl Features {
     /// Runs have ids, and atomic commits can be taken back: the requests from `Context` to `Match`,
     /// their replies, and the notices from `WouldRestore` to `Warning`.
     pub const RUNS: Self = Self(4);
-    pub const ALL: Self = Self(7);
+    /// The server tries what its file systems can keep, and knows `inplace`, `keepdirlinks` and partial
+    /// files: the request `Confuses`, the findings from `Volume` on, the replies `Confused` and
+    /// `Revised`, the action `Respell` and the notice `FoundInstead`.
+    pub const HOSTS: Self = Self(8);
+    pub const ALL: Self = Self(15);
     /// Within one machine, compression and deltas cost more than they save.
     pub const LOCAL: Self = Self(Self::ALL.0 & !(Self::ZSTD.0 | Self::DELTA.0));
 
@@ -192,6 +196,8 @@ pub enum Request {
     Locate(#[serde(with = "v1")] RootId),
     /// Asks for the paths beneath a root that match a pattern.
     Match(#[serde(with = "v1")] Root, #[serde(with = "v1")] Pattern),
+    /// Asks for each path whether the host takes the other name beside it for the same.
+    Confuses(#[serde(with = "v1")] Vec<(Place, Name)>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -204,6 +210,12 @@ pub enum Finding {
     Entries(#[serde(with = "v1")] Vec<Entry>),
     /// Ends a listing; with the reason if the directory cannot be read.
     Dir(#[serde(with = "v1")] Place, #[serde(with = "v1")] Option<FileError>),
+    /// The mount of a root, or of a directory beneath it. It comes before the listings that need it.
+    Volume(#[serde(with = "v1")] Place, #[serde(with = "v1")] Volume),
+    /// Part of a file with this name has arrived in an earlier run.
+    Partial(NameKey),
+    /// A directory that the rule also reaches by another name, through a link.
+    Shared(#[serde(with = "v1")] Place),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -223,6 +235,9 @@ pub enum Reply {
     Journals(#[serde(with = "v1")] Vec<JournalSummary>),
     Location(#[serde(with = "v1")] Option<Location>),
     Matches(Vec<RelPath>),
+    Confused(Vec<bool>),
+    /// The file at this position of the next `Digests` was hashed as it is now, and not as listed.
+    Revised(u32, #[serde(with = "v1")] State),
 }
 
 #[cfg(test)]

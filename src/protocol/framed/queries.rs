@@ -6,9 +6,12 @@ use super::message::{Features, ListedFile, Reply, Request};
 use super::packer::in_batches;
 use crate::content::{Recipe, Signature};
 use crate::job::{Job, MAX_NAMES, Notice, PathSet, Pattern, Root, Stream, Timing};
-use crate::model::{Bytes, Digest, FileError, Location, Piece, Place, RelPath, RootId, lock};
+use crate::model::{
+    Bytes, Digest, FileError, Location, Name, Piece, Place, RelPath, RootId, State, lock,
+};
 use std::borrow::Borrow;
 use std::collections::{BTreeSet, VecDeque};
+use std::io;
 use std::sync::Mutex;
 
 impl Link {
@@ -17,11 +20,25 @@ impl Link {
         &mut self,
         files: impl ExactSizeIterator<Item = ListedFile> + Send,
     ) -> Result<Vec<Result<Digest, FileError>>, RuleError> {
+        self.digests_of_busy_files(files, |_, _| Err(out_of_turn()))
+    }
+
+    /// The same for a two-way root. `revise` hears of each file that was hashed in a later version.
+    pub fn digests_of_busy_files(
+        &mut self,
+        files: impl ExactSizeIterator<Item = ListedFile> + Send,
+        mut revise: impl FnMut(usize, State) -> io::Result<()>,
+    ) -> Result<Vec<Result<Digest, FileError>>, RuleError> {
         let (count, mut all) = (files.len(), Vec::new());
         let send = |sender: &mut Sender| {
             in_batches(sender, files, ListedFile::max_encoded_len, Request::Hash)
         };
         self.exchange(send, |reply, _| match reply {
+            Reply::Revised(at, state)
+                if all.len() + (at as usize) < count && state.kind.size().is_some() =>
+            {
+                revise(all.len() + at as usize, state)
+            }
             Reply::Digests(digests) if all.len() + digests.len() <= count => {
                 all.extend(digests);
                 Ok(())
@@ -67,6 +84,25 @@ impl Link {
             )?;
         }
         Ok(found)
+    }
+
+    /// For each path, whether the host takes the name that comes with it for the same as its own.
+    /// A server that cannot be asked is taken to tell all names apart.
+    pub fn confuses(&mut self, pairs: Vec<(Place, Name)>) -> Result<Vec<bool>, RuleError> {
+        let (count, mut all) = (pairs.len(), Vec::new());
+        if count == 0 || !self.features.has(Features::HOSTS) {
+            return Ok(vec![false; count]);
+        }
+        let encoded_len = |(place, name): &(Place, Name)| place.path.len() + name.len() + 16;
+        let send = |sender: &mut Sender| in_batches(sender, pairs, encoded_len, Request::Confuses);
+        self.exchange(send, |reply, _| match reply {
+            Reply::Confused(answers) if all.len() + answers.len() <= count => {
+                all.extend(answers);
+                Ok(())
+            }
+            _ => Err(out_of_turn()),
+        })?;
+        if all.len() == count { Ok(all) } else { Err(out_of_turn().into()) }
     }
 
     /// The paths beneath `dir` that match. The server must have the feature `RUNS`.

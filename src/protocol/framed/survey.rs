@@ -2,7 +2,8 @@
 
 use super::link::out_of_turn;
 use super::message::Finding;
-use crate::model::{Account, Entry, Found, Listing, RootId};
+use crate::content::NameKey;
+use crate::model::{Account, Entry, Found, Listing, Place, RootId, Volume};
 use std::io;
 
 /// One thing that a survey found, checked and put together.
@@ -10,6 +11,9 @@ pub enum SurveyItem {
     Owners(Vec<Option<Account>>),
     Top(RootId, Option<Found>),
     Dir(RootId, Listing),
+    Volume(Place, Volume),
+    Partial(NameKey),
+    Shared(Place),
 }
 
 /// Puts the findings of one survey together.
@@ -70,7 +74,18 @@ impl Survey {
                         Listing { path: place.path, entries: why.map_or(Ok(entries), Err) },
                     ))?;
                 }
-                Finding::Top(..) | Finding::Dir(..) => return Err(out_of_turn()),
+                Finding::Volume(place, volume) if self.roots.contains(&place.root.0) => {
+                    self.bytes += place.path.len();
+                    see(SurveyItem::Volume(place, volume))?
+                }
+                Finding::Shared(place) if self.roots.contains(&place.root.0) => {
+                    self.bytes += place.path.len();
+                    see(SurveyItem::Shared(place))?
+                }
+                Finding::Partial(target) => see(SurveyItem::Partial(target))?,
+                Finding::Top(..) | Finding::Dir(..) | Finding::Volume(..) | Finding::Shared(_) => {
+                    return Err(out_of_turn());
+                }
             }
             if self.bytes > Self::MOST_BYTES {
                 return Err(io::Error::other(

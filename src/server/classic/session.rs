@@ -250,7 +250,8 @@ impl ClassicServer<'_> {
         let root = Root { options: options.without(Flag::Compare).without(Flag::Remove), ..root };
         let id = match self.last_root.take().filter(|(last, _)| *last == root) {
             Some((_, id)) => id,
-            None => context.add_root(&root)?,
+            None => context
+                .add_root(&Root { options: root.options.with(Flag::NoResume), ..root.clone() })?,
         };
         self.last_root = Some((root, id));
         let place = Place { root: id, path };

@@ -4,6 +4,7 @@ use super::compare::Criteria;
 use super::source::Sources;
 use crate::job::{Job, Options, Root};
 use crate::model::{Account, Bytes, Place, Privileges, RootId};
+use std::path::Component;
 use std::sync::Arc;
 
 /// One rule on one host.
@@ -12,6 +13,8 @@ pub struct PushContext<'a> {
     pub sources: &'a Sources,
     /// The roots as the host names them.
     pub roots: &'a [Root],
+    /// Where relative names start on the host, if that is known.
+    pub home: Option<Bytes>,
     criteria: Vec<Arc<Criteria>>,
 }
 
@@ -36,7 +39,7 @@ impl<'a> PushContext<'a> {
                 Arc::new(Criteria { options, privileges: privileges.clone(), owners })
             }));
         }
-        Self { job, sources, roots, criteria }
+        Self { job, sources, roots, home: None, criteria }
     }
 
     pub fn criteria(&self, root: RootId) -> &Criteria {
@@ -49,6 +52,21 @@ impl<'a> PushContext<'a> {
 
     pub fn host_name(&self, place: &Place) -> Bytes {
         self.roots[place.root.index()].name(&place.path)
+    }
+
+    /// Whether it is a name in the host's `/`.
+    pub fn is_directly_in_root(&self, place: &Place) -> bool {
+        let name = self.host_name(place);
+        let full = self.home.clone().unwrap_or_default().as_path().join(name.as_path());
+        let mut depth = 0usize;
+        for part in full.components() {
+            match part {
+                Component::Normal(_) => depth += 1,
+                Component::ParentDir => depth = depth.saturating_sub(1),
+                _ => {}
+            }
+        }
+        full.is_absolute() && depth == 1
     }
 
     pub fn source_name(&self, place: &Place) -> Bytes {

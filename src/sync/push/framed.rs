@@ -10,16 +10,20 @@ use super::reporter::StepReporter;
 use super::session::{Preview, Push, PushSession, Voter};
 use super::source::{SourceItem, Sources};
 use super::step::{Existing, Step, StepKind};
+use crate::content::NameKey;
 use crate::content::{SummaryFields, delta};
 use crate::fs::{Cursor, MOUNT_POINT};
+use crate::job::{Filter, Scope};
 use crate::job::{Flag, Notice, Options, Root, Timing};
 use crate::model::{ChangeId, Found, Listing, Outcome, Place, Privileges, Role, RootId, cause};
+use crate::model::{Name, RelPath, Side, base_name, lookalikes};
 use crate::protocol::framed::{
     Features, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey, SurveyItem,
     declare_roots, in_batches, out_of_turn,
 };
+use crate::sync::losses::worth_a_warning;
 use crate::sync::transfer::{Attempt, ChangeRole, Transfer};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::ops::Range;
 
@@ -34,6 +38,8 @@ pub struct FramedPush<'a> {
     declared: (&'a [Root], u32),
     /// For a server that keeps no record of failed commands.
     watch: Option<FailureWatch>,
+    /// The names of the files of which the host has a part.
+    partials: HashSet<NameKey>,
 }
 
 /// What is left on a host of a rule that was given up.
@@ -67,7 +73,7 @@ impl<'a> FramedPush<'a> {
     ) -> Self {
         let watch = FailureWatch::if_needed(push, link);
         let (undeclared, declared) = (Some(declared), (declared, declared.len() as u32));
-        Self { push, link, undeclared, roots, timing, declared, watch }
+        Self { push, link, undeclared, roots, timing, declared, watch, partials: HashSet::new() }
     }
 
     /// Sends the request at once, so that the host scans while we do, then our outlines.
@@ -94,6 +100,55 @@ impl<'a> FramedPush<'a> {
             in_batches(sender, outlines, Outline::max_encoded_len, Request::Outlines)?;
             sender.probe()?;
             sender.send(&Request::Outlined(sources.owners.clone()))
+        }
+    }
+
+    /// Asks the host about the names that it may take for others, and plans them.
+    fn settle_names(
+        &mut self,
+        context: &PushContext<'_>,
+        pass: Range<u32>,
+        planner: &mut Planner<'_>,
+    ) -> Result<(), RuleError> {
+        let name = |root: u32| self.roots[root as usize].name(&RelPath::ROOT);
+        let names: Vec<_> = pass.clone().map(name).collect();
+        let mut rivals = Vec::new();
+        for group in lookalikes(names.iter().map(|name| &name[..])) {
+            let (first, others) = (names[group[0]].as_path(), &group[1..]);
+            for at in others.iter().filter(|at| {
+                names[**at].as_path() != first && names[**at].as_path().parent() == first.parent()
+            }) {
+                let place = Place { root: RootId(pass.start + *at as u32), path: RelPath::ROOT };
+                rivals.extend(Name::new(base_name(&names[group[0]])).map(|first| (place, first)));
+            }
+        }
+        for (is_confused, (place, first)) in
+            self.link.confuses(rivals.clone())?.into_iter().zip(rivals)
+        {
+            if is_confused {
+                planner.reject(place.root, &first);
+            }
+        }
+        loop {
+            let questions = planner.name_questions();
+            if questions.is_empty() {
+                return Ok(());
+            }
+            for dir in planner.take_name_answers(self.link.confuses(questions)?) {
+                // Only the rule's own root knows which paths the command line picks.
+                let no_exceptions = Filter::default();
+                let picked =
+                    Scope::new(&no_exceptions, &context.job.targets[dir.root.index()].root);
+                for mut listing in self.list_tree(context, &dir)? {
+                    listing.path = dir.path.join(&listing.path);
+                    for entry in listing.entries.iter_mut().flatten() {
+                        if let Some(hidden) = picked.hides(&listing.path.child(&entry.name)) {
+                            entry.found = hidden;
+                        }
+                    }
+                    planner.directory(dir.root, listing);
+                }
+            }
         }
     }
 
@@ -147,24 +202,28 @@ impl<'a> FramedPush<'a> {
             digests.filter_map(|(at, digest)| Some((at, Shortcut::Reuse(digest.ok()?)))).collect();
         let (large, items) = with(&|item, work| {
             let size = context.sources.state(item).and_then(|state| state.kind.size());
-            work == StepKind::Put(Existing::LargeFile)
-                && size.is_some_and(delta::suits)
+            let has_basis = work == StepKind::Put(Existing::LargeFile)
+                && self.link.features.has(Features::DELTA);
+            let is_cut = || {
+                let name = context.host_name(&context.sources.place(item));
+                self.partials.contains(&NameKey::of(base_name(&name)))
+                    && !context.options(item.root).has(Flag::NoResume)
+            };
+            size.is_some_and(delta::suits)
                 && !context.options(item.root).has(Flag::NoDelta)
+                && (has_basis || matches!(work, StepKind::Put(_)) && is_cut())
         });
-        if !large.is_empty() && self.link.features.has(Features::DELTA) {
+        if !large.is_empty() {
             let mut cursor = Cursor::default();
             let signed = large.into_iter().zip(items).filter_map(|(at, item)| {
-                Some((
-                    at,
-                    context.sources.place(item),
-                    context.sources.signature(item, &mut cursor)?,
-                ))
+                let (state, signature) = context.sources.signature(item, &mut cursor)?;
+                Some(((at, Box::new(state)), context.sources.place(item), signature))
             });
             shortcuts.extend(
                 self.link
                     .recipes(signed)?
                     .into_iter()
-                    .map(|(at, recipe)| (at, Shortcut::Delta(recipe))),
+                    .map(|((at, state), recipe)| (at, Shortcut::Delta(state, recipe))),
             );
         }
         Ok(shortcuts)
@@ -284,7 +343,8 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
         let (ask, mut survey) = (self.ask_for_survey(pass.clone()), Survey::new(pass.clone()));
         // Comparing needs to know what the host makes of our owners, which is its first answer.
         let context = std::cell::OnceCell::new();
-        let knows_mounts = self.link.features.has(Features::RUNS);
+        let (features, home) = (self.link.features, self.link.greeting.home.clone());
+        let partials = &mut self.partials;
         let (mut plan, mut planner) = (Some(plan), None);
         let mut tops: HashMap<RootId, Option<Found>> = HashMap::new();
         self.link.exchange(ask, |reply, _| match reply {
@@ -298,20 +358,36 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
                 match item {
                     SurveyItem::Owners(resolved) => {
                         let context = context.get_or_init(|| {
-                            PushContext::new(
+                            let mut context = PushContext::new(
                                 push.job,
                                 push.sources(),
                                 roots,
                                 &privileges,
                                 &resolved,
-                            )
+                            );
+                            context.home = Some(home.clone());
+                            context
                         });
                         let plan = plan.take().ok_or_else(out_of_turn)?;
                         let planner = planner.insert(Planner::new(context, purpose, plan));
-                        if !knows_mounts {
+                        if !features.has(Features::RUNS) {
                             planner.tell_mounts_by_device();
                         }
+                        if features.has(Features::HOSTS) {
+                            planner.hold_back_lookalikes();
+                        }
                     }
+                    SurveyItem::Volume(place, volume) => match (&mut plan, &mut planner) {
+                        (Some(plan), _) => plan.volumes.add(place, volume),
+                        (_, planner) => planner
+                            .as_mut()
+                            .ok_or_else(out_of_turn)?
+                            .plan
+                            .volumes
+                            .add(place, volume),
+                    },
+                    SurveyItem::Partial(target) => _ = partials.insert(target),
+                    SurveyItem::Shared(dir) => planner.as_mut().ok_or_else(out_of_turn)?.spare(dir),
                     SurveyItem::Top(root, found) => _ = tops.insert(root, found),
                     SurveyItem::Dir(root, listing) => {
                         planner.as_mut().ok_or_else(out_of_turn)?.directory(root, listing)
@@ -324,10 +400,11 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
         let (Some(mut planner), Some(seen)) = (planner, context.get()) else {
             return Err(out_of_turn().into());
         };
-        for root in pass.map(RootId) {
+        for root in pass.clone().map(RootId) {
             let found = tops.remove(&root).ok_or_else(out_of_turn)?;
             planner.top(root, self.push.previewed_dirs.top(seen, root, found).as_ref());
         }
+        self.settle_names(seen, pass, &mut planner)?;
         self.compare_contents(seen, &mut planner)?;
         planner.finish();
         Ok(context.into_inner().ok_or_else(out_of_turn)?)
@@ -339,6 +416,7 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
         plan: &Plan,
         steps: Range<usize>,
     ) -> Result<(), RuleError> {
+        self.push.log.host.note_losses(Side::There, worth_a_warning(plan.losses));
         if self.push.preview == Preview::Diffs {
             show_diffs(self.link, self.push.log, context, plan, &plan.steps[steps.clone()])?;
         }
@@ -355,12 +433,13 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
             Step::Item(_, StepKind::Touch) => ChangeRole::Touch,
             _ => ChangeRole::Plain,
         };
+        let push = self.push;
         self.transfer(context, plan, |transfer| {
             transfer.send(&steps, role, |chosen, attempt, packer| {
                 let mut cursor = Cursor::default();
                 for at in chosen {
                     let shortcut = shortcuts.get(at).filter(|_| attempt == Attempt::WithShortcuts);
-                    pack(context, plan, *at, shortcut, packer, &mut cursor)?;
+                    pack(push, context, plan, *at, shortcut, packer, &mut cursor)?;
                 }
                 Ok(())
             })
@@ -389,7 +468,8 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
         self.link.exchange(ask, |reply, _| match reply {
             Reply::Findings(findings) => survey.take(findings, |item| {
                 match item {
-                    SurveyItem::Owners(_) => {}
+                    SurveyItem::Owners(_) | SurveyItem::Partial(_) => {}
+                    SurveyItem::Volume(..) | SurveyItem::Shared(_) => {}
                     SurveyItem::Top(_, top) => {
                         device = top.as_ref().and_then(Found::state).map(|top| top.stamp.device)
                     }

@@ -3,17 +3,20 @@
 
 use super::compare::{Contents, Verdict, compare};
 use super::context::PushContext;
+use super::lookalikes::{Lookalikes, NameVerdict};
 use super::removals::{self, Removal, Removals};
 use super::source::{SourceItem, Sources};
 use super::step::{Existing, Step, StepKind};
 use crate::job::{Flag, Landing};
 use crate::model::{Bytes, FileError, Found, Listing, Place, RelPath, RootId, State};
-use std::collections::{BTreeSet, HashMap, HashSet};
+use crate::model::{Entry, Loss, Losses, Name, Volume, Volumes};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 /// The order of a plan's steps.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum PushPhase {
-    /// Removals make room first, unless files are reused.
+    Spellings,
+    /// Removals make room first, except those of files that are reused.
     EarlyRemovals,
     Directories,
     Files,
@@ -34,6 +37,13 @@ pub struct Plan {
     pub errors: Vec<(Bytes, FileError)>,
     /// Files that are left because the host's are younger.
     pub younger: Vec<SourceItem>,
+    /// The names under which the host lists what is to be respelt.
+    pub spellings: HashMap<SourceItem, Name>,
+    /// Directories that take the place of a symbolic link.
+    pub over_links: HashSet<SourceItem>,
+    pub volumes: Volumes,
+    /// What the host will not keep of that which the steps bring.
+    pub losses: Losses,
 }
 
 impl Plan {
@@ -42,6 +52,10 @@ impl Plan {
             Step::Item(item, _) => item.root,
             Step::Remove(to_remove) => self.to_remove[to_remove as usize].place.root,
         }
+    }
+
+    pub fn volume_of(&self, item: SourceItem, sources: &Sources) -> Volume {
+        self.volumes.at(item.root, || sources.path(item))
     }
 
     pub fn place_of(&self, step: Step, sources: &Sources) -> Place {
@@ -65,13 +79,17 @@ pub enum Purpose {
 pub struct Planner<'a> {
     context: &'a PushContext<'a>,
     purpose: Purpose,
-    plan: &'a mut Plan,
+    pub plan: &'a mut Plan,
     first_step: usize,
     removals: Removals,
     planned: HashSet<(RootId, usize)>,
     undecided: Vec<(SourceItem, State)>,
     /// Hard-linked files wait until all their names have been seen.
     linked: HashMap<SourceItem, (Verdict, Existing, Option<State>)>,
+    /// Absent unless the host can be asked about them.
+    lookalikes: Option<Vec<Lookalikes>>,
+    /// Roots that the host takes for earlier ones.
+    rejected: HashSet<RootId>,
 }
 
 impl<'a> Planner<'a> {
@@ -86,7 +104,81 @@ impl<'a> Planner<'a> {
             planned,
             undecided,
             linked,
+            lookalikes: None,
+            rejected: HashSet::new(),
         }
+    }
+
+    /// For a server that can say which names it confuses.
+    pub fn hold_back_lookalikes(&mut self) {
+        self.lookalikes = Some(Vec::new());
+    }
+
+    /// Nothing is removed at or beneath `dir`.
+    pub fn spare(&mut self, dir: Place) {
+        self.removals.spare(dir);
+    }
+
+    /// Leaves out a root whose name the host takes for `other`.
+    pub fn reject(&mut self, root: RootId, other: &Name) {
+        self.rejected.insert(root);
+        self.spare(Place { root, path: RelPath::ROOT });
+        self.fail(Place { root, path: RelPath::ROOT }, &FileError::same_name_as(other));
+    }
+
+    /// The entries of the source's listing that have to wait for the host's word on their names.
+    fn hold_back(
+        &mut self,
+        root: RootId,
+        dir: usize,
+        over: Existing,
+        theirs: &mut Vec<Entry>,
+    ) -> HashSet<usize> {
+        let Some(waiting) = &mut self.lookalikes else { return HashSet::new() };
+        let ours = &self.context.sources.all[root.index()].listings[dir];
+        let groups = Lookalikes::find(root, dir, over, ours, theirs);
+        let held = groups.iter().flat_map(|group| group.new.iter().copied()).collect();
+        waiting.extend(groups);
+        held
+    }
+
+    /// What to ask the host about the names that are held back.
+    pub fn name_questions(&self) -> Vec<(Place, Name)> {
+        let ours =
+            |group: &Lookalikes| &self.context.sources.all[group.root.index()].listings[group.dir];
+        self.lookalikes.iter().flatten().flat_map(|group| group.questions(ours(group))).collect()
+    }
+
+    /// Plans the names that were held back. Returns the directories that the host has under another
+    /// spelling, whose listings are still needed.
+    pub fn take_name_answers(&mut self, answers: Vec<bool>) -> Vec<Place> {
+        let (sources, mut answers, mut unlisted) =
+            (self.context.sources, answers.into_iter(), Vec::new());
+        for mut group in self.lookalikes.as_mut().map(std::mem::take).unwrap_or_default() {
+            let (root, ours) = (group.root, &sources.all[group.root.index()].listings[group.dir]);
+            for (verdict, at) in group.judge(ours, &mut answers).into_iter().zip(&group.new) {
+                let item = SourceItem::within(root, group.dir, *at);
+                match verdict {
+                    NameVerdict::Distinct => self.new_item(item, group.over),
+                    NameVerdict::Taken(other) => {
+                        self.fail(sources.place(item), &FileError::same_name_as(&other))
+                    }
+                    NameVerdict::Respelt(Entry { name, found }) => {
+                        self.plan.spellings.insert(item, name);
+                        self.plan.steps.push(Step::Item(item, StepKind::Respell));
+                        self.item(item, Some(&found), Contents::Unknown);
+                        if found.is_dir()
+                            && sources.state(item).is_some_and(|state| state.kind.is_dir())
+                        {
+                            unlisted.push(sources.place(item));
+                        }
+                    }
+                }
+            }
+            let left = Listing { path: ours.path.clone(), entries: Ok(group.extra) };
+            self.removals.beside(root, ours, left, self.context.options(root));
+        }
+        unlisted
     }
 
     /// For a server that lists what is in a mount point like anything else.
@@ -110,7 +202,7 @@ impl<'a> Planner<'a> {
         self.item(item, host, Contents::Unknown);
     }
 
-    pub fn directory(&mut self, root: RootId, host: Listing) {
+    pub fn directory(&mut self, root: RootId, mut host: Listing) {
         let source = &self.context.sources.all[root.index()];
         let options = self.context.options(root);
         let Some(dir) = source.listing_at(&host.path) else {
@@ -123,7 +215,12 @@ impl<'a> Planner<'a> {
             return;
         }
         let ours = &source.listings[dir];
-        for (at, entry) in ours.readable().iter().enumerate() {
+        let held = host
+            .entries
+            .as_mut()
+            .map(|theirs| self.hold_back(root, dir, Existing::Nothing, theirs))
+            .unwrap_or_default();
+        for (at, entry) in ours.readable().iter().enumerate().filter(|(at, _)| !held.contains(at)) {
             self.item(SourceItem::within(root, dir, at), host.get(&entry.name), Contents::Unknown);
         }
         self.removals.beside(root, ours, host, options);
@@ -144,42 +241,53 @@ impl<'a> Planner<'a> {
         if let Some(Found::Unreadable(why)) = host {
             self.fail(sources.place(item), why);
         }
-        let verdict = compare(source, host, contents, self.context.criteria(item.root));
+        let keeps = self.plan.volume_of(item, sources).keeps;
+        let verdict = compare(source, host, contents, self.context.criteria(item.root), &keeps);
         let host = host.and_then(Found::state);
         if verdict == Verdict::NeedsDigests {
             return self.undecided.extend(host.map(|host| (item, host.clone())));
         }
+        let makes_dir = verdict == Verdict::Put && source.kind.is_dir();
+        if makes_dir && host.is_some_and(|host| host.kind.is_link()) {
+            // Such a link is what holds a system together, as `/lib` does.
+            if !self.context.options(item.root).has(Flag::Force)
+                && self.context.is_directly_in_root(&sources.place(item))
+            {
+                let why = "a symbolic link in / is in the way; -okeepdirlinks follows it, and -oforce replaces it";
+                return self.fail(sources.place(item), &why.into());
+            }
+            self.plan.over_links.insert(item);
+        }
         self.decide(item, verdict, Existing::of(host), host);
-        if verdict == Verdict::Put && source.kind.is_dir() {
+        if makes_dir {
             self.new_tree(item);
         }
     }
 
-    fn new_tree(&mut self, top: SourceItem) {
-        let sources = self.context.sources;
-        let source = &sources.all[top.root.index()];
-        let mut dirs = vec![sources.path(top)];
-        while let Some(path) = dirs.pop() {
-            let Some(dir) =
-                source.listing_at(&path).filter(|dir| self.planned.insert((top.root, *dir)))
-            else {
-                continue;
-            };
-            for (at, entry) in source.listings[dir].readable().iter().enumerate() {
-                if entry
-                    .found
-                    .state()
-                    .is_some_and(|state| self.context.options(top.root).carries(&state.kind))
-                {
-                    self.decide(
-                        SourceItem::within(top.root, dir, at),
-                        Verdict::Put,
-                        Existing::NewDir,
-                        None,
-                    );
-                    dirs.extend(entry.found.is_dir().then(|| path.child(&entry.name)));
-                }
+    /// Plans what the host does not have, with all beneath it.
+    fn new_item(&mut self, item: SourceItem, over: Existing) {
+        let options = self.context.options(item.root);
+        if let Some(source) =
+            self.context.sources.state(item).filter(|state| options.carries(&state.kind))
+        {
+            self.decide(item, Verdict::Put, over, None);
+            if source.kind.is_dir() {
+                self.new_tree(item);
             }
+        }
+    }
+
+    fn new_tree(&mut self, top: SourceItem) {
+        let (sources, root) = (self.context.sources, top.root);
+        let source = &sources.all[root.index()];
+        let Some(dir) =
+            source.listing_at(&sources.path(top)).filter(|dir| self.planned.insert((root, *dir)))
+        else {
+            return;
+        };
+        let held = self.hold_back(root, dir, Existing::NewDir, &mut Vec::new());
+        for at in (0..source.listings[dir].readable().len()).filter(|at| !held.contains(at)) {
+            self.new_item(SourceItem::within(root, dir, at), Existing::NewDir);
         }
     }
 
@@ -199,6 +307,15 @@ impl<'a> Planner<'a> {
             Verdict::Adjust => StepKind::Adjust,
             Verdict::Touch => StepKind::Touch,
         };
+        let sources = self.context.sources;
+        if let Some(source) = sources.state(item).filter(|_| work != StepKind::Touch) {
+            let keeps = self.plan.volume_of(item, sources).keeps;
+            if !keeps.can_make(&source.kind) {
+                return self.plan.losses = self.plan.losses.with(Loss::SymbolicLinks);
+            }
+            self.plan.losses =
+                self.plan.losses.and(self.context.criteria(item.root).losses(source, &keeps));
+        }
         if work == StepKind::Adjust || self.purpose == Purpose::Diffs {
             self.plan.old.extend(host.map(|host| (item, host.clone())));
         }
@@ -223,14 +340,32 @@ impl<'a> Planner<'a> {
         }
     }
 
+    /// The names of each family, in groups that the host can link: those that are on one mount.
+    fn linkable_groups(&mut self) -> Vec<Vec<(SourceItem, (Verdict, Existing, Option<State>))>> {
+        let (sources, mut groups) = (self.context.sources, Vec::new());
+        self.linked.retain(|item, _| !self.rejected.contains(&item.root));
+        for family in &sources.families {
+            let mut by_mount = BTreeMap::<_, Vec<_>>::new();
+            for member in family.iter().filter_map(|item| Some((*item, self.linked.remove(item)?)))
+            {
+                let Volume { mount, keeps } = self.plan.volume_of(member.0, sources);
+                let alone = keeps.lacks.has(Loss::HardLinks).then_some(member.0);
+                by_mount.entry((mount, alone)).or_default().push(member);
+            }
+            let is_sent =
+                by_mount.values().flatten().any(|(_, (verdict, ..))| *verdict == Verdict::Put);
+            self.plan.losses.add_if(by_mount.len() > 1 && is_sent, Loss::HardLinks);
+            groups.extend(by_mount.into_values());
+        }
+        groups
+    }
+
     /// One name of each family is brought up to date, preferably one that is already; the others
     /// become links to it.
     fn link_families(&mut self) {
         let stays =
             |verdict| matches!(verdict, Verdict::UpToDate | Verdict::Adjust | Verdict::Touch);
-        for family in &self.context.sources.families {
-            let members: Vec<_> =
-                family.iter().filter_map(|item| Some((*item, self.linked.remove(item)?))).collect();
+        for members in self.linkable_groups() {
             let with = |test: &dyn Fn(Verdict) -> bool| {
                 members.iter().find(|(_, (verdict, ..))| test(*verdict))
             };
@@ -259,19 +394,26 @@ impl<'a> Planner<'a> {
     /// Adds the removals and the times of directories, and puts the steps in order.
     pub fn finish(mut self) {
         self.link_families();
+        if !self.rejected.is_empty() {
+            self.plan.steps.retain(
+                |step| !matches!(step, Step::Item(item, _) if self.rejected.contains(&item.root)),
+            );
+        }
         let (context, sources, first_removal) =
             (self.context, self.context.sources, self.plan.to_remove.len());
         for (place, why) in std::mem::take(&mut self.removals).resolve(&mut self.plan.to_remove) {
             self.fail(place, &why);
         }
         let Plan { steps, to_remove, .. } = self.plan;
-        let reused = self.purpose == Purpose::StepsWithReuse
-            && removals::find_reuse(
+        let needed = match self.purpose {
+            Purpose::StepsWithReuse => removals::find_reuse(
                 &mut steps[self.first_step..],
                 to_remove,
                 first_removal,
                 sources,
-            );
+            ),
+            Purpose::Steps | Purpose::Diffs => Vec::new(),
+        };
         steps.extend((first_removal as u32..to_remove.len() as u32).map(Step::Remove));
         let mut dirty = BTreeSet::new();
         for step in &steps[self.first_step..] {
@@ -300,7 +442,10 @@ impl<'a> Planner<'a> {
             dirty.into_iter().filter_map(dir_item).map(|item| Step::Item(item, StepKind::Touch)),
         );
         let phase = |step: &Step| match *step {
-            Step::Remove(at) if reused => (PushPhase::LateRemovals, None, at),
+            Step::Item(item, StepKind::Respell) => (PushPhase::Spellings, Some(item), 0),
+            Step::Remove(at) if needed.get(at as usize) == Some(&true) => {
+                (PushPhase::LateRemovals, None, at)
+            }
             Step::Remove(at) => (PushPhase::EarlyRemovals, None, at),
             Step::Item(item, StepKind::Touch) => (PushPhase::Times, Some(item), 0),
             Step::Item(item, _) if sources.state(item).is_some_and(|state| state.kind.is_dir()) => {

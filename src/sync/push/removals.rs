@@ -32,6 +32,7 @@ pub struct Removals {
     /// The devices that the source's directories lie on, if a directory on any other is to be taken
     /// for a mount point.
     devices: Option<HashSet<(RootId, u32)>>,
+    spared: HashSet<Place>,
 }
 
 /// Whether `name` is what `savetargets` made of a file that the source still has.
@@ -46,6 +47,15 @@ fn is_saved_copy(name: &[u8], ours: &Listing) -> bool {
 impl Removals {
     pub fn tell_mounts_by_device(&mut self) {
         self.devices = Some(HashSet::new());
+    }
+
+    pub fn spare(&mut self, dir: Place) {
+        self.spared.insert(dir);
+    }
+
+    fn is_spared(&self, Place { root, path }: &Place) -> bool {
+        let mut lineage = std::iter::successors(Some(path.clone()), RelPath::parent);
+        lineage.any(|path| self.spared.contains(&Place { root: *root, path }))
     }
 
     pub fn note_device(&mut self, root: RootId, state: &State) {
@@ -106,6 +116,7 @@ impl Removals {
     ) -> Option<usize> {
         let inside = match &found {
             Found::Excepted => return None,
+            _ if !self.spared.is_empty() && self.is_spared(&place) => return None,
             Found::Unreadable(why) => Err(why.clone()),
             Found::Present(state)
                 if state.kind.is_dir() && self.is_mount_point(place.root, state) =>
@@ -153,17 +164,17 @@ pub fn count_forced(
 }
 
 /// Pairs new files with the removals, from `first` on, that they may have been renamed from. The
-/// host confirms each by digest. Returns whether it found any.
+/// host confirms each by digest. Returns for each removal whether it must wait until they are made.
 pub fn find_reuse(
     steps: &mut [Step],
     to_remove: &[Removal],
     first: usize,
     sources: &Sources,
-) -> bool {
+) -> Vec<bool> {
     /// Sending a smaller file costs little more than asking.
     const SMALLEST: u64 = 256;
     if to_remove.len() == first {
-        return false;
+        return Vec::new();
     }
     let hasher = RandomState::new();
     // From the best evidence to the least. A false match only costs a round trip.
@@ -207,5 +218,13 @@ pub fn find_reuse(
             }
         }
     }
-    taken.contains(&true)
+    // A directory comes after its contents, and waits for them.
+    let mut holders = HashSet::new();
+    for (at, Removal { place, .. }) in to_remove.iter().enumerate().skip(first) {
+        taken[at] |= holders.contains(&(place.root, &place.path[..]));
+        if let Some((dir, _)) = place.path.split().filter(|_| taken[at]) {
+            holders.insert((place.root, dir));
+        }
+    }
+    taken
 }

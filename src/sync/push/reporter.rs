@@ -31,7 +31,8 @@ impl<'a> StepReporter<'a> {
     /// What commands see of a step; nothing if it counts as no change.
     pub fn changed_path(&self, step: Step) -> Option<ChangedPath> {
         let place = self.plan.place_of(step, self.context.sources);
-        let effect = if self.source(step).is_some_and(|state| !state.kind.is_dir()) {
+        let is_respelt = matches!(step, Step::Item(_, StepKind::Respell));
+        let effect = if !is_respelt && self.source(step).is_some_and(|state| !state.kind.is_dir()) {
             ChangeEffect::File
         } else {
             ChangeEffect::Other
@@ -44,14 +45,18 @@ impl<'a> StepReporter<'a> {
         (!matches!(step, Step::Item(_, StepKind::Touch))).then_some(changed_path)
     }
 
-    fn change_kinds(&self, step: Step, completion: Completion) -> Vec<ChangeKind<'static>> {
+    fn change_kinds(&self, step: Step, completion: Completion) -> Vec<ChangeKind<'a>> {
         let (Step::Item(item, work), Some(source)) = (step, self.source(step)) else {
             return vec![ChangeKind::Remove];
         };
         match (work, completion) {
             (StepKind::Touch, _) => Vec::new(),
+            (StepKind::Respell, _) => Vec::from_iter(
+                self.plan.spellings.get(&item).map(|from| ChangeKind::Rename { from }),
+            ),
             (StepKind::Adjust, _) => {
-                let wanted = |old| self.context.criteria(item.root).wanted(source, old);
+                let keeps = self.plan.volume_of(item, self.context.sources).keeps;
+                let wanted = |old| self.context.criteria(item.root).wanted(source, old, &keeps);
                 let change_kinds = self
                     .plan
                     .old
@@ -85,6 +90,10 @@ impl<'a> StepReporter<'a> {
 
     fn notify(&self, step: Step, completion: Completion) {
         let Some(ChangedPath { source, path, .. }) = self.changed_path(step) else { return };
+        if matches!(step, Step::Item(item, StepKind::Put(_)) if self.plan.over_links.contains(&item))
+        {
+            self.log.emit(&Event::LinkReplaced { path: &path, completion });
+        }
         for change_kind in self.change_kinds(step, completion) {
             self.log.emit(&Event::Change {
                 change_kind,

@@ -5,6 +5,7 @@ use super::framed::FramedPush;
 use super::plan::Plan;
 use super::removals::count_forced;
 use super::reporter::StepReporter;
+use super::sent::DIFFERS_BETWEEN_HOSTS;
 use super::session::{Push, PushSession, Voter};
 use super::step::{Existing, Step, StepKind};
 use crate::job::{
@@ -17,6 +18,7 @@ use crate::report::{Event, Fault, RuleLog};
 use crate::state::RuleEffect;
 use crate::sync::push::classic::ClassicPush;
 use crate::transport::Peer;
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -181,9 +183,31 @@ impl<'a> Push<'a> {
         }
         let Some(context) = last else { return Ok(()) };
         self.warn_of_unknown_paths(&context, &plan);
+        self.check_same_versions(&context, &plan);
         session.finish(&context, &plan, voter)?;
         context.sources.report_warnings(self.log);
         Ok(())
+    }
+
+    /// Fails for each file of which other hosts were sent a later version than this one has.
+    fn check_same_versions(&self, context: &PushContext<'_>, plan: &Plan) {
+        let mut later: HashSet<_> = self.sent.iter().flat_map(|sent| sent.finish()).collect();
+        if later.is_empty() {
+            return;
+        }
+        for step in &plan.steps {
+            if let Step::Item(item, StepKind::Put(_)) = *step
+                && let Some(state) = context.sources.state(item)
+            {
+                later.remove(&state.stamp.identity());
+            }
+        }
+        for (item, found) in context.sources.items() {
+            if found.state().is_some_and(|state| later.remove(&state.stamp.identity())) {
+                self.status.fail();
+                self.log.error(&context.sources.name(item), DIFFERS_BETWEEN_HOSTS);
+            }
+        }
     }
 
     /// Refuses to delete from a destination that a wildcard's only match has taken over.

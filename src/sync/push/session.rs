@@ -3,14 +3,18 @@
 use super::context::PushContext;
 use super::plan::Plan;
 use super::previewed_dirs::PreviewedDirs;
+use super::sent::SentVersions;
 use super::source::Sources;
+use crate::fs::{Cursor, OutgoingFile, ScannedFile};
 use crate::hooks::Failures;
 use crate::job::{Flag, Hooks, Host, Job, RunInfo};
+use crate::model::State;
 use crate::model::{Listing, Place, RootId};
 use crate::protocol::framed::RuleError;
 use crate::report::RuleLog;
 use crate::state::{Recorder, RuleEffect};
 use crate::sys::Cancel;
+use std::io;
 use std::ops::Range;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
@@ -99,12 +103,35 @@ pub struct Push<'a> {
     pub recorder: &'a Recorder,
     pub status: &'a RuleStatus,
     pub previewed_dirs: &'a PreviewedDirs,
+    /// Present if all hosts must get the same contents.
+    pub sent: Option<&'a SentVersions>,
     pub cancel: &'a Cancel,
 }
 
 impl<'a> Push<'a> {
     pub(super) fn sources(&self) -> &'a Sources {
         self.sources.get_or_init(|| Sources::scan(self.job, self.cancel))
+    }
+
+    /// Opens a source file, and says which version of it is to be sent: the one that was `signed` for
+    /// a delta if that can still be read, or else the latest that the other hosts allow.
+    pub(super) fn open_source<'f>(
+        &self,
+        file: ScannedFile<'f>,
+        signed: Option<&State>,
+        cursor: &mut Cursor,
+    ) -> io::Result<(OutgoingFile<'f>, State)> {
+        let mut outgoing = OutgoingFile::open(file, cursor)?;
+        let offered =
+            signed.filter(|signed| outgoing.found.extends(signed)).unwrap_or(&outgoing.found);
+        let (state, agreed) = match self.sent {
+            Some(sent) => {
+                sent.choose(file.state, offered).map(|(state, agreed)| (state, Some(agreed)))?
+            }
+            None => (offered.clone(), None),
+        };
+        outgoing.read_as(&state, agreed)?;
+        Ok((outgoing, state))
     }
 
     pub(super) fn record(&self, effect: RuleEffect) {

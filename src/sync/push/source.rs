@@ -1,7 +1,7 @@
 //! A rule's sources: scanned once, for all its hosts, as is all that is computed from them.
 
 use crate::content::{Signature, Summary, SummaryFields, summarise};
-use crate::fs::{Cursor, ResolvedRoot, Scan, ScannedFile, StaleTemps};
+use crate::fs::{Cursor, Labels, OutgoingFile, ResolvedRoot, Scan, ScannedFile, StaleTemps};
 use crate::job::{Filter, Flag, Job, Options, Root};
 use crate::model::{
     Account, Bytes, Digest, Entry, FileError, Found, Listing, Place, RelPath, Role, RootId, State,
@@ -49,7 +49,7 @@ pub struct Source {
 impl Source {
     fn scan(root: &Root, filter: &Filter, cursor: &mut Cursor, cancel: &Cancel) -> Self {
         let tree = ResolvedRoot::source(root, cancel);
-        let scan = Scan::new(&tree, filter, StaleTemps::Leave);
+        let scan = Scan::new(&tree, filter, StaleTemps::Leave).with_labels(Labels::Read);
         let top = scan
             .look(cursor, &RelPath::ROOT)
             .unwrap_or_else(|| Found::Unreadable("No such file or directory".into()));
@@ -140,7 +140,7 @@ pub struct Sources {
     warnings: Vec<(Bytes, String)>,
     summaries: Memo<(RootId, SummaryFields), DirSummaries>,
     digests: Memo<SourceItem, Result<Digest, FileError>>,
-    signatures: Memo<SourceItem, Option<Arc<Signature>>>,
+    signatures: Memo<SourceItem, Option<(State, Arc<Signature>)>>,
 }
 
 impl Sources {
@@ -288,15 +288,35 @@ impl Sources {
 
     pub fn digests(&self, items: &[SourceItem]) -> Vec<Result<Digest, FileError>> {
         let digest = |cursor: &mut Cursor, item: &SourceItem| {
-            let read = || self.file(*item, |file| file.digest(cursor).map_err(FileError::from));
+            // A file that has changed since the scan matches nothing, and so is sent as it is now.
+            let read = || {
+                self.file(*item, |file| match file.digest(cursor) {
+                    Err(_)
+                        if OutgoingFile::open(*file, cursor)
+                            .is_ok_and(|now| now.must_be_as_scanned().is_err()) =>
+                    {
+                        Ok(Digest::default())
+                    }
+                    other => other.map_err(FileError::from),
+                })
+            };
             self.digests.get(*item, || { read }().unwrap_or(Err("not a file".into())))
         };
         items.par_iter().map_init(Cursor::default, digest).collect()
     }
 
-    pub fn signature(&self, item: SourceItem, cursor: &mut Cursor) -> Option<Arc<Signature>> {
-        self.signatures
-            .get(item, || self.file(item, |file| file.sign(cursor).ok().map(Arc::new))?)
+    /// With the version that was signed, which may be later than the scan's.
+    pub fn signature(
+        &self,
+        item: SourceItem,
+        cursor: &mut Cursor,
+    ) -> Option<(State, Arc<Signature>)> {
+        let sign = |file: &ScannedFile<'_>| {
+            let outgoing = OutgoingFile::open(*file, cursor).ok()?;
+            let signature = Arc::new(outgoing.sign().ok()?);
+            Some((outgoing.found.into_owned(), signature))
+        };
+        self.signatures.get(item, || self.file(item, sign)?)
     }
 
     pub fn summaries(&self, root: RootId, fields: SummaryFields) -> DirSummaries {

@@ -42,6 +42,8 @@ pub enum StepKind {
     Link(Existing),
     Adjust,
     Touch,
+    /// The host has it under a name that it takes for the same.
+    Respell,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -69,7 +69,11 @@ impl Brakes {
                 .zip(tree.now(node, side))
                 .filter(|(base, _)| base.state.kind.is_dir());
             versions.is_some_and(|(base, now)| {
-                !now.state.kind.is_dir() || base.state.stamp.inode != now.state.stamp.inode
+                let (was, is) = (base.state.stamp, now.state.stamp);
+                // The first write on an overlay makes the directory again in the upper layer. Only such a
+                // merged directory goes from several links to one.
+                let is_copied_up = was.device == is.device && was.links > 1 && is.links == 1;
+                !now.state.kind.is_dir() || was.inode != is.inode && !is_copied_up
             }) && (node == NodeId::ROOT || leaving > 0 && listed.holds(&tree.path(node)))
         };
         if let Some((node, side)) = places().find(is_swapped) {

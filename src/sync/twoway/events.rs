@@ -3,7 +3,7 @@
 use super::plan::{ConflictKind, SyncAction, SyncStep};
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::job::Notice;
-use crate::model::{Bytes, Displaced, FileError, Kind, Meta, RelPath, Side, State};
+use crate::model::{Bytes, Displaced, FileError, Kind, Losses, Meta, RelPath, Side, State};
 use crate::report::Completion;
 
 pub enum SideChange {
@@ -55,6 +55,7 @@ pub enum SyncEvent<'a> {
         path: RelPath,
         kind: &'a Kind,
     },
+    Lost(Side, Losses),
     /// In a preview: a brake would stop the run, for this reason.
     WouldStop(&'a str),
     /// A path on the command line that neither side has.

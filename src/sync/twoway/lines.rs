@@ -73,6 +73,6 @@ pub(super) fn events(root: &Root, sync_event: SyncEvent<'_>, emit: &mut dyn FnMu
         SyncEvent::Unsupported { side, path, kind } => {
             emit(&Event::Warning { path: &name(side, &path), message: &kind.skipped() })
         }
-        SyncEvent::Agreed(_) | SyncEvent::Notice(_) => {}
+        SyncEvent::Agreed(_) | SyncEvent::Notice(_) | SyncEvent::Lost(..) => {}
     }
 }

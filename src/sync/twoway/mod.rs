@@ -17,6 +17,8 @@ mod intent;
 mod interactive;
 mod lines;
 mod listed;
+mod lookalikes;
+mod losses;
 mod moves;
 mod pair;
 mod plan;

@@ -44,6 +44,9 @@ pub enum Absence {
     /// It is one of a wildcard's matches, and the side still has others. With a warning, it is one
     /// of so many that the user has to agree.
     Deletion(Option<String>),
+    /// It is a new match that this side does not list, although it lists a lookalike. If the side
+    /// finds it all the same, it takes the two for one.
+    Unlisted(Side),
 }
 
 /// Why a pair was left as it was, or broken off.
@@ -53,6 +56,8 @@ pub enum PairError {
     Locked,
     #[error("{0}")]
     State(String),
+    #[error("the file system takes {0} for another name that it has")]
+    Lookalike(Bytes),
     #[error("No such file or directory")]
     Missing(Side),
     #[error("{0}")]

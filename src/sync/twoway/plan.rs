@@ -1,7 +1,7 @@
 //! What reconciling decides: the steps for each side, and the conflicts.
 
 use super::tree::NodeId;
-use crate::model::{Displaced, Meta, Role, Side, Version};
+use crate::model::{Displaced, Losses, Meta, Role, Side, Version};
 
 /// For each attribute, the side whose value both are to have. Otherwise each keeps its own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -98,4 +98,6 @@ pub struct SyncPlan {
     pub agreed: Vec<NodeId>,
     /// Paths that lost a step because the user said no.
     pub declined: Vec<NodeId>,
+    /// What each side will not keep of that which the steps bring it.
+    pub losses: [Losses; 2],
 }

@@ -1,9 +1,9 @@
 //! From the baseline and two scans to actions and conflicts. A pure function: nothing else decides
 //! what crosses.
 
-use super::moves;
 use super::plan::{ConflictKind, SyncAction, SyncPlan, SyncStep, Winners};
 use super::tree::{NodeId, Seen, SyncTree};
+use super::{losses, moves};
 use crate::job::{Flag, Options, Prefer};
 use crate::model::{Attrs, Displaced, Privileges, Role, Side, Time, Version};
 use crate::state::Agreement;
@@ -71,6 +71,7 @@ pub fn reconcile(tree: &SyncTree, policy: &ReconcilePolicy) -> SyncPlan {
     let mut plan = walk.plan;
     moves::find_renames(tree, &mut plan);
     moves::find_links(tree, &mut plan);
+    losses::note(tree, &policy.options, &policy.privileges, &mut plan);
     let blocked = plan.steps.extract_if(.., |step| Some(step.to) == policy.frozen);
     plan.conflicts.extend(blocked.map(|step| (step.node, ConflictKind::Blocked)));
     plan
@@ -185,7 +186,7 @@ impl Reconciler<'_> {
             (Some(base), Some(now)) => {
                 !base.same_contents(now)
                     || self
-                        .fields(now)
+                        .fields(node, now)
                         .any(|(_, field)| self.has_changed(field, node, side) == Some(true))
             }
         };
@@ -227,14 +228,32 @@ impl Reconciler<'_> {
         staying == 0
     }
 
-    /// The attributes that count for something of this type.
-    fn fields(&self, version: &Version) -> impl Iterator<Item = (usize, AttrField)> + use<> {
+    /// The attributes that count for something of this type, and that both sides can keep.
+    fn fields(
+        &self,
+        node: NodeId,
+        version: &Version,
+    ) -> impl Iterator<Item = (usize, AttrField)> + use<> {
         let (options, is_link) = (self.policy.options, version.state.kind.is_link());
+        let keeps = Side::BOTH.map(|side| self.tree.volume(node, side).keeps);
         AttrField::ALL.into_iter().enumerate().filter(move |(_, field)| match *field {
-            AttrField::Mode => !options.has(Flag::NoChkMode) && !is_link,
-            AttrField::Owner(role) => options.checks(role),
+            AttrField::Mode => {
+                !options.has(Flag::NoChkMode)
+                    && !is_link
+                    && keeps.iter().all(|keeps| keeps.modes.has(0o777))
+            }
+            AttrField::Owner(role) => {
+                options.checks(role) && keeps.iter().all(|keeps| keeps.only_owner(role).is_none())
+            }
             AttrField::Xattrs => options.has(Flag::Xattrs),
         })
+    }
+
+    /// `attrs` without the extended attributes that one of the sides cannot keep.
+    fn shareable(&self, node: NodeId, attrs: &Attrs) -> Attrs {
+        let keeps = Side::BOTH.map(|side| self.tree.volume(node, side).keeps);
+        let kept = |xattrs| keeps[0].kept_attributes(&keeps[1].kept_attributes(xattrs));
+        Attrs { xattrs: attrs.xattrs.as_ref().map(kept), ..*attrs }
     }
 
     /// Nothing if the baseline cannot tell.
@@ -243,7 +262,9 @@ impl Reconciler<'_> {
         let comparable = std::mem::discriminant(&base.kind) == std::mem::discriminant(&now.kind)
             && self.tree.agreement(node) == Some(Agreement::Full)
             && (field != AttrField::Xattrs || base.attrs.xattrs.is_some());
-        comparable.then(|| field.differs(&base.attrs, &now.attrs))
+        comparable.then(|| {
+            field.differs(&self.shareable(node, &base.attrs), &self.shareable(node, &now.attrs))
+        })
     }
 
     fn merge(&self, node: NodeId) -> Result<Winners, ConflictKind> {
@@ -251,8 +272,12 @@ impl Reconciler<'_> {
         let [Some(here), Some(there)] = Side::BOTH.map(|side| self.tree.now(node, side)) else {
             return Ok(winners);
         };
-        let attrs = [&here.state.attrs, &there.state.attrs];
-        for (at, field) in self.fields(here).filter(|(_, field)| field.differs(attrs[0], attrs[1]))
+        if here.state.attrs == there.state.attrs {
+            return Ok(winners);
+        }
+        let attrs = [here, there].map(|version| self.shareable(node, &version.state.attrs));
+        for (at, field) in
+            self.fields(node, here).filter(|(_, field)| field.differs(&attrs[0], &attrs[1]))
         {
             let can_take = |from: Side| match field {
                 AttrField::Owner(role) => {

@@ -12,7 +12,9 @@ use super::review::{PairFrontEnd, Review};
 use super::roots::{begin_here, roots, store};
 use super::run::SurveyOrder;
 use super::wildcards;
+use crate::fs::machine;
 use crate::job::{Flag, Host, Job, Prefer, PreviewOrigin, Root, Target};
+use crate::model::join;
 use crate::model::{Bytes, RelPath, RootId, Side, lock};
 use crate::protocol::framed::{
     Features, Link, Reply, Request, RuleError, declare_roots, out_of_turn,
@@ -20,10 +22,11 @@ use crate::protocol::framed::{
 use crate::report::{Completion, Event, RuleLog};
 use crate::sync::push::{Preview, Push};
 use crate::transport::Dialer;
-use std::collections::HashSet;
-use std::sync::Mutex;
+use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
 
 /// What the hosts of one rule share.
 #[derive(Default)]
@@ -32,6 +35,42 @@ pub struct SharedRuleState {
     changes: AtomicU64,
     /// The client's files that hosts have brought, if conflicts are settled by time.
     arrived: Mutex<HashSet<Bytes>>,
+    /// Held for a turn, by rules that have some of the client's files in common with another.
+    client_files: Option<Arc<Mutex<()>>>,
+}
+
+impl SharedRuleState {
+    /// One for each job.
+    pub fn of_rules(jobs: &[Job]) -> Vec<Self> {
+        let mut users = HashMap::<PathBuf, Vec<usize>>::new();
+        for (number, job) in jobs.iter().enumerate().filter(|(_, job)| job.any(Flag::TwoWay)) {
+            let sources = job.targets.iter().map(|target| &target.root.source);
+            for source in sources.chain(job.wild_sources.iter().map(|wild| &wild.dir[1])) {
+                if let Ok(path) = machine::absolute(&join(source, b".")) {
+                    users.entry(path.as_path().into()).or_default().push(number);
+                }
+            }
+        }
+        let mut overlapping = HashSet::<usize>::new();
+        for (path, rules) in &users {
+            let all: HashSet<_> =
+                path.ancestors().filter_map(|dir| users.get(dir)).flatten().collect();
+            if all.iter().any(|rule| **rule != rules[0]) {
+                overlapping.extend(all);
+            }
+        }
+        let lock = Arc::default();
+        let state = |number| Self {
+            client_files: overlapping.contains(&number).then(|| Arc::clone(&lock)),
+            ..Self::default()
+        };
+        (0..jobs.len()).map(state).collect()
+    }
+
+    /// Whether the client's side may be scanned before the rule's turn.
+    pub fn stands_alone(&self) -> bool {
+        self.client_files.is_none()
+    }
 }
 
 /// The hosts of a rule take turns with the client's files, always in the same order.
@@ -215,8 +254,16 @@ impl RuleRun<'_> {
         turns: &mut Option<Box<dyn Turns + '_>>,
         reported: &mut HashSet<String>,
     ) -> Result<bool, RuleError> {
+        // The turn is awaited before the lock is taken, and not again while it is held.
+        let mut turns = turns.as_mut();
+        let _held = self.shared.client_files.as_deref().map(|client_files| {
+            if let Some(turns) = turns.take() {
+                turns.await_turn();
+            }
+            lock(client_files)
+        });
         let mut await_turn = || {
-            if let Some(turns) = turns {
+            if let Some(turns) = &mut turns {
                 turns.await_turn();
             }
         };
@@ -323,6 +370,7 @@ impl PairFrontEnd for RuleReporter<'_> {
         }
         match sync_event {
             SyncEvent::Notice(notice) => self.run.log.pass_on(notice),
+            SyncEvent::Lost(side, losses) => self.run.log.host.note_losses(side, losses),
             other => events(self.root, other, &mut |event| {
                 if !repeats || self.reported.insert(event.to_string()) {
                     self.run.log.emit(event);

@@ -10,12 +10,13 @@ use super::reconcile::reconcile;
 use super::review::{PairFrontEnd, Review};
 use super::survey::{self, Skipped, SkippedPaths};
 use super::tree::{NodeId, Seen, SyncTree};
-use super::{edit_times, listed};
+use super::{edit_times, listed, lookalikes};
 use crate::job::{Flag, Prefer};
 use crate::model::{Displaced, Location, RelPath, Side, cause, lock};
 use crate::protocol::framed::{Link, RuleError};
 use crate::report::Completion;
 use crate::state::{Intent, Lock, StateError};
+use crate::sync::losses::worth_a_warning;
 use crate::sync::push::Preview;
 use std::sync::{Mutex, OnceLock};
 
@@ -105,7 +106,15 @@ impl Pair<'_> {
             tree.forget(NodeId::ROOT);
         }
         listed::hide_dead_ends(self.brakes.listed(), &mut tree);
+        let report = &mut |sync_event: SyncEvent<'_>| front_end.report(sync_event);
+        let respellings =
+            lookalikes::settle(&mut tree, self.root, &mut ends, self.policy.frozen, report)?;
         let mut plan = self.decide(&tree, &mut ends, front_end)?;
+        for (side, losses) in Side::BOTH.into_iter().zip(plan.losses.map(worth_a_warning)) {
+            if losses.names().next().is_some() {
+                front_end.report(SyncEvent::Lost(side, losses));
+            }
+        }
         for path in listed::unknown(self.picked, &tree) {
             front_end.report(SyncEvent::Unknown(path));
         }
@@ -120,6 +129,9 @@ impl Pair<'_> {
         let paths = tree.nodes().skip(1).filter(|node| !tree.is_hidden(*node)).count();
         let unknown = listed::unknown(self.brakes.listed(), &tree);
         if self.only_verifies() {
+            for respelling in &respellings {
+                front_end.report(respelling.event(Completion::Needed));
+            }
             self.show(&tree, &mut plan, &mut ends, front_end)?;
             return Ok(Reconciled { paths, changed_here: false, unknown });
         }
@@ -133,7 +145,11 @@ impl Pair<'_> {
                 .announce(intents.into_iter().chain(risks))
                 .map_err(|error| self.unusable(&error))?;
         }
-        let changed_here = plan.steps.iter().any(|step| step.to == Side::Here);
+        let changed_here = plan.steps.iter().any(|step| step.to == Side::Here)
+            || respellings.iter().any(|respelling| respelling.to == Side::Here);
+        lookalikes::carry_out(&respellings, self.root, &mut ends, &mut |sync_event| {
+            front_end.report(sync_event)
+        })?;
         execute(
             &self,
             &mut tree,
@@ -320,6 +336,11 @@ impl Pair<'_> {
                 "{name} is a symbolic link; write {name}/ for the directory that it leads to"
             )));
         }
+        if let Absence::Unlisted(side) = self.absence
+            && tree.now(root, side).is_some()
+        {
+            return Err(PairError::Lookalike(self.names[side].clone()));
+        }
         let is_missing =
             |side: &Side| tree.now(root, *side).is_none() && tree[root].seen[*side] != Seen::Hidden;
         match (&Side::BOTH.into_iter().filter(is_missing).collect::<Vec<_>>()[..], &self.brakes) {
@@ -327,7 +348,10 @@ impl Pair<'_> {
             ([side, ..], Brakes::PackingRules { .. }) | ([side, _], _) => {
                 Err(PairError::Missing(*side))
             }
-            ([_], _) if self.absence != Absence::Accident && tree.agreement(root).is_some() => {
+            ([_], _)
+                if matches!(self.absence, Absence::Deletion(_))
+                    && tree.agreement(root).is_some() =>
+            {
                 Ok(None)
             }
             ([side, ..], _) => {

@@ -180,7 +180,15 @@ pub fn survey(
     link.exchange(ask, |reply, _| match reply {
         Reply::Notices(_) => Ok(()),
         Reply::Findings(findings) => survey.take(findings, |item| match item {
-            SurveyItem::Owners(_) => Ok(()),
+            SurveyItem::Owners(_) | SurveyItem::Shared(_) => Ok(()),
+            SurveyItem::Volume(Place { path, .. }, volume) => {
+                lock(tree.wait()).volumes[side].add(Place { root: RootId(0), path }, volume);
+                Ok(())
+            }
+            SurveyItem::Partial(target) => {
+                lock(tree.wait()).partials[side].insert(target);
+                Ok(())
+            }
             SurveyItem::Top(_, found) => {
                 top = Some(found);
                 Ok(())
@@ -207,7 +215,14 @@ pub fn survey(
             let tree = lock(tree);
             nodes.iter().filter_map(|node| listed(&tree, node)).unzip()
         };
-        let digests = link.digests(files.into_iter())?;
+        let digests = link.digests_of_busy_files(files.into_iter(), |at, mut state| {
+            state.attrs.xattrs.take_if(|_| !options.has(Flag::Xattrs));
+            let mut tree = lock(tree);
+            if let Some(version) = tree.now_id(nodes[at], side) {
+                tree.version_mut(version).state = state;
+            }
+            Ok(())
+        })?;
         let mut tree = lock(tree);
         for (node, digest) in nodes.into_iter().zip(digests) {
             match (digest, tree.now_id(node, side)) {

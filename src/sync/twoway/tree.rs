@@ -1,8 +1,12 @@
 //! The baseline and both scans as one tree: for each path, what the sides last agreed on and what
 //! each has now. Nodes and versions live in flat tables, so that a million paths stay affordable.
 
-use crate::model::{Age, Digest, Kind, Name, RelPath, Side, Stamp, State, Version};
+use crate::content::NameKey;
+use crate::model::{
+    Age, Digest, Kind, Name, RelPath, RootId, Side, Stamp, State, Version, Volume, Volumes,
+};
 use crate::state::Agreement;
+use std::collections::HashSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct NodeId(u32);
@@ -39,6 +43,10 @@ pub struct SyncTree {
     versions: Vec<Version>,
     /// Whether the baseline differs from its file.
     pub unsaved: bool,
+    /// What each side's file systems can keep. The pair's root has the number 0 here.
+    pub volumes: [Volumes; 2],
+    /// The names of the files of which each side has a part.
+    pub partials: [HashSet<NameKey>; 2],
 }
 
 impl Default for SyncTree {
@@ -50,7 +58,8 @@ impl Default for SyncTree {
             seen: [Seen::AsBefore; 2],
             children: Vec::new(),
         };
-        Self { nodes: vec![root], versions: Vec::new(), unsaved: false }
+        let (versions, volumes, partials) = Default::default();
+        Self { nodes: vec![root], versions, unsaved: false, volumes, partials }
     }
 }
 
@@ -179,6 +188,10 @@ impl SyncTree {
         self.base(node, Side::Here).is_some_and(|base| base.state.kind.is_dir())
     }
 
+    pub fn volume(&self, node: NodeId, side: Side) -> Volume {
+        self.volumes[side].at(RootId(0), || self.path(node))
+    }
+
     pub fn is_hidden(&self, node: NodeId) -> bool {
         self[node].seen.contains(&Seen::Hidden)
     }
@@ -222,6 +235,24 @@ impl SyncTree {
             self.store(Version { state: State { kind: kind.clone(), stamp, ..old }, digest })
         });
         self.set_base(node, Some((versions, agreement)));
+    }
+
+    /// Moves the baseline of `old`, and what `side` has there, to `new`, which has neither.
+    pub fn respell(&mut self, old: NodeId, new: NodeId, side: Side) {
+        let seen = match self[old].seen[side] {
+            Seen::AsBefore => self.now_id(old, side).map_or(Seen::Absent, Seen::Now),
+            seen => seen,
+        };
+        self.set_base(new, self[old].base);
+        self[new].seen[side] = seen;
+        for child in self.children(old).to_vec() {
+            if let Some(name) = self[child].name.clone() {
+                let counterpart = self.enter(new, name);
+                self.respell(child, counterpart, side);
+            }
+        }
+        self.set_base(old, None);
+        self[old].seen = [Seen::Absent; 2];
     }
 
     /// Makes the baseline say nothing about the attributes.

@@ -1,11 +1,12 @@
 //! Carries out steps on one side, with contents fetched from the other as they are passed on.
 
 use super::events::SyncEvent;
+use super::losses;
 use super::pair::Times;
 use super::plan::{ConflictKind, SyncAction, SyncStep};
 use super::relay::relay;
 use super::tree::{NodeId, Seen, SyncTree};
-use crate::content::{Recipe, delta};
+use crate::content::{NameKey, Recipe, delta};
 use crate::job::{Flag, Notice, Options, Timing};
 use crate::model::{
     Action, Change, ChangeId, Expect, Meta, Op, Outcome, Place, RootId, Side, State, Version,
@@ -83,15 +84,18 @@ fn change(tree: &SyncTree, root: RootId, times: Times, id: usize, step: &SyncSte
         tree.now(node, step.to).map_or(Expect::Absent, |now| Expect::Version(Box::new(now.clone())))
     };
     let now = Side::BOTH.map(|side| tree.now(step.node, side));
+    let keep_own = |meta| losses::keep_own(tree, step.node, step.to, meta);
     let action = match (step.action, now[step.to.other()]) {
         (SyncAction::Put(winners), Some(new)) => {
             let mtime = (times == Times::Kept).then_some(new.state.mtime);
             Action::Put(
                 new.state.kind.clone(),
-                Meta { mtime, ..winners.meta(step.to, step.to.other(), now) },
+                keep_own(Meta { mtime, ..winners.meta(step.to, step.to.other(), now) }),
             )
         }
-        (SyncAction::Adjust(winners), _) => Action::Adjust(winners.meta(step.to, step.to, now)),
+        (SyncAction::Adjust(winners), _) => {
+            Action::Adjust(keep_own(winners.meta(step.to, step.to, now)))
+        }
         (SyncAction::Rename(from), _) => {
             Action::Rename { from: place(tree, root, from), expect: expect(from) }
         }
@@ -115,14 +119,21 @@ impl SideUpdate<'_> {
         steps: &[SyncStep],
     ) -> Result<HashMap<usize, Recipe>, RuleError> {
         let features = [self.origin.features, self.target.features];
-        if self.options.has(Flag::NoDelta)
-            || !features.iter().any(|features| features.has(Features::DELTA))
-        {
+        let is_remote = features.iter().any(|features| features.has(Features::DELTA));
+        if self.options.has(Flag::NoDelta) {
             return Ok(HashMap::new());
         }
         let is_large = |step: &SyncStep| {
             let old = tree.now(step.node, step.to).and_then(|old| old.state.kind.size());
-            needs_contents(tree, step).is_some_and(delta::suits) && old.is_some_and(delta::suits)
+            // The name of a root is not in the tree.
+            let partials = &tree.partials[step.to];
+            let is_cut = || {
+                step.node == NodeId::ROOT && !partials.is_empty()
+                    || partials.contains(&NameKey::of(tree.name(step.node)))
+            };
+            needs_contents(tree, step).is_some_and(delta::suits)
+                && (is_remote && old.is_some_and(delta::suits)
+                    || !self.options.has(Flag::NoResume) && is_cut())
         };
         let (large, files): (Vec<_>, Vec<_>) = steps
             .iter()
@@ -152,10 +163,14 @@ impl SideUpdate<'_> {
         let recipes = self.recipes(tree, steps)?;
         let mut results = vec![StepResult::NotMade; steps.len()];
         let Self { root, times, counters, .. } = *self;
+        let mut found = None;
         let hear = &mut |notice| {
             match notice {
-                Notice::Outcome(ChangeId(at), outcome) => {
-                    results[at as usize] = conclude(tree, &steps[at as usize], outcome, report)?
+                Notice::FoundInstead(id, state) => found = Some((id, state)),
+                Notice::Outcome(id @ ChangeId(at), outcome) => {
+                    let found = found.take().filter(|found| found.0 == id).map(|found| found.1);
+                    results[at as usize] =
+                        conclude(tree, &steps[at as usize], outcome, found, report)?
                 }
                 other => report(SyncEvent::Notice(&other)),
             }
@@ -189,10 +204,12 @@ impl SideUpdate<'_> {
     }
 }
 
+/// `found` is what the server has said is at the path, if it has.
 fn conclude(
     tree: &SyncTree,
     step: &SyncStep,
     outcome: Outcome,
+    found: Option<Option<Box<State>>>,
     report: &mut dyn FnMut(SyncEvent<'_>),
 ) -> io::Result<StepResult> {
     let (side, path) = (step.to, || tree.path(step.node));
@@ -205,7 +222,12 @@ fn conclude(
             return Ok(StepResult::Made(applied.state));
         }
         Outcome::Changed => {
-            report(SyncEvent::of_conflict(tree, step.node, ConflictKind::ChangedMeanwhile))
+            let mut sync_event =
+                SyncEvent::of_conflict(tree, step.node, ConflictKind::ChangedMeanwhile);
+            if let (SyncEvent::Conflict { states, .. }, Some(found)) = (&mut sync_event, &found) {
+                states[side] = found.as_deref();
+            }
+            report(sync_event)
         }
         Outcome::Failed(why) => report(SyncEvent::Failed { side, path: path(), why: &why }),
         Outcome::Refused => {}
@@ -222,11 +244,15 @@ fn conclude(
 pub fn record(tree: &mut SyncTree, step: &SyncStep, state: Option<State>) -> Option<Vec<NodeId>> {
     let SyncStep { node, to, action, .. } = *step;
     let mut nodes = vec![node];
-    // The file that it was linked to may have been replaced since the scan.
-    if let SyncAction::Link(leader) = action
-        && tree.now(leader, to)?.state.stamp.inode != state.as_ref()?.stamp.inode
-    {
-        return None;
+    // The file that it was linked to, or copied from, may have been replaced since the scan.
+    if let SyncAction::Link(leader) = action {
+        let (leader, made) = (&tree.now(leader, to)?.state, state.as_ref()?);
+        let is_copy = !made.is_hard_linked()
+            && made.mtime.in_nanos().abs_diff(leader.mtime.in_nanos())
+                < tree.volume(node, to).keeps.times.step.into();
+        if leader.stamp.inode != made.stamp.inode && !is_copy {
+            return None;
+        }
     }
     let model = match action {
         SyncAction::Remove => None,

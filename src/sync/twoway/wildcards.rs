@@ -5,7 +5,7 @@ use super::baseline::BaselineStore;
 use super::pair::Absence;
 use crate::fs::machine;
 use crate::job::{Flag, Job, Landing, Origin, PathSet, Pattern, Root, Target, WildSource};
-use crate::model::{Bytes, RelPath, Side, cause, join};
+use crate::model::{Bytes, RelPath, Side, cause, join, lookalikes};
 use crate::protocol::framed::{Link, RuleError};
 use crate::state::pair_catalog;
 use std::collections::{BTreeSet, HashSet};
@@ -125,10 +125,21 @@ pub fn expand(
         let taken: HashSet<_> =
             pairs.iter().map(|(target, _)| target.root.name(&RelPath::ROOT)).collect();
         let absences = found.each_ref().map(|has| absence(&known, has));
-        for (path, target) in all.into_iter().zip(targets) {
+        let alike: HashSet<_> =
+            lookalikes(all.iter().map(|path| &path[..])).into_iter().flatten().collect();
+        for (at, (path, target)) in all.into_iter().zip(targets).enumerate() {
             let lacking = if found[Side::Here].contains(path) { Side::There } else { Side::Here };
             if lacking == Side::There || !taken.contains(&target.root.name(&RelPath::ROOT)) {
-                pairs.push((target, absences[lacking].clone()));
+                let is_unlisted =
+                    alike.contains(&at) && !found[lacking].contains(path) && !has_baseline(&target);
+                pairs.push((
+                    target,
+                    if is_unlisted {
+                        Absence::Unlisted(lacking)
+                    } else {
+                        absences[lacking].clone()
+                    },
+                ));
             }
         }
     }

@@ -1,8 +1,8 @@
 //! The requests that change a host: files, directories, links and commands.
 
 use super::client::{Answered, ClassicClient, Comparison, LONGEST_COMMAND, LONGEST_PATH, message};
-use crate::content::ReadAt;
-use crate::fs::{Cursor, ScannedFile};
+use crate::content::{Checksummer, ReadAt};
+use crate::fs::OutgoingFile;
 use crate::job::{Flag, Notice, Options, Stream};
 use crate::model::{FileError, State, shell_quote};
 use crate::protocol::classic::{ACK, ERROR, LOG, malformed, owner_word, records};
@@ -70,43 +70,32 @@ impl ClassicClient {
     pub fn put_file(
         &mut self,
         path: &[u8],
-        file: &ScannedFile<'_>,
+        file: &OutgoingFile<'_>,
+        state: &State,
         options: &Options,
     ) -> Answered<Comparison> {
         const CHUNK: u64 = 256 << 10;
-        let size = file.state.kind.size().unwrap_or(0);
-        let mut sent = None;
-        let read = file.read(&mut Cursor::default(), |reader| {
-            let mut damage = Ok(());
-            sent =
-                Some(self.announce(b'R', path, file.state, size, options).and_then(|announced| {
-                    let mut buffer = vec![0; size.min(CHUNK) as usize];
-                    // The server takes the announced number of bytes, come what may.
-                    for offset in (0..size).step_by(CHUNK as usize).filter(|_| announced.is_ok()) {
-                        let bytes = &mut buffer[..(size - offset).min(CHUNK) as usize];
-                        damage = std::mem::replace(&mut damage, Ok(()))
-                            .and_then(|()| reader.read_at(offset, bytes));
-                        file.tree
-                            .heartbeat
-                            .cancel
-                            .check()
-                            .and_then(|()| self.port.output.write([bytes, b""]))?;
-                    }
-                    Ok(announced)
-                }));
-            damage
-        });
-        match (sent.transpose()?, read) {
-            (Some(Err(why)), _) => Ok(Err(why)),
-            (sent, Err(error)) => {
-                if sent.is_some() {
-                    records::send(&self.port, ERROR, b"")?;
-                    self.realign()?;
-                }
-                Ok(Err(file.unreadable(&error)))
-            }
-            (_, Ok(())) => self.file_arrived(options),
+        let size = file.reader().size;
+        if let Err(why) = self.announce(b'R', path, state, size, options)? {
+            return Ok(Err(why));
         }
+        let (mut buffer, mut checksummer) =
+            (vec![0; size.min(CHUNK) as usize], Checksummer::new(size));
+        let mut read = Ok(());
+        // The server takes the announced number of bytes, come what may.
+        for offset in (0..size).step_by(CHUNK as usize) {
+            let bytes = &mut buffer[..(size - offset).min(CHUNK) as usize];
+            read = read.and_then(|()| file.reader().read_at(offset, bytes));
+            checksummer.add(bytes);
+            file.scanned.tree.heartbeat.cancel.check()?;
+            self.port.output.write([bytes, b""])?;
+        }
+        if let Err(error) = read.and_then(|()| file.confirm(checksummer.finish())) {
+            records::send(&self.port, ERROR, b"")?;
+            self.realign()?;
+            return Ok(Err(file.scanned.unreadable(&error)));
+        }
+        self.file_arrived(options)
     }
 
     /// Writes a private file of the server's own user.

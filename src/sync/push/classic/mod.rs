@@ -22,7 +22,7 @@ pub fn lacking(job: &Job, preview: Preview, dialect: Dialect) -> Option<&'static
     use Flag::*;
     let rdist6 = dialect == Dialect::Rdist6;
     let own: &[Flag] = if rdist6 { &[History, UpdatePerm] } else { &[Sparse] };
-    let flag = [TwoWay, Atomic, Journal, Xattrs, Devices]
+    let flag = [TwoWay, Atomic, Journal, Xattrs, Devices, InPlace, KeepDirLinks]
         .iter()
         .chain(own)
         .find(|flag| job.any(**flag))

@@ -1,6 +1,7 @@
 //! Carries out steps on a classic host, and keeps its server from the harm that it would do.
 
 use super::ClassicPush;
+use crate::fs::{Cursor, ScannedFile};
 use crate::job::{Flag, Options};
 use crate::model::{FileError, Kind, Name, Outcome, Place, State};
 use crate::report::{Count, Event};
@@ -10,6 +11,7 @@ use crate::sync::push::reporter::StepReporter;
 use crate::sync::push::source::SourceItem;
 use crate::sync::push::step::{Existing, Step, StepKind};
 use crate::transport::classic::Answered;
+use crate::transport::classic::Comparison;
 use std::collections::{BTreeMap, HashSet};
 use std::io;
 
@@ -193,6 +195,19 @@ impl ClassicPush<'_> {
         }
     }
 
+    pub(super) fn put_file(
+        &mut self,
+        name: &[u8],
+        file: &ScannedFile<'_>,
+        options: &Options,
+    ) -> Answered<Comparison> {
+        let sent = match self.push.open_source(*file, None, &mut Cursor::default()) {
+            Ok((outgoing, state)) => self.client.put_file(name, &outgoing, &state, options)?,
+            Err(error) => Err(file.unreadable(&error)),
+        };
+        Ok(sent)
+    }
+
     fn copy(
         &mut self,
         context: &PushContext<'_>,
@@ -207,8 +222,7 @@ impl ClassicPush<'_> {
                 Ok(self.client.put_link(name, source, target, options)?.map(drop))
             }
             kind => {
-                let sent =
-                    context.sources.file(item, |file| self.client.put_file(name, file, options));
+                let sent = context.sources.file(item, |file| self.put_file(name, file, options));
                 self.push.log.host.counters.add(Count::Bytes, kind.size().unwrap_or(0));
                 Ok(sent.unwrap_or(Ok(Err("protocol 6 cannot carry it".into())))?.map(drop))
             }

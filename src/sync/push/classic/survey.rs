@@ -4,8 +4,8 @@ use super::ClassicPush;
 use crate::fs::{accounts, machine};
 use crate::job::{Filter, Flag, Options, Scope};
 use crate::model::{
-    Account, Bytes, Entry, FileError, Found, Kind, Listing, Name, Place, Privileges, RelPath, Role,
-    RootId, State, Who, join,
+    Account, Bytes, Capabilities, Entry, FileError, Found, Kind, Listing, Name, Place, Privileges,
+    RelPath, Role, RootId, State, Who, join,
 };
 use crate::sync::push::compare::{Contents, Verdict, compare};
 use crate::sync::push::context::PushContext;
@@ -62,7 +62,7 @@ impl<'a> ClassicPush<'a> {
         for (item, host) in planner.take_undecided() {
             let name = context.host_name(&sources.place(item));
             let tried = sources
-                .file(item, |file| self.client.put_file(&name, file, &trial))
+                .file(item, |file| self.put_file(&name, file, &trial))
                 .unwrap_or(Ok(Ok(Comparison::Different)))?;
             planner.compared(
                 item,
@@ -244,8 +244,13 @@ impl<'a> ClassicPush<'a> {
         let doubtful = |at: &usize| match (&probes[*at], paths[*at].1) {
             (Probe::Exists(host), source @ Some(ours)) => {
                 let host = Found::Present(complete(host.clone(), source, None));
-                compare(ours, Some(&host), Contents::Unknown, context.criteria(root))
-                    != Verdict::UpToDate
+                compare(
+                    ours,
+                    Some(&host),
+                    Contents::Unknown,
+                    context.criteria(root),
+                    &Capabilities::ASSUMED,
+                ) != Verdict::UpToDate
             }
             (probe, _) => matches!(probe, Probe::Exists(_)),
         };

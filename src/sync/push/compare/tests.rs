@@ -1,6 +1,6 @@
 use super::Verdict::{Adjust, NeedsDigests, Put, Skip, Touch, UpToDate, Younger};
 use super::{Contents, Criteria, Verdict, compare};
-use crate::model::{Privileges, Role};
+use crate::model::{Capabilities, Privileges, Role};
 use crate::sync::notation::{account, entry, options};
 
 /// The host can give a file to the users and groups 0 and 1, and to no others.
@@ -10,7 +10,13 @@ fn verdict(list: &str, source: &str, host: &str, contents: Contents) -> Verdict 
     let owners = known.into_iter().flatten().collect();
     let criteria = Criteria { options: options(list), privileges: Privileges::Root, owners };
     let host = (!host.is_empty()).then(|| entry(host).found);
-    compare(entry(source).found.state().unwrap(), host.as_ref(), contents, &criteria)
+    compare(
+        entry(source).found.state().unwrap(),
+        host.as_ref(),
+        contents,
+        &criteria,
+        &Capabilities::ASSUMED,
+    )
 }
 
 /// Each row has the options, the source, what the host has, and the verdict.

@@ -32,6 +32,7 @@ fn planned(list: &str, source: &str, host: &str, purpose: Purpose) -> String {
             Step::Item(_, StepKind::Link(_)) => "link",
             Step::Item(_, StepKind::Adjust) => "adjust",
             Step::Item(_, StepKind::Touch) => "touch",
+            Step::Item(_, StepKind::Respell) => "respell",
             Step::Remove(_) => "remove",
         };
         format!("{verb} {}", written(&plan.place_of(*step, &sources).path))

@@ -1,0 +1,153 @@
+//! Writes the contents of a staged file: from the pieces that a client sends, or from a file here.
+
+use super::stage::Staged;
+use crate::content::{Checksummer, ReadAt};
+use crate::fs::{Basis, Cursor, FileReader, ResolvedPath, add_zeros};
+use crate::job::Flag;
+use crate::model::{Checksum, Digest, Meta, Outcome};
+use crate::sys::{self, Heartbeat};
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+
+/// Stages a copy of a file of this machine and returns its digest.
+pub fn stage_copy(
+    cursor: &mut Cursor,
+    staged: &mut Staged,
+    from: &FileReader,
+    meta: Meta,
+) -> io::Result<Digest> {
+    let mut writer = FileWriter::new(cursor, staged, from.size, meta)?;
+    let mut hasher = blake3::Hasher::new();
+    from.each_chunk(|offset, bytes| {
+        hasher.update(bytes);
+        write_at(&writer.file, offset, bytes, writer.zeros)
+    })?;
+    writer.written = from.size;
+    writer.finish(cursor, staged)?;
+    Ok(Digest(hasher.finalize().into()))
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Zeros {
+    Written,
+    Holes,
+}
+
+pub fn write_at(file: &File, offset: u64, bytes: &[u8], zeros: Zeros) -> io::Result<()> {
+    const BLOCK: usize = 4096;
+    if zeros == Zeros::Written {
+        return file.write_all_at(bytes, offset);
+    }
+    let (mut start, mut at) = (0, 0);
+    while at < bytes.len() {
+        let end = bytes.len().min(at + BLOCK - (offset as usize + at) % BLOCK);
+        if bytes[at..end] == [0; BLOCK][..end - at] {
+            file.write_all_at(&bytes[start..at], offset + start as u64)?;
+            start = end;
+        }
+        at = end;
+    }
+    file.write_all_at(&bytes[start..], offset + start as u64)
+}
+
+/// A staged file that is being written.
+pub(super) struct FileWriter {
+    file: File,
+    meta: Meta,
+    size: u64,
+    written: u64,
+    checksummer: Checksummer,
+    zeros: Zeros,
+    /// Opened once a piece has asked for its bytes.
+    basis: Option<Basis>,
+    /// How much of the piece in hand was written before the room ran out.
+    copied: u64,
+}
+
+impl FileWriter {
+    pub fn new(
+        cursor: &mut Cursor,
+        staged: &mut Staged,
+        size: u64,
+        meta: Meta,
+    ) -> io::Result<Self> {
+        let options = *staged.at.tree.options();
+        let zeros = if options.has(Flag::Sparse) { Zeros::Holes } else { Zeros::Written };
+        staged.in_place = options.has(Flag::InPlace).then(|| Box::new(meta.clone()));
+        let file = staged.create_file(cursor, size)?;
+        let checksummer = Checksummer::new(size);
+        Ok(Self { file, meta, size, written: 0, checksummer, zeros, basis: None, copied: 0 })
+    }
+
+    pub fn is_resuming(&self) -> bool {
+        self.basis.as_ref().is_some_and(|basis| basis.partial.is_some())
+    }
+
+    fn check_length(&self, length: u64) -> Result<(), Outcome> {
+        match self.written.checked_add(length) {
+            Some(end) if end <= self.size => Ok(()),
+            _ => Err(Outcome::Failed("more bytes came than the file has".into())),
+        }
+    }
+
+    /// Like `copy`, it may be called again for the same piece after a failure.
+    pub fn write(&mut self, bytes: &[u8]) -> Result<(), Outcome> {
+        self.check_length(bytes.len() as u64)?;
+        write_at(&self.file, self.written, bytes, self.zeros)?;
+        self.checksummer.add(bytes);
+        self.written += bytes.len() as u64;
+        Ok(())
+    }
+
+    pub fn skip(&mut self, length: u64, heartbeat: &Heartbeat) -> Result<(), Outcome> {
+        if self.zeros != Zeros::Holes {
+            return Err(Outcome::Failed("a hole came without the sparse option".into()));
+        }
+        self.check_length(length)?;
+        self.file.set_len(self.written + length)?;
+        self.written += length;
+        Ok(add_zeros(&mut self.checksummer, length, heartbeat)?)
+    }
+
+    pub fn copy(
+        &mut self,
+        cursor: &mut Cursor,
+        at: &ResolvedPath,
+        offset: u64,
+        length: u64,
+    ) -> Result<(), Outcome> {
+        const CHUNK: u64 = 256 << 10;
+        self.check_length(length.saturating_sub(self.copied))?;
+        if self.basis.is_none() {
+            self.basis = Some(Basis::open(cursor, at).map_err(|_| Outcome::Stale)?);
+        }
+        let mut buffer = vec![0; length.min(CHUNK) as usize];
+        while self.copied < length {
+            let bytes = &mut buffer[..(length - self.copied).min(CHUNK) as usize];
+            let basis = self.basis.as_ref().ok_or(Outcome::Stale)?;
+            basis.read_at(offset.saturating_add(self.copied), bytes).map_err(|_| Outcome::Stale)?;
+            self.write(bytes)?;
+            self.copied += bytes.len() as u64;
+        }
+        self.copied = 0;
+        Ok(())
+    }
+
+    pub fn check(&self, sum: Checksum) -> Result<(), Outcome> {
+        match &self.basis {
+            _ if self.written == self.size && self.checksummer.finish() == sum => Ok(()),
+            Some(_) => Err(Outcome::Stale),
+            None => Err(Outcome::Failed("the contents were damaged on the way".into())),
+        }
+    }
+
+    pub fn finish(self, cursor: &mut Cursor, staged: &Staged) -> io::Result<()> {
+        if self.zeros == Zeros::Holes {
+            self.file.set_len(self.size)?;
+        }
+        staged.set_attrs(cursor, self.file.as_fd(), &self.meta)?;
+        sys::close(self.file)
+    }
+}

@@ -1,0 +1,54 @@
+//! `inplace`: writes a staged copy, which has been checked and vetted, into the file that is there.
+
+use super::attrs::{self, AttrWriter};
+use super::file_writer::{Zeros, write_at};
+use super::stage::Staged;
+use crate::fs::{FileReader, accounts};
+use crate::job::Flush;
+use crate::model::{Meta, Mode, annotate};
+use crate::sys::{self, FileType, Heartbeat};
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+
+/// Its owner may write to a read-only file, as it might replace it.
+fn open(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<File> {
+    let held = attrs::hold(dir, name, FileType::RegularFile)?;
+    let found = sys::fstat(&held)?;
+    if found.mode().has(Mode::OWNER_WRITE)
+        || accounts::is_root()
+        || !accounts::acts_as(found.user())
+    {
+        return sys::open_to_overwrite(dir, name);
+    }
+    sys::set_mode(held.as_fd(), found.mode().with(Mode::OWNER_WRITE))?;
+    let file = sys::open_to_overwrite(dir, name);
+    sys::set_mode(held.as_fd(), found.mode()).and(file)
+}
+
+impl Staged {
+    pub(super) fn write_in_place(
+        &self,
+        dir: BorrowedFd<'_>,
+        temp: &[u8],
+        name: &[u8],
+        meta: &Meta,
+    ) -> io::Result<()> {
+        let copy = attrs::hold(dir, temp, FileType::RegularFile)?;
+        // Its own mode may not let even its owner read it.
+        let _ = sys::set_mode(copy.as_fd(), Mode::new(0o600));
+        // An interruption must not stop it half way, so it gets a heartbeat of its own.
+        let (from, file) = (FileReader::at(dir, temp, &Heartbeat::default())?, open(dir, name)?);
+        sys::reserve_room(&file, from.size)?;
+        let written = self.at.tree.heartbeat.during(|| {
+            from.each_chunk(|offset, bytes| write_at(&file, offset, bytes, Zeros::Written))?;
+            file.set_len(from.size)?;
+            // The time must not reach the disk before the contents, or the file would look up to date.
+            if self.at.tree.options().flush == Flush::Nothing { Ok(()) } else { sys::flush(&file) }
+        });
+        written.map_err(|error| annotate(error, "it is only partly written (inplace)"))?;
+        AttrWriter { context: &self.context, at: &self.at, dir, name, fd: file.as_fd() }
+            .set(meta)?;
+        sys::close(file)
+    }
+}

@@ -1,0 +1,79 @@
+//! `inplace` writes through the inode that is there.
+
+use crate::world::World;
+
+#[test]
+fn the_inode_stays_and_gets_the_contents_and_attributes() {
+    for w in
+        World::for_each_user("put f 'a long old text'; chmod 444 f; rdist -c f a; ln a/f outside")
+    {
+        w.sh("chmod 644 f; put f new 2000; chmod 440 f; rdist -oinplace -c f a");
+        assert_eq!(w.sh("cat outside; stat -c %a:%Y outside"), "new 440:2000");
+        w.run("rdist -oinplace -c f a").did_nothing();
+        assert!(w.litter().is_empty());
+    }
+}
+
+#[test]
+fn the_old_version_is_saved_journalled_and_restored_in_place() {
+    let w = World::new("put f new 2000; put a/f old; ln a/f outside");
+    w.distfile("f -> a install -oinplace,journal,savetargets ;").sh("rdist");
+    assert_eq!([w.tree("a"), w.read("outside")], ["f=new f.OLD=old", "new"]);
+    w.sh("rdist --undo");
+    assert_eq!([w.tree("a"), w.read("outside")], ["f=old", "old"]);
+}
+
+#[test]
+fn a_refused_file_is_not_written() {
+    let w = World::new("put f new 2000; put a/f old");
+    w.distfile("f -> a install -oinplace ; prespecial \"false\" ;").run("rdist").exits(1);
+    assert_eq!(w.tree("a"), "f=old");
+}
+
+#[test]
+fn names_that_only_the_host_has_linked_are_parted() {
+    let w = World::new("put t/f new 2000; put t/d/g; put a/t/f; mkdir a/t/d; ln a/t/f a/t/d/g");
+    w.sh("rdist -oinplace -c t a");
+    assert_eq!(w.tree("a/t"), "d/ d/g=x f=new");
+}
+
+#[test]
+fn two_way_keeps_the_loser_that_it_writes_over() {
+    let w = World::new(
+        "put t/f; rdist -otwoway -c t a; ln a/t/f outside; put t/f mine 2000; put a/t/f theirs 2000",
+    );
+    w.sh("rdist -otwoway,inplace,prefer=src -c t a");
+    assert_eq!(w.sh("cat outside $(find state/a/rdist/kept -type f)"), "mine theirs");
+    w.run("rdist -otwoway,inplace -c t a").did_nothing();
+}
+
+#[test]
+fn it_cannot_be_atomic() {
+    World::new("put f")
+        .run("rdist -oinplace,atomic -c f a")
+        .exits(1)
+        .complains("inplace does not go with atomic");
+}
+
+#[test]
+#[ignore = "needs root: tests/run"]
+fn a_bind_mounted_file_names_the_option_and_is_updated_by_it() {
+    let w = World::new("put f new 2000; put a/f; put outer old");
+    w.bind("outer", "a/f");
+    w.run("rdist -c f a").fails_with("-oinplace");
+    w.sh("rdist -oinplace,journal -c f a");
+    assert_eq!(w.read("outer"), "new");
+    w.sh("rdist -oinplace,journal --undo -c f a");
+    assert_eq!(w.read("outer"), "old");
+}
+
+#[test]
+#[ignore = "needs root: tests/run"]
+fn a_file_that_cannot_grow_is_left_whole() {
+    let w = World::new("noise 300k > f; put a/f");
+    w.mount("small", "size=100k");
+    w.sh("put small/f old");
+    w.bind("small/f", "a/f");
+    w.run("rdist -oinplace -c f a").fails_with("No space left");
+    assert_eq!(w.read("a/f"), "old");
+}
