@@ -17,7 +17,8 @@ use std::time::{Duration, Instant};
 ///
 /// A baseline records what was hashed, so just that must be fetched, and this is how the version is
 /// known again after the file has grown. The client's side may be hashed and fetched in two sessions.
-static BUSY: LazyLock<Mutex<HashMap<VersionKey, (Checksum, Instant)>>> = LazyLock::new(Mutex::default);
+static BUSY: LazyLock<Mutex<HashMap<VersionKey, (Checksum, Instant)>>> =
+    LazyLock::new(Mutex::default);
 
 type VersionKey = ((u32, u64), i64, Option<u64>);
 
@@ -43,11 +44,7 @@ impl FileServer {
     }
 
     /// Opens the version that was listed.
-    fn open<'a>(
-        &self,
-        file: ScannedFile<'a>,
-        cursor: &mut Cursor,
-    ) -> io::Result<OutgoingFile<'a>> {
+    fn open<'a>(&self, file: ScannedFile<'a>, cursor: &mut Cursor) -> io::Result<OutgoingFile<'a>> {
         let mut outgoing = OutgoingFile::open(file, cursor)?;
         match lock(&BUSY).get(&version_key(file.state)) {
             Some((sum, _)) => outgoing.read_as(file.state, Some(Arc::new((*sum).into())))?,
@@ -72,10 +69,10 @@ impl FileServer {
         let outgoing = OutgoingFile::open(file, cursor)?;
         let (digest, sum) = outgoing.digest()?;
         let (is_revised, mut busy) = (outgoing.must_be_as_scanned().is_err(), lock(&BUSY));
-if is_revised || is_recent && busy.len() < RECENT.1 {
-    busy.insert(version_key(&outgoing.found), (sum, Instant::now()));
-}
-Ok((digest, is_revised.then(|| outgoing.found.into_owned())))
+        if is_revised || is_recent && busy.len() < RECENT.1 {
+            busy.insert(version_key(&outgoing.found), (sum, Instant::now()));
+        }
+        Ok((digest, is_revised.then(|| outgoing.found.into_owned())))
     }
 
     pub fn hash(&self, files: &[ListedFile]) -> io::Result<Vec<Reply>> {
@@ -96,8 +93,7 @@ Ok((digest, is_revised.then(|| outgoing.found.into_owned())))
     }
 
     pub fn sign(&self, listed: &ListedFile) -> io::Result<Reply> {
-        let sign =
-            |file: ScannedFile<'_>| self.open(file, &mut Cursor::default())?.sign();
+        let sign = |file: ScannedFile<'_>| self.open(file, &mut Cursor::default())?.sign();
         self.with(listed, |file| Reply::Signature(sign(file).ok()))
     }
 

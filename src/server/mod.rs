@@ -2,7 +2,8 @@
 //!
 //! `session` takes a framed client's requests in order. It answers those that only read by `survey`
 //! and `answers`, and hands changes to `apply`, within what `policy` allows. `classic` serves a
-//! client of protocol 6 by the same means. `log` is the host's own log.
+//! client of protocol 6 by the same means. `mounts` tells a survey what each file system can keep.
+//! `log` is the host's own log.
 
 mod answers;
 pub mod classic;

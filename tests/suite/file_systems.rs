@@ -48,7 +48,9 @@ fn atomic_and_undo_work_on_exfat() {
 #[test]
 #[ignore = "needs root and exfat-fuse: tests/run"]
 fn a_mount_beneath_the_root_is_tried_by_itself() {
-    let w = World::new("put t/f; put t/usb/d/g x 1000000000; chmod 600 t/f t/usb/d/g; touch -d @1000000000 t/usb t/usb/d");
+    let w = World::new(
+        "put t/f; put t/usb/d/g x 1000000000; chmod 600 t/f t/usb/d/g; touch -d @1000000000 t/usb t/usb/d",
+    );
     w.mount_exfat("a/t/usb");
     warns_once(w.run("rdist -c t a"), "modes");
     w.run("rdist -c t a").did_nothing();

@@ -239,3 +239,15 @@ fn history_and_a_preview_of_an_undo_are_refused_by_name() {
     }
     assert_eq!(versions(&w), "bad good good");
 }
+
+#[test]
+#[ignore = "needs release 7.0: tests/run"]
+fn options_that_the_released_server_lacks_are_refused_by_name() {
+    let w = world("a", "put t/f new 2000; put a/t/f old");
+    for option in ["inplace", "keepdirlinks"] {
+        w.run(&format!("rdist -o{option} -c t a")).fails_with(&format!("{option} needs a later"));
+        assert_eq!(w.tree("a/t"), "f=old");
+    }
+    w.run("rdist --no-resume -c t a").exits(0);
+    assert_eq!(w.tree("a/t"), "f=new");
+}

@@ -1,6 +1,6 @@
 //! Names that a host takes for the same: a rename between them is a rename, and nothing is lost.
 
-use crate::world::World;
+use crate::world::{World, until};
 
 fn on_exfat(script: &str) -> World {
     let w = World::new("");
@@ -31,7 +31,8 @@ fn a_new_spelling_is_a_rename() {
             .exits(0)
             .says("t/Docs: renamed from docs")
             .never_says("big");
-        assert_eq!(w.tree("a/t"), w.tree("t"), "{flags}");
+        // For a second, FUSE shows the size that it remembers under the other spelling.
+        until("the trees are equal", || w.tree("a/t") == w.tree("t"));
         w.run(&format!("rdist {flags} -c t a")).did_nothing();
         if flags.contains("journal") {
             w.sh(&format!("rdist {flags} --undo -c t a"));
@@ -102,7 +103,7 @@ fn a_wildcards_match_survives_a_new_spelling() {
         "put t/p.txt; put t/q.txt; echo 't/*.txt <-> a' > Distfile; rdist; mv t/p.txt t/P.txt",
     );
     w.run("rdist").exits(1).complains("P.txt for another name");
-// FUSE goes on finding a name for a second after its other spelling has gone.
-w.run("sleep 1.1; rdist").exits(0);
+    // FUSE goes on finding a name for a second after its other spelling has gone.
+    w.run("sleep 1.1; rdist").exits(0);
     assert_eq!([w.tree("t"), w.tree("a/t")], ["P.txt=x q.txt=x"; 2]);
 }

@@ -76,12 +76,14 @@ pub fn settle(
     for to in Side::BOTH {
         let Some(link) = &mut ends[to] else { continue };
         let mut asked = HashSet::new();
+        // These are hidden, but are not on that side, so they stand in no other name's way.
+        let mut refused = HashSet::new();
         // A directory that is respelt may hold more such names.
         loop {
             let named = |(node, rival)| Some((node, rival, Name::new(tree.name(rival)).ok()?));
             let pairs: Vec<_> = rivals(tree, to)
                 .into_iter()
-                .filter(|pair| asked.insert(*pair))
+                .filter(|pair| !refused.contains(&pair.1) && asked.insert(*pair))
                 .filter_map(named)
                 .collect();
             let questions = pairs
@@ -111,6 +113,7 @@ pub fn settle(
                         why: &FileError::same_name_as(&old),
                     });
                     tree[node].seen = [Seen::Hidden; 2];
+                    refused.insert(node);
                 }
             }
             survey::inherit(tree);
