@@ -38,7 +38,7 @@ pub enum Room {
 }
 
 /// What has become of one operation.
-pub enum Progress {
+pub enum StageProgress {
     /// The file has more pieces to come.
     Open,
     Ended(Box<StagingResult>),
@@ -78,7 +78,7 @@ impl Stager {
     }
 
     /// A `Data` piece takes its bytes off the front of `data`. An error ends the session.
-    pub fn take(&mut self, op: &Op, data: &mut &[u8], room: Room) -> io::Result<Progress> {
+    pub fn take(&mut self, op: &Op, data: &mut &[u8], room: Room) -> io::Result<StageProgress> {
         self.context.access.heartbeat.beat()?;
         let piece = match op {
             Op::Change(_) if self.open.is_some() => {
@@ -109,7 +109,7 @@ impl Stager {
             match written {
                 Ok(()) => break,
                 _ if lacks_room(&written) && room == Room::MayGrow => {
-                    return Ok(Progress::NeedsRoom);
+                    return Ok(StageProgress::NeedsRoom);
                 }
                 // Resuming must not fail where starting again would not.
                 _ if lacks_room(&written) && staged.discard_partial(&mut self.cursor) => {
@@ -121,11 +121,11 @@ impl Stager {
             }
         }
         *data = rest;
-        Ok(Progress::Open)
+        Ok(StageProgress::Open)
     }
 
-    fn end(&mut self, sum: Result<Checksum, Outcome>) -> Progress {
-        let Some((staged, writer)) = self.open.take() else { return Progress::Open };
+    fn end(&mut self, sum: Result<Checksum, Outcome>) -> StageProgress {
+        let Some((staged, writer)) = self.open.take() else { return StageProgress::Open };
         let result = sum.and_then(|sum| {
             let writer = writer?;
             writer.check(sum)?;
@@ -136,10 +136,10 @@ impl Stager {
         {
             staged.discard_partial(&mut self.cursor);
         }
-        Progress::Ended(Box::new(StagingResult::new(staged, result)))
+        StageProgress::Ended(Box::new(StagingResult::new(staged, result)))
     }
 
-    fn begin(&mut self, change: Change, room: Room) -> io::Result<Progress> {
+    fn begin(&mut self, change: Change, room: Room) -> io::Result<StageProgress> {
         let Change { id, place, action, expect, displaced } = change;
         let at = self.context.locate(place)?;
         if at.tree.options().has(Flag::Verify) {
@@ -180,10 +180,10 @@ impl Stager {
                 let writer =
                     FileWriter::new(cursor, &mut staged, size, meta).map_err(Outcome::from);
                 if lacks_room(&writer) && room == Room::MayGrow {
-                    return Ok(Progress::NeedsRoom);
+                    return Ok(StageProgress::NeedsRoom);
                 }
                 self.open = Some((staged, writer));
-                return Ok(Progress::Open);
+                return Ok(StageProgress::Open);
             }
             Action::Put(kind, meta) => {
                 staged.create_other(cursor, &kind, &meta).map_err(Outcome::from)
@@ -199,9 +199,9 @@ impl Stager {
             }
         };
         if lacks_room(&result) && room == Room::MayGrow {
-            return Ok(Progress::NeedsRoom);
+            return Ok(StageProgress::NeedsRoom);
         }
-        Ok(Progress::Ended(Box::new(StagingResult::new(staged, result))))
+        Ok(StageProgress::Ended(Box::new(StagingResult::new(staged, result))))
     }
 }
 

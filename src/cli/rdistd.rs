@@ -4,10 +4,10 @@ use super::common::{complain, parse_arguments, print};
 use crate::fs::{Access, Confinement, WritePolicy, machine};
 use crate::model::cause;
 use crate::protocol::classic::Dialect;
-use crate::protocol::{Port, Protocol, handshake};
+use crate::protocol::{Port, Protocol, StartedFor, handshake};
 use crate::report::route_debug_messages;
 use crate::server::classic::serve_classic;
-use crate::server::{CommandPolicy, ServerPolicy, serve_framed};
+use crate::server::{CommandPolicy, ServerPolicy, join, serve_framed};
 use crate::sys::{self, Heartbeat};
 use crate::transport::Dialer;
 use clap::{CommandFactory, Parser};
@@ -104,9 +104,13 @@ impl RdistdArgs {
         }
         policy.access.heartbeat.cancel.on_signals();
         sys::allow_many_files();
-        machine::start_workers();
+
         let mut port = Port::standard(policy.idle_timeout, &policy.access.heartbeat)?;
-        let protocol = handshake::accept(&mut port)?;
+        let protocol = match handshake::accept(&mut port)? {
+            StartedFor::Serve(protocol) => protocol,
+            StartedFor::Join(ticket) => return Ok(join(ticket)?),
+        };
+        machine::start_workers();
         tracing::debug!(?protocol, ?policy, "serving");
         let served = match protocol {
             Protocol::Framed => serve_framed(port, &policy),

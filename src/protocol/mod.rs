@@ -10,6 +10,6 @@ pub mod handshake;
 mod port;
 mod rate;
 
-pub use handshake::Protocol;
+pub use handshake::{Protocol, StartedFor};
 pub use port::{Port, lost};
 pub use rate::{Throttle, ping_interval};

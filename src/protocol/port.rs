@@ -167,16 +167,16 @@ pub struct Output {
 }
 
 impl Output {
-    pub fn write(&self, parts: [&[u8]; 2]) -> io::Result<()> {
+    pub fn write<const N: usize>(&self, parts: [&[u8]; N]) -> io::Result<()> {
         let Some(throttle) = &self.throttle else { return self.write_now(parts) };
         for slice in parts.into_iter().flat_map(|part| part.chunks(throttle.slice_len())) {
             throttle.pay(slice.len(), &self.heartbeat.cancel)?;
-            self.write_now([slice, b""])?;
+            self.write_now([slice])?;
         }
         Ok(())
     }
 
-    fn write_now(&self, parts: [&[u8]; 2]) -> io::Result<()> {
+    fn write_now<const N: usize>(&self, parts: [&[u8]; N]) -> io::Result<()> {
         let mut slices = parts.map(IoSlice::new);
         let mut slices = &mut slices[..];
         IoSlice::advance_slices(&mut slices, 0);
@@ -200,8 +200,13 @@ impl Output {
     /// Writes a few bytes unless that would mean waiting.
     pub fn offer(&self, bytes: &[u8]) {
         if let Ok(count @ 1..) = self.fd.write(&[IoSlice::new(bytes)]) {
-            let _ = self.write_now([&bytes[count..], b""]);
+            let _ = self.write_now([&bytes[count..]]);
         }
+    }
+
+    pub fn is_closed(&self) -> bool {
+        sys::poll(&[self.fd.as_fd()], Readiness::HungUp, Duration::ZERO)
+            .is_ok_and(|ready| ready.contains(&true))
     }
 
     /// Lets the peer see the end of its input.

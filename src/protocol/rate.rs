@@ -42,9 +42,7 @@ impl Throttle {
     }
 }
 
-/// Measures a link at its receiving end, by the time between a frame's first byte and its last.
-/// Frames are written whole, so a slow sender adds nothing to that time, and a slow receiver
-/// finds them waiting: only a slow link shows.
+/// Measures a link by the time that an end has had to wait for it.
 #[derive(Default)]
 pub struct RateMeter {
     bytes: f64,
@@ -53,11 +51,14 @@ pub struct RateMeter {
 }
 
 impl RateMeter {
-    /// Gives a new reading now and then.
-    pub fn add(&mut self, bytes: usize, time: Duration) -> Option<Rate> {
-        const SAMPLE: usize = 256 << 10;
+    /// The least bytes between two readings.
+    pub const SAMPLE: usize = 256 << 10;
+
+    /// Gives a new reading now and then. `seconds` may be negative, to make up for other frames'.
+    pub fn add(&mut self, bytes: usize, seconds: f64) -> Option<Rate> {
+        const SAMPLE: usize = RateMeter::SAMPLE;
         self.bytes += bytes as f64;
-        self.seconds += time.as_secs_f64();
+        self.seconds += seconds;
         self.unreported += bytes;
         // A fast link needs telling less often than a slow one.
         if self.unreported < SAMPLE
@@ -68,14 +69,10 @@ impl RateMeter {
             return None;
         }
         let rate = Rate((self.bytes / self.seconds.max(1e-6)) as u64);
-        *self = Self { bytes: self.bytes * 0.75, seconds: self.seconds * 0.75, unreported: 0 };
+        *self =
+            Self { bytes: self.bytes * 0.75, seconds: self.seconds.max(0.0) * 0.75, unreported: 0 };
         Some(rate)
     }
-}
-
-/// A first guess at a link's speed, for what is sent before the first reading comes back.
-pub fn guess(round_trip: Duration) -> Rate {
-    Rate(if round_trip < Duration::from_millis(15) { 1 << 30 } else { 2_000_000 })
 }
 
 /// How often to show life to a peer that gives up after `idle_timeout`.

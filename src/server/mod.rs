@@ -3,15 +3,17 @@
 //! `session` takes a framed client's requests in order. It answers those that only read by `survey`
 //! and `answers`, and hands changes to `apply`, within what `policy` allows. `classic` serves a
 //! client of protocol 6 by the same means. `mounts` tells a survey what each file system can keep.
-//! `log` is the host's own log.
+//! `log` is the host's own log. `joining` adds further channels to a session.
 
 mod answers;
 pub mod classic;
+mod joining;
 mod log;
 mod mounts;
 mod policy;
 mod session;
 mod survey;
 
+pub use joining::join;
 pub use policy::{CommandPolicy, ServerPolicy};
 pub use session::serve_framed;

@@ -3,7 +3,7 @@
 use super::answers::FileServer;
 use super::log::ServerLog;
 use super::policy::ServerPolicy;
-use super::{answers, survey};
+use super::{answers, joining, survey};
 use crate::apply::applier::{Applier, CommitResult};
 use crate::apply::{ApplyContext, StoredJournal, UndoPreview, history, relock_abandoned, undo};
 use crate::content::v1::V1;
@@ -21,6 +21,7 @@ use crate::protocol::framed::{
 };
 use crate::protocol::{Port, ping_interval};
 use crate::report::{ChangeKind, Event, Fault};
+use crate::sys::Rendezvous;
 use std::io;
 use std::time::{Duration, Instant};
 
@@ -92,6 +93,7 @@ struct ServerSession<'a> {
     /// Read when first asked for, and again after anything that may have changed them.
     journals: Option<Vec<StoredJournal>>,
     undo_preview: UndoPreview,
+    rendezvous: Option<Rendezvous>,
 }
 
 fn seconds(count: u32) -> Option<Duration> {
@@ -122,9 +124,18 @@ pub fn serve_framed(port: Port, policy: &ServerPolicy) -> io::Result<()> {
     keep_alive(&sender, &receiver, &shell);
     let (record, features) = (ServerLog::default(), hello.features);
     let replies = Replies { sender, record, notices: Vec::new(), broken: None, features };
-    let (rule, journals, undo_preview) = Default::default();
-    let mut session =
-        ServerSession { policy, hello, shell, receiver, replies, rule, journals, undo_preview };
+    let (rule, journals, undo_preview, rendezvous) = Default::default();
+    let mut session = ServerSession {
+        policy,
+        hello,
+        shell,
+        receiver,
+        replies,
+        rule,
+        journals,
+        undo_preview,
+        rendezvous,
+    };
     let result = session.run();
     session.rule = None;
     if let Err(error) = &result {
@@ -282,7 +293,7 @@ impl ServerSession<'_> {
                 applier.sync(replies)?;
                 replies.send(&Reply::Synced)?;
             }
-            request @ (Request::Begin(_) | Request::Run { .. }) => {
+            request @ (Request::Begin(_) | Request::Run { .. } | Request::AllowChannels(_)) => {
                 return self.handle_without_rule(request);
             }
         }
@@ -295,6 +306,11 @@ impl ServerSession<'_> {
             Request::Run { dir, command } => self.run_for_output(&dir, &command),
             Request::Sync => Ok(self.replies.send(&Reply::Synced)?),
             Request::Journals => self.list_journals(),
+            Request::AllowChannels(secret) if self.rendezvous.is_none() => {
+                let channels = self.replies.sender.channels();
+                self.rendezvous = joining::listen(secret, channels, self.policy).ok();
+                Ok(())
+            }
             // The client sent these before it learnt that the rule was refused.
             _ => Ok(()),
         }

@@ -9,6 +9,7 @@ mod file;
 mod heartbeat;
 mod linux;
 mod process;
+mod rendezvous;
 mod signals;
 mod stream;
 
@@ -16,5 +17,6 @@ pub use file::*;
 pub use heartbeat::*;
 pub use linux::*;
 pub use process::*;
+pub use rendezvous::*;
 pub use signals::*;
 pub use stream::*;

@@ -2,6 +2,7 @@
 
 use super::bootstrap::{self, BootstrapError, BootstrapReason};
 use super::channel::{Channel, ChannelKind, LastWords};
+use super::extra_channels;
 use super::route::{RemoteShell, Route, RouteError, is_oneself};
 use super::ssh::SSH_FAILED;
 use super::ssh_config::WaitLimits;
@@ -234,10 +235,14 @@ impl Dialer {
     }
 
     fn start(&self, route: &Route, server: &[u8]) -> Result<(Peer, Channel), StartError> {
-        let (mut port, mut channel) = route.run(&[server, b" -S"].concat().into())?;
+        let command = [server, b" -S"].concat().into();
+        let (mut port, mut channel) = route.run(&command)?;
         let mut chatter = Vec::new();
         let peer = handshake::offer(&mut port, &mut chatter).and_then(|protocol| match protocol {
-            Protocol::Framed => self.open(port, Features::ALL).map(|link| self.keep_alive(link)),
+            Protocol::Framed => self.open(port, Features::ALL).map(|mut link| {
+                extra_channels::offer(&mut link, route, command);
+                self.keep_alive(link)
+            }),
             Protocol::Classic => ClassicClient::open(port, &self.hello(Features::LOCAL))
                 .map(|client| Peer::Classic(Box::new(client))),
         });

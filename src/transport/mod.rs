@@ -8,6 +8,7 @@
 //! The default route is `ssh`, which logs in once and opens a session for each command.
 //! `ssh_config` reads the user's configuration and overrides what would break a run, for `-P ssh`
 //! too. `ssh_greeting` tells a busy sshd, which is tried again, from one that denies the login.
+//! `extra_channels` opens more sessions on a link that is both long and fast.
 //!
 //! Callers are ordinary threads. The runtime runs the child processes, their standard error and
 //! the keep-alives.
@@ -16,6 +17,7 @@ mod bootstrap;
 mod channel;
 pub mod classic;
 mod dial;
+mod extra_channels;
 mod route;
 mod ssh;
 mod ssh_config;

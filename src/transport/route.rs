@@ -1,7 +1,7 @@
 //! The ways to run a command on a host.
 
 use super::channel::{Channel, ChannelKind, Process, StderrTail};
-use super::ssh::{LoginError, Master};
+use super::ssh::{LoginError, Master, Sessions};
 use super::ssh_config::{SshConfig, WaitLimits, is_openssh};
 use crate::fs::machine;
 use crate::job::Host;
@@ -58,8 +58,21 @@ enum RouteKind {
 
 pub struct Route {
     kind: RouteKind,
-    limits: WaitLimits,
+    pub ports: PortSettings,
+}
+
+/// What all the ports of a route have in common.
+#[derive(Clone)]
+pub struct PortSettings {
+    pub limits: WaitLimits,
     throttle: Option<Arc<Throttle>>,
+}
+
+impl PortSettings {
+    pub fn over(&self, socket: OwnedFd) -> io::Result<Port> {
+        let heartbeat = Heartbeat::new(&self.limits.cancel);
+        Port::over(socket, self.limits.idle_timeout, self.throttle.clone(), &heartbeat)
+    }
 }
 
 /// The options that OpenSSH needs as a remote shell, which are none under most configurations.
@@ -120,22 +133,28 @@ impl Route {
                 RouteKind::Program(path.clone(), arguments)
             }
         };
-        Ok(Self { kind, limits, throttle })
+        Ok(Self { kind, ports: PortSettings { limits, throttle } })
     }
 
     /// Starts `command`, which is shell text.
     pub fn run(&self, command: &Bytes) -> Result<(Port, Channel), RouteError> {
         tracing::debug!(%command, "starting");
         let (socket, channel) = match &self.kind {
-            RouteKind::Ssh(master) => master.run(command, &self.limits)?,
+            RouteKind::Ssh(master) => master.run(command, &self.ports.limits)?,
             RouteKind::Program(program, arguments) => spawn(program, arguments, command)?,
         };
-        let heartbeat = Heartbeat::new(&self.limits.cancel);
-        let port = Port::over(socket, self.limits.idle_timeout, self.throttle.clone(), &heartbeat)?;
-        Ok((port, channel))
+        Ok((self.ports.over(socket)?, channel))
     }
 
-    /// The server is running; nothing else will be started.
+    /// The way to further sessions that need no further login.
+    pub fn sessions(&self) -> Option<Arc<Sessions>> {
+        match &self.kind {
+            RouteKind::Ssh(master) => Some(master.sessions()),
+            RouteKind::Program(..) => None,
+        }
+    }
+
+    /// The server is running; at most further channels will be started.
     pub fn settle(&mut self) {
         if let RouteKind::Ssh(master) = &mut self.kind {
             master.unlist();

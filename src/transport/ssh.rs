@@ -1,6 +1,7 @@
-//! The default transport: a master connection started with our own flags, which the openssh crate
-//! adopts to open sessions. Its own way of connecting would override the user's host key
-//! checking, forbid prompts, and leave the master running after a kill.
+//! The default transport: the user's master connection if one is open, or else one that is started
+//! with our own flags. The openssh crate adopts it to open sessions. That crate's own way of
+//! connecting would override the user's host key checking, forbid prompts, and leave the master
+//! running after a kill.
 
 use super::channel::{Channel, ChannelKind, LastWords, Process, StderrTail};
 use super::ssh_config::{SshConfig, WaitLimits, destination, option};
@@ -9,8 +10,10 @@ use crate::fs::machine;
 use crate::job::Host;
 use crate::model::{Bytes, cause, shell_quote};
 use crate::sys;
+use std::cell::RefCell;
 use std::io;
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::Arc;
@@ -76,9 +79,26 @@ fn known_cause(said: &LastWords) -> Option<&'static str> {
     causes.into_iter().find(|(words, _)| is_said(words)).map(|(_, advice)| advice)
 }
 
+/// A master that has opened no session in this time may have lost its network.
+const USERS_MASTER_PATIENCE: Duration = Duration::from_secs(5);
+
+/// The socket of a master connection.
+pub struct Sessions {
+    /// Dropping it does not end the master.
+    session: Arc<openssh::Session>,
+    /// Keeps the socket within reach once it has no name.
+    pin: Option<OwnedFd>,
+}
+
 /// A connection on which sessions can be opened.
 pub struct Master {
-    session: Arc<openssh::Session>,
+    login: Login,
+    /// The user's master is exchanged for one of our own if it gives no session.
+    open: RefCell<OpenMaster>,
+}
+
+struct OpenMaster {
+    sessions: Arc<Sessions>,
     /// Absent if the connection is the user's, which is left as it was found.
     own: Option<MasterProcess>,
 }
@@ -121,33 +141,35 @@ fn pause(least: u64, limits: &WaitLimits) -> io::Result<()> {
 }
 
 /// What all tries at logging in to one host have in common.
-struct Login<'a> {
-    host: &'a Host,
+struct Login {
+    host: Host,
     config: SshConfig,
-    jump_overrides: Vec<Bytes>,
-    limits: &'a WaitLimits,
+    limits: WaitLimits,
 }
 
-impl<'a> Login<'a> {
-    fn prepare(host: &'a Host, limits: &'a WaitLimits) -> io::Result<Self> {
-        let arguments = [vec!["-N".into()], destination(host)].concat();
-        let config = SshConfig::read(Path::new(SSH), &arguments, limits)?;
-        let jump_overrides = config.jump_overrides(Path::new(SSH), limits)?;
-        Ok(Self { host, config, jump_overrides, limits })
-    }
+fn config_for(host: &Host, limits: &WaitLimits) -> Result<SshConfig, LoginError> {
+    let arguments = [vec!["-N".into()], destination(host)].concat();
+    SshConfig::read(Path::new(SSH), &arguments, limits)
+        .map_err(|error| LoginError::of_wait(error, limits))
+}
 
+impl Login {
     /// Many hosts may be behind one jump host, so a busy sshd is tried again, for some seconds.
-    fn try_while_busy(&self) -> Result<Master, LoginError> {
+    fn try_while_busy(&self) -> Result<OpenMaster, LoginError> {
+        let jump_overrides = self
+            .config
+            .jump_overrides(Path::new(SSH), &self.limits)
+            .map_err(|error| LoginError::of_wait(error, &self.limits))?;
         let started = Instant::now();
         for least in PAUSES {
-            match self.try_once() {
+            match self.try_once(&jump_overrides) {
                 Err(LoginError::Busy(_)) if started.elapsed() < RETRY_WITHIN => {
-                    pause(least, self.limits)?;
+                    pause(least, &self.limits)?;
                 }
                 other => return other,
             }
         }
-        self.try_once()
+        self.try_once(&jump_overrides)
     }
 
     fn remarks(&self) -> Remarks {
@@ -157,7 +179,12 @@ impl<'a> Login<'a> {
         }
     }
 
-    fn command(&self, socket: &Path, witness: Option<&GreetingWitness>) -> Command {
+    fn command(
+        &self,
+        socket: &Path,
+        witness: Option<&GreetingWitness>,
+        jump_overrides: &[Bytes],
+    ) -> Command {
         let mut options =
             [("ControlMaster", "yes"), ("ControlPersist", "no"), ("ClearAllForwardings", "yes")]
                 .map(|(keyword, value)| option(keyword, value.as_bytes()))
@@ -166,19 +193,19 @@ impl<'a> Login<'a> {
         options.extend((self.remarks() == Remarks::Dropped).then(|| option("LogLevel", b"ERROR")));
         let mut command = Command::new(SSH);
         command.args(["-N", "-T"]);
-        command.args(options.iter().flatten().chain(&self.jump_overrides).map(Bytes::as_os));
-        command.arg("-S").arg(socket).args(destination(self.host).iter().map(Bytes::as_os));
+        command.args(options.iter().flatten().chain(jump_overrides).map(Bytes::as_os));
+        command.arg("-S").arg(socket).args(destination(&self.host).iter().map(Bytes::as_os));
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
         sys::with_default_signals(&mut command);
         sys::bind_to_this_thread(&mut command);
         command
     }
 
-    fn try_once(&self) -> Result<Master, LoginError> {
+    fn try_once(&self, jump_overrides: &[Bytes]) -> Result<OpenMaster, LoginError> {
         let dir = socket_dir().map_err(LoginError::NoSocketDir)?;
         let socket = dir.path().join("s");
         let witness = GreetingWitness::place(dir.path(), &self.config);
-        let command = self.command(&socket, witness.as_ref());
+        let command = self.command(&socket, witness.as_ref(), jump_overrides);
         tracing::debug!(?command, "logging in");
         let spawned = tokio::process::Command::from(command).spawn();
         let mut process = Process(spawned.map_err(LoginError::NoSsh)?);
@@ -198,7 +225,11 @@ impl<'a> Login<'a> {
         }
         let own =
             MasterProcess { process, stderr_tail, remarks: self.remarks(), socket_dir: Some(dir) };
-        Ok(Master { session: adopt(&socket), own: Some(own) })
+        let sessions = match sys::pin_socket(&socket) {
+            Some((pin, path)) => Sessions::at(&path, Some(pin)),
+            None => Sessions::at(&socket, None),
+        };
+        Ok(OpenMaster { sessions, own: Some(own) })
     }
 
     /// ssh makes the socket once it has logged in, and gives no other sign. Returns its status if
@@ -228,81 +259,133 @@ impl<'a> Login<'a> {
         Ok(None)
     }
 
-    /// The master connection that the user's configuration leads to, if one is open.
-    fn users_master(&self) -> Option<Master> {
-        let session = adopt(Bytes::from(self.config.get("ControlPath")?).as_path());
-        self.limits.complete(session.check()).ok()?.ok()?;
-        Some(Master { session, own: None })
+    /// The master connection that the user's configuration leads to, if it seems to be open.
+    fn users_master(&self) -> Option<OpenMaster> {
+        let socket = self.config.get("ControlPath").map(Bytes::from)?;
+        socket.as_path().metadata().ok().filter(|found| found.file_type().is_socket())?;
+        // A path that is the same for every login may lead to a master of the usual one.
+        if self.host.login.is_some() {
+            let usual =
+                config_for(&Host { login: None, ..self.host.clone() }, &self.limits).ok()?;
+            let is_shared = usual.get("ControlPath") == Some(&socket);
+            if is_shared && usual.get("User") != self.config.get("User") {
+                return None;
+            }
+        }
+        Some(OpenMaster { sessions: Sessions::at(socket.as_path(), None), own: None })
     }
 }
 
-/// Dropping such a session does not end its master.
-fn adopt(socket: &Path) -> Arc<openssh::Session> {
-    Arc::new(openssh::Session::resume_mux(socket.into(), None))
+impl Sessions {
+    fn at(socket: &Path, pin: Option<OwnedFd>) -> Arc<Self> {
+        Arc::new(Self { session: Arc::new(openssh::Session::resume_mux(socket.into(), None)), pin })
+    }
+
+    /// Starts `command`, and returns our end of its input and output.
+    pub fn start(
+        &self,
+        command: &Bytes,
+        limits: &WaitLimits,
+    ) -> Result<(OwnedFd, Channel), LoginError> {
+        let (near, far) = sys::socket_pair()?;
+        let mut remote = self.session.clone().arc_raw_command(command.as_os());
+        remote.stdin(far.try_clone()?).stdout(far).stderr(openssh::Stdio::piped());
+        let opened = limits.complete(remote.spawn()).map_err(|error| match error.kind() {
+            io::ErrorKind::TimedOut => LoginError::SessionTimedOut,
+            _ => LoginError::Io(error),
+        })?;
+        let mut child = opened.map_err(|error| match error {
+            openssh::Error::SshMux(_) => LoginError::SessionRefused,
+            error => {
+                let why = std::error::Error::source(&error).unwrap_or(&error);
+                LoginError::Failed(LastWords(vec![format!("ssh opens no session: {why}")]))
+            }
+        })?;
+        let stderr_tail = StderrTail::gather(child.stderr().take());
+        Ok((near, Channel { kind: ChannelKind::Ssh(Some(Box::new(child))), stderr_tail }))
+    }
 }
 
 impl Master {
     pub fn log_in(host: &Host, limits: &WaitLimits) -> Result<Self, LoginError> {
         let login =
-            Login::prepare(host, limits).map_err(|error| LoginError::of_wait(error, limits))?;
-        login.try_while_busy().or_else(|error| match error {
-            // Where a login takes more than a key, the user may have made one already.
-            LoginError::Failed(_) | LoginError::Busy(_) => login.users_master().ok_or(error),
-            _ => Err(error),
-        })
+            Login { host: host.clone(), config: config_for(host, limits)?, limits: limits.clone() };
+        let open = login.users_master().map_or_else(|| login.try_while_busy(), Ok)?;
+        Ok(Self { login, open: RefCell::new(open) })
     }
 
-    /// Starts `command`, and returns our end of its input and output. An sshd counts a session
-    /// against `MaxSessions` until a moment after its end, so one that is refused is asked for again.
+    pub fn sessions(&self) -> Arc<Sessions> {
+        self.open.borrow().sessions.clone()
+    }
+
+    /// Starts `command`, and returns our end of its input and output.
     pub fn run(
+        &self,
+        command: &Bytes,
+        limits: &WaitLimits,
+    ) -> Result<(OwnedFd, Channel), LoginError> {
+        if self.open.borrow().own.is_none() {
+            let patience = limits.idle_timeout.into_iter().chain([USERS_MASTER_PATIENCE]).min();
+            let brief = WaitLimits { idle_timeout: patience, ..limits.clone() };
+            let refusal = match self.sessions().start(command, &brief) {
+                Ok(started) => return Ok(started),
+                Err(refusal) => refusal,
+            };
+            match self.login.try_while_busy() {
+                Ok(own) => _ = self.open.replace(own),
+                // Where a login takes more than a key, the user's master is worth waiting for.
+                Err(_) if matches!(refusal, LoginError::SessionRefused) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        self.start_patiently(command, limits)
+    }
+
+    /// An sshd counts a session against `MaxSessions` until a moment after its end, so one that is
+    /// refused is asked for again.
+    fn start_patiently(
         &self,
         command: &Bytes,
         limits: &WaitLimits,
     ) -> Result<(OwnedFd, Channel), LoginError> {
         let mut pauses = PAUSES.into_iter();
         loop {
-            let (near, far) = sys::socket_pair()?;
-            let mut remote = self.session.clone().arc_raw_command(command.as_os());
-            remote.stdin(far.try_clone()?).stdout(far).stderr(openssh::Stdio::piped());
-            let opened = limits.complete(remote.spawn()).map_err(|error| match error.kind() {
-                io::ErrorKind::TimedOut => LoginError::SessionTimedOut,
-                _ => LoginError::Io(error),
-            })?;
-            match (opened, pauses.next()) {
-                (Ok(mut child), _) => {
-                    let stderr_tail = StderrTail::gather(child.stderr().take());
-                    let kind = ChannelKind::Ssh(Some(Box::new(child)));
-                    return Ok((near, Channel { kind, stderr_tail }));
+            match (self.sessions().start(command, limits), pauses.next()) {
+                (Err(LoginError::SessionRefused), Some(least)) => pause(least, limits)?,
+                (Err(LoginError::Failed(LastWords(why))), _) => {
+                    return Err(LoginError::Failed(LastWords::or(self.said(), why.concat())));
                 }
-                (Err(openssh::Error::SshMux(_)), Some(least)) => {
-                    pause(least, limits)?;
-                    // The master's complaint about a refusal is no news if the next try succeeds.
-                    if let Some(own) = &self.own {
-                        own.stderr_tail.forget(b"open failed");
-                    }
-                }
-                (Err(openssh::Error::SshMux(_)), None) => return Err(LoginError::SessionRefused),
-                (Err(error), _) => {
-                    let why = std::error::Error::source(&error).unwrap_or(&error);
-                    let otherwise = format!("ssh opens no session: {why}");
-                    return Err(LoginError::Failed(LastWords::or(self.said(), otherwise)));
-                }
+                (other, _) => return other,
             }
         }
     }
 
     /// What ssh has said on standard error since the last call.
     pub fn said(&self) -> Vec<String> {
-        let heard = self.own.as_ref().filter(|own| own.remarks == Remarks::PassedOn);
-        heard.map(|own| own.stderr_tail.take()).unwrap_or_default()
+        let open = self.open.borrow();
+        let Some(own) = open.own.as_ref().filter(|own| own.remarks == Remarks::PassedOn) else {
+            return Vec::new();
+        };
+        // A refused session is asked for again, done without, or reported in our own words.
+        own.stderr_tail.forget(b"open failed");
+        own.stderr_tail.take()
     }
 
-    /// No further session is needed. Without its socket, not even SIGKILL can leave litter.
+    /// Takes the name from our master's socket, so that not even SIGKILL can leave litter. If
+    /// further channels need that name, it stays until the end.
     pub fn unlist(&mut self) {
+        let open = self.open.get_mut();
+        if let Some(own) = open.own.as_mut().filter(|_| open.sessions.pin.is_some()) {
+            own.unlist();
+        }
+    }
+}
+
+impl MasterProcess {
+    fn unlist(&mut self) {
         // With `ForkAfterAuthentication`, the master is not our child, and has to be told to end.
-        if let Some(own) = &mut self.own
-            && let Some(dir) = own.socket_dir.take()
-            && matches!(own.process.0.try_wait(), Ok(Some(status)) if status.success())
+        if let Some(dir) = self.socket_dir.take()
+            && matches!(self.process.0.try_wait(), Ok(Some(status)) if status.success())
         {
             let mut stop = Command::new(SSH);
             // Without -N, that setting makes it ask for a command.
@@ -313,7 +396,7 @@ impl Master {
     }
 }
 
-impl Drop for Master {
+impl Drop for MasterProcess {
     fn drop(&mut self) {
         self.unlist();
     }

@@ -7,6 +7,7 @@ mod bootstrap;
 mod busy_sources;
 mod canaries;
 mod cfm;
+mod channels;
 mod classic;
 mod commands;
 mod confinement;

@@ -52,7 +52,8 @@ fn a_closed_port_stops_no_other_host_and_logins_are_honoured() {
     w.run(&format!(
         "mkdir programs; cp bin/rdistd programs/; {BY_SSH} rdist -c f '{{a,closed,nobody@b}}'"
     ))
-    .fails_with("closed: cannot log in: ssh: connect to host");
+    .exits(1)
+    .complains("closed: cannot log in: ssh: connect to host");
     assert_eq!(w.sh("stat -c %U a/f b/f"), "root nobody");
 }
 

@@ -1,10 +1,11 @@
 //! A real sshd on loopback, with throwaway keys, for a world's three hosts.
 
 use crate::world::{World, is_alive, until};
-use std::io::Read;
-use std::net::{TcpListener, TcpStream};
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Stdio};
+use std::time::{Duration, Instant};
 
 pub struct Sshd {
     process: Child,
@@ -78,9 +79,40 @@ impl Sshd {
         greeted.unwrap()
     }
 
+    /// From now on, host `a` is reached through a relay with this round trip.
+    pub fn move_away(&self, w: &World, round_trip: Duration) {
+        let (listener, port) = (TcpListener::bind("127.0.0.1:0").unwrap(), self.port);
+        w.sh(&format!("sed -i '1c Port {}' ssh/config", listener.local_addr().unwrap().port()));
+        std::thread::spawn(move || {
+            for near in listener.incoming().flatten() {
+                let far = TcpStream::connect(("127.0.0.1", port)).unwrap();
+                delay(near.try_clone().unwrap(), far.try_clone().unwrap(), round_trip / 2);
+                delay(far, near, round_trip / 2);
+            }
+        });
+    }
+
     pub fn with_rdistd(w: &World) -> Self {
         Self::start(w, "$TOP/bin:/usr/bin:/bin", "")
     }
+}
+
+fn delay(mut from: TcpStream, mut to: TcpStream, time: Duration) {
+    let (sender, receiver) = std::sync::mpsc::channel();
+    to.set_nodelay(true).unwrap();
+    std::thread::spawn(move || {
+        let mut buffer = vec![0; 256 << 10];
+        while let Ok(count @ 1..) = from.read(&mut buffer) {
+            let _ = sender.send((Instant::now() + time, buffer[..count].to_vec()));
+        }
+    });
+    std::thread::spawn(move || {
+        for (due, bytes) in receiver {
+            std::thread::sleep(due - Instant::now());
+            let _ = to.write_all(&bytes);
+        }
+        let _ = to.shutdown(Shutdown::Write);
+    });
 }
 
 /// Whether an ssh that the world started is still running, or a control socket is left.

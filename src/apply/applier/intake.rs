@@ -6,7 +6,7 @@
 
 use super::{Applier, WorkerResult};
 use crate::apply::stage::{Staged, StagedKind, StagedOp};
-use crate::apply::stager::{Progress, Room, Stager};
+use crate::apply::stager::{Room, StageProgress, Stager};
 use crate::hooks::NoticeSink;
 use crate::job::{Flag, Flush, Timing};
 use crate::model::{Action, Kind, Op, Outcome, Piece};
@@ -48,9 +48,9 @@ fn take(
     data: &mut &[u8],
     commit_mode: CommitMode,
     room: Room,
-) -> io::Result<Progress> {
+) -> io::Result<StageProgress> {
     let mut progress = stager.take(op, data, room)?;
-    if let Progress::Ended(taken) = &mut progress {
+    if let StageProgress::Ended(taken) = &mut progress {
         let options = taken.staged.at.tree.options();
         let direct = commit_mode == CommitMode::Direct
             && options.flush != Flush::Everything
@@ -73,12 +73,12 @@ fn stage_frame(
     let (mut results, mut file_start) = (Vec::new(), (0, data));
     for at in 0..ops.len() {
         match take(&mut stager, &ops[at], &mut data, commit_mode, room)? {
-            Progress::Open => {}
-            Progress::Ended(taken) => {
+            StageProgress::Open => {}
+            StageProgress::Ended(taken) => {
                 results.push(*taken);
                 file_start = (at + 1, data);
             }
-            Progress::NeedsRoom => {
+            StageProgress::NeedsRoom => {
                 return Ok((results, Some((ops.split_off(file_start.0), file_start.1.to_vec()))));
             }
         }
@@ -159,11 +159,11 @@ impl Applier {
             let commit_mode = if is_clear { self.commit_mode() } else { CommitMode::Batched };
             let room = self.room();
             let mut progress = take(&mut self.stager, op, &mut data, commit_mode, room)?;
-            if let Progress::NeedsRoom = progress {
+            if let StageProgress::NeedsRoom = progress {
                 self.commit_batch(sink)?;
                 progress = take(&mut self.stager, op, &mut data, commit_mode, Room::Final)?;
             }
-            if let Progress::Ended(mut taken) = progress {
+            if let StageProgress::Ended(mut taken) = progress {
                 if let Some(leader) = lost {
                     let why = format!("not linked, since {} did not arrive", leader.name());
                     taken.ended = Some(Outcome::Failed(why.into()));

@@ -1,10 +1,12 @@
 //! Frames: a header, an encoded message, and file data that the message refers to.
 
+use super::channels::ExtraChannels;
 use super::message::Compression;
+use super::speed::LinkSpeed;
 use crate::content::{Coding, Compressor, Decompressor, Rate, codec};
 use crate::model::lock;
 use crate::protocol::port::{Input, Output, Port};
-use crate::protocol::rate::{self, RateMeter};
+use crate::protocol::rate::RateMeter;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::io;
@@ -14,6 +16,8 @@ use std::time::{Duration, Instant};
 pub const MAX_MESSAGE: usize = 8 << 20;
 pub const MAX_DATA: usize = 1 << 20;
 const HEADER: usize = 13;
+/// A smaller frame always takes the main channel, and says nothing of the sender's pause.
+const LARGE_FRAME: usize = 4 << 10;
 
 /// The first byte of a header. Three little-endian `u32`s follow it.
 mod kind {
@@ -22,9 +26,12 @@ mod kind {
     pub const FRESH: u8 = 1;
     pub const CONTINUED: u8 = 2;
     /// No payload. The second number is the rate at which data has been arriving, in kB/s, or 0.
+    /// The third is 0, or 1 more than the microseconds that the sender took to make the next frame.
     pub const ALIVE: u8 = 3;
     pub const PROBE: u8 = 4;
     pub const ECHO: u8 = 5;
+    /// No payload. The next frame is on the further channel that the second number names.
+    pub const ELSEWHERE: u8 = 6;
 }
 
 fn header(kind: u8, numbers: [usize; 3]) -> [u8; HEADER] {
@@ -35,21 +42,38 @@ fn header(kind: u8, numbers: [usize; 3]) -> [u8; HEADER] {
     header
 }
 
-/// What is known about the speed of the way out.
-#[derive(Default)]
-struct LinkSpeed {
-    measured: Option<Rate>,
-    round_trip: Option<Duration>,
-    probes: std::collections::VecDeque<Instant>,
+fn numbers(header: &[u8]) -> [usize; 3] {
+    [1, 5, 9].map(|at| {
+        header[at..at + 4].iter().rev().fold(0, |sum, &byte| sum << 8 | usize::from(byte))
+    })
 }
 
-struct SharedOutput {
+fn refuse(what: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("the peer sent {what}"))
+}
+
+/// What the two halves of one end have in common.
+struct Shared {
     /// Held while a frame is written.
     output: Mutex<Output>,
     speed: Mutex<LinkSpeed>,
+    limit: Option<Rate>,
+    channels: Arc<ExtraChannels>,
+    /// Called once, when ssh's window turns out to be the limit.
+    open_channels: Mutex<Option<Box<dyn FnOnce() + Send>>>,
 }
 
-impl SharedOutput {
+impl Shared {
+    fn within_limit(&self, rate: Rate) -> Rate {
+        self.limit.map_or(rate, |limit| limit.min(rate))
+    }
+
+    fn consider_channels(&self, reading: Rate) {
+        let is_limited = lock(&self.speed).is_limited_by_window(self.within_limit(reading));
+        if let Some(open) = lock(&self.open_channels).take_if(|_| is_limited) {
+            open();
+        }
+    }
     /// A frame that is under way shows life as well, and a peer that is not reading needs no more.
     fn signal(&self, kind: u8, number: usize) {
         if let Ok(output) = self.output.try_lock() {
@@ -59,7 +83,7 @@ impl SharedOutput {
 }
 
 /// Keeps a line alive from another thread.
-pub struct Pinger(Weak<SharedOutput>);
+pub struct Pinger(Weak<Shared>);
 
 impl Pinger {
     pub fn is_connected(&self) -> bool {
@@ -73,36 +97,65 @@ impl Pinger {
     }
 }
 
+/// Ends a connection from another thread than the one that is writing to it.
+pub struct Control {
+    output: Output,
+    channels: Arc<ExtraChannels>,
+}
+
+impl Control {
+    /// Lets the peer see the end of its input.
+    pub fn finish(&self) {
+        self.output.finish();
+    }
+
+    /// Ends both directions, and any thread's wait on them.
+    pub fn cut(&self) {
+        self.output.cut();
+        self.channels.cut();
+    }
+}
+
 pub fn split(Port { input, output }: Port) -> (Sender, Receiver) {
-    let limit = output.throttle.as_ref().map(|throttle| throttle.rate);
-    let shared = Arc::new(SharedOutput { output: Mutex::new(output), speed: Mutex::default() });
-    let sender = Sender {
-        shared: shared.clone(),
-        limit,
-        compressor: None,
-        message: Vec::new(),
-        stored: Vec::new(),
-    };
+    let shared = Arc::new(Shared {
+        limit: output.throttle.as_ref().map(|throttle| throttle.rate),
+        output: Mutex::new(output),
+        speed: Mutex::default(),
+        channels: Arc::default(),
+        open_channels: Mutex::default(),
+    });
+    let (message, stored, decompressor, rate_meter) = Default::default();
+    let written_at = Instant::now();
     (
-        sender,
-        Receiver {
-            input,
-            shared,
-            decompressor: Decompressor::default(),
-            rate_meter: RateMeter::default(),
-        },
+        Sender { shared: shared.clone(), compressor: None, message, stored, written_at },
+        Receiver { input, shared, decompressor, rate_meter },
     )
 }
 
 pub struct Sender {
-    shared: Arc<SharedOutput>,
-    limit: Option<Rate>,
+    shared: Arc<Shared>,
     compressor: Option<Compressor>,
     message: Vec<u8>,
     stored: Vec<u8>,
+    written_at: Instant,
 }
 
 impl Sender {
+    pub fn control(&self) -> Control {
+        Control { output: lock(&self.shared.output).clone(), channels: self.channels() }
+    }
+
+    pub fn channels(&self) -> Arc<ExtraChannels> {
+        self.shared.channels.clone()
+    }
+
+    pub(super) fn is_far(&self) -> bool {
+        lock(&self.shared.speed).is_far()
+    }
+
+    pub(super) fn when_window_limits(&self, open: impl FnOnce() + Send + 'static) {
+        *lock(&self.shared.open_channels) = Some(Box::new(open));
+    }
     pub fn pinger(&self) -> Pinger {
         Pinger(Arc::downgrade(&self.shared))
     }
@@ -114,16 +167,21 @@ impl Sender {
 
     /// Times a round trip. The peer must be reading, and so must this end.
     pub fn probe(&mut self) -> io::Result<()> {
-        lock(&self.shared.speed).probes.push_back(Instant::now());
-        lock(&self.shared.output).write([&header(kind::PROBE, [0; 3]), b""])
+        lock(&self.shared.speed).probe_sent();
+        lock(&self.shared.output).write([&header(kind::PROBE, [0; 3])])
     }
 
     fn rate(&self) -> Rate {
-        /// With nothing to go by, a cheap level is right for most links and harms none.
-        const UNKNOWN: Rate = Rate(100_000_000);
-        let known = lock(&self.shared.speed);
-        let rate = known.measured.or(known.round_trip.map(rate::guess)).unwrap_or(UNKNOWN);
-        self.limit.map_or(rate, |limit| limit.min(rate))
+        /// A sample takes this long at the rate below which the highest level is used.
+        const PATIENCE: Duration = Duration::from_millis(64);
+        let (speed, started) = (&self.shared.speed, Instant::now());
+        while self.compressor.is_some() && lock(speed).awaits_first_reading() {
+            std::thread::sleep(Duration::from_micros(200));
+            if started.elapsed() > PATIENCE {
+                lock(speed).give_up_waiting();
+            }
+        }
+        self.shared.within_limit(lock(speed).rate())
     }
 
     pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
@@ -152,7 +210,26 @@ impl Sender {
         };
         self.message[..HEADER].copy_from_slice(&header(kind, [stored, length, data.len()]));
         let head = if kind == kind::PLAIN { &self.message[..] } else { &self.message[..HEADER] };
-        lock(&self.shared.output).write([head, payload])
+        let started = Instant::now();
+        self.write([head, payload], stored)?;
+        self.written_at = Instant::now();
+        lock(&self.shared.speed).sent(stored, self.written_at - started);
+        Ok(())
+    }
+
+    fn write(&self, [head, payload]: [&[u8]; 2], stored: usize) -> io::Result<()> {
+        let main = &self.shared.output;
+        if stored < LARGE_FRAME {
+            return lock(main).write([head, payload]);
+        }
+        let pause = header(kind::ALIVE, [0, 0, self.written_at.elapsed().as_micros() as usize + 1]);
+        match self.shared.channels.next_output() {
+            None => lock(main).write([&pause, head, payload]),
+            Some((channel, output)) => {
+                lock(main).write([&pause, &header(kind::ELSEWHERE, [0, channel, 0])])?;
+                output.write([head, payload])
+            }
+        }
     }
 }
 
@@ -171,68 +248,110 @@ impl AsRef<[u8]> for Data {
 
 pub struct Receiver {
     pub input: Input,
-    shared: Arc<SharedOutput>,
+    shared: Arc<Shared>,
     decompressor: Decompressor,
     rate_meter: RateMeter,
+}
+
+/// A frame as it was stored.
+struct StoredFrame {
+    coding: Coding,
+    message: usize,
+    data: usize,
+    payload: Vec<u8>,
+}
+
+impl StoredFrame {
+    fn read(header: &[u8], input: &mut Input) -> io::Result<Self> {
+        let coding = match header[0] {
+            kind::PLAIN => Coding::Plain,
+            kind::FRESH => Coding::Fresh,
+            kind::CONTINUED => Coding::Continued,
+            _ => return Err(refuse("something that is not a frame")),
+        };
+        let [stored, message, data] = numbers(header);
+        let size = message.saturating_add(data);
+        let fits = match coding {
+            Coding::Plain => stored == size,
+            _ => stored <= size.saturating_add(size / 64 + 1024),
+        };
+        if message > MAX_MESSAGE || data > MAX_DATA || !fits {
+            return Err(refuse("an oversized frame"));
+        }
+        Ok(Self { coding, message, data, payload: input.bytes(stored)? })
+    }
 }
 
 impl Receiver {
     /// The next message; nothing if the peer hung up between frames.
     pub fn next<M: DeserializeOwned>(&mut self) -> io::Result<Option<(M, Data)>> {
-        let refuse =
-            |what| io::Error::new(io::ErrorKind::InvalidData, format!("the peer sent {what}"));
+        let (asked_at, mut pause) = (Instant::now(), None);
         loop {
             if self.input.peek()?.is_empty() {
                 return Ok(None);
             }
-            let header = self.input.bytes(HEADER)?;
-            let number = |at: usize| {
-                header[at..at + 4].iter().rev().fold(0, |sum, &byte| sum << 8 | usize::from(byte))
-            };
-            let (stored, message, data) = (number(1), number(5), number(9));
-            let coding = match header[0] {
-                kind::PLAIN => Coding::Plain,
-                kind::FRESH => Coding::Fresh,
-                kind::CONTINUED => Coding::Continued,
-                signal @ (kind::ALIVE | kind::PROBE | kind::ECHO) if stored == 0 => {
-                    self.signalled(signal, message);
-                    continue;
-                }
-                _ => return Err(refuse("something that is not a frame")),
-            };
-            let size = message.saturating_add(data);
-            let fits = if coding == Coding::Plain {
-                stored == size
-            } else {
-                stored <= size.saturating_add(size / 64 + 1024)
-            };
-            if message > MAX_MESSAGE || data > MAX_DATA || !fits {
-                return Err(refuse("an oversized frame"));
-            }
-            let started = Instant::now();
-            let mut payload = self.input.bytes(stored)?;
-            if let Some(rate) = self.rate_meter.add(stored, started.elapsed()) {
-                self.shared.signal(kind::ALIVE, (rate.0 / 1000).max(1) as usize);
-            }
+            let (header, begun_at) = (self.input.bytes(HEADER)?, Instant::now());
+            let StoredFrame { coding, message, data, mut payload } =
+                match (header[0], numbers(&header)) {
+                    (kind::ALIVE, [0, 0, micros]) if micros > 0 => {
+                        pause = Some(Duration::from_micros(micros as u64 - 1));
+                        continue;
+                    }
+                    (signal @ (kind::ALIVE | kind::PROBE | kind::ECHO), [0, number, _]) => {
+                        self.signalled(signal, number);
+                        continue;
+                    }
+                    (kind::ELSEWHERE, [0, channel, _]) => self.read_elsewhere(channel)?,
+                    _ => StoredFrame::read(&header, &mut self.input)?,
+                };
+            self.measure(payload.len(), [asked_at, begun_at], pause);
             if coding != Coding::Plain {
-                payload = self.decompressor.unpack(coding, &payload, size)?;
+                payload = self.decompressor.unpack(coding, &payload, message + data)?;
             }
-            return Ok(Some((
-                codec::decode(&payload[..message])?,
-                Data { payload, start: message },
-            )));
+            let message_itself = codec::decode(&payload[..message])?;
+            return Ok(Some((message_itself, Data { payload, start: message })));
+        }
+    }
+
+    fn read_elsewhere(&self, channel: usize) -> io::Result<StoredFrame> {
+        let mut slot = self.shared.channels.input(channel);
+        let input = slot.as_mut().and_then(|slot| slot.as_mut());
+        let input = input.ok_or_else(|| refuse("a frame on a channel that is not open"))?;
+        StoredFrame::read(&input.bytes(HEADER)?, input)
+    }
+
+    /// The link is to blame for all of the wait for a frame, less the time that the sender took to
+    /// make it. Without that figure, only the wait within the frame counts. That alone would miss a
+    /// slow link which delivers in bursts as large as a frame.
+    fn measure(
+        &mut self,
+        bytes: usize,
+        [asked_at, begun_at]: [Instant; 2],
+        pause: Option<Duration>,
+    ) {
+        /// After a longer pause, the sender was not streaming.
+        const LONGEST_PAUSE: Duration = Duration::from_millis(50);
+        let seconds = match pause.filter(|pause| *pause < LONGEST_PAUSE) {
+            Some(pause) => asked_at.elapsed().as_secs_f64() - pause.as_secs_f64(),
+            None => begun_at.elapsed().as_secs_f64(),
+        };
+        lock(&self.shared.speed).crossed(bytes);
+        if let Some(reading) = self.rate_meter.add(bytes, seconds) {
+            self.shared.signal(kind::ALIVE, (reading.0 / 1000).max(1) as usize);
+            self.shared.consider_channels(reading);
         }
     }
 
     fn signalled(&self, signal: u8, number: usize) {
-        let mut known = lock(&self.shared.speed);
         match signal {
             kind::PROBE => self.shared.signal(kind::ECHO, 0),
-            kind::ECHO => {
-                let time = known.probes.pop_front().map(|sent| sent.elapsed());
-                known.round_trip = time.into_iter().chain(known.round_trip).min();
+            kind::ECHO => lock(&self.shared.speed).probe_echoed(),
+            _ if number > 0 => {
+                let reading = Rate(number as u64 * 1000);
+                tracing::debug!(kilobytes_a_second = number, "the peer has measured the link");
+                lock(&self.shared.speed).peer_has_read(reading);
+                self.shared.consider_channels(reading);
             }
-            _ if number > 0 => known.measured = Some(Rate(number as u64 * 1000)),
             _ => {}
         }
     }

@@ -1,11 +1,13 @@
 //! The client's end of a framed connection.
 
-use super::frame::{Data, Receiver, Sender, split};
+use super::channels::{ChannelSecret, ExtraChannels};
+use super::frame::{Control, Data, Receiver, Sender, split};
 use super::message::{Compression, Features, Greeting, Hello, Reply, Request, RuleStart, VERSIONS};
 use super::packer::in_batches;
 use crate::job::{Flag, Job, Retry, Root, Run, RunInfo, Timing};
 use crate::model::{Bytes, Location, cause, join, printable};
-use crate::protocol::port::{Output, Port, lost};
+use crate::protocol::port::{Port, lost};
+use std::sync::Arc;
 use std::{fmt, io};
 
 /// Why the work on a rule ends early.
@@ -38,6 +40,9 @@ pub fn out_of_turn() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "the server sent something that was not asked for")
 }
 
+/// Starts to open further channels, and does not wait for them.
+pub type ChannelOpener = Box<dyn FnOnce(Arc<ExtraChannels>) + Send>;
+
 pub struct Link {
     pub greeting: Greeting,
     pub features: Features,
@@ -47,7 +52,9 @@ pub struct Link {
     run: Run,
     retry: Retry,
     receiver: Receiver,
-    control: Output,
+    control: Control,
+    /// Until the link has turned out to be long enough for the server to be told.
+    channel_offer: Option<(ChannelSecret, ChannelOpener)>,
 }
 
 impl Link {
@@ -55,8 +62,8 @@ impl Link {
     pub fn open(mut port: Port, mut hello: Hello, run: Run, retry: Retry) -> io::Result<Self> {
         // A server may not read for long, as while a command runs. Its silence is what counts.
         port.output.silence = None;
-        let control = port.output.clone();
         let (mut sender, mut receiver) = split(port);
+        let control = sender.control();
         let (greeting, _): (Greeting, _) = receiver.next()?.ok_or_else(lost)?;
         hello.version = *VERSIONS.end().min(greeting.versions.end());
         if !VERSIONS.contains(&hello.version) || !greeting.versions.contains(&hello.version) {
@@ -68,7 +75,22 @@ impl Link {
         hello.features = hello.features.shared_with(greeting.features);
         sender.send(&hello)?;
         let (features, first_location) = (hello.features, None);
-        Ok(Self { features, greeting, sender, first_location, run, retry, receiver, control })
+        Ok(Self {
+            features,
+            greeting,
+            sender,
+            first_location,
+            run,
+            retry,
+            receiver,
+            control,
+            channel_offer: None,
+        })
+    }
+
+    /// Has `open` called if the server can take further channels, and ssh's window becomes the limit.
+    pub fn offer_channels(&mut self, secret: ChannelSecret, open: ChannelOpener) {
+        self.channel_offer = self.features.has(Features::CHANNELS).then_some((secret, open));
     }
 
     /// One round trip, however much goes each way: `send` streams requests on a thread of its own
@@ -78,7 +100,13 @@ impl Link {
         send: impl FnOnce(&mut Sender) -> io::Result<()> + Send,
         mut take: impl FnMut(Reply, Data) -> io::Result<()>,
     ) -> Result<(), RuleError> {
-        let Self { sender, receiver, control, .. } = self;
+        let Self { sender, receiver, control, channel_offer, .. } = self;
+        // The secret goes ahead of the data, behind which it would wait.
+        if let Some((secret, open)) = channel_offer.take_if(|_| sender.is_far()) {
+            sender.send(&Request::AllowChannels(secret))?;
+            let channels = sender.channels();
+            sender.when_window_limits(move || open(channels));
+        }
         let mut refusal = None;
         let mut receive = || loop {
             match receiver.next()?.ok_or_else(lost)? {

@@ -1,6 +1,7 @@
 //! The messages. Their bytes are a promise to other releases, pinned by a test: a variant is added
 //! at the end of its enum, and is sent only to a peer that has announced the feature for it.
 
+use super::channels::ChannelSecret;
 use crate::content::v1::{self, Layout, own_layout};
 use crate::content::{NameKey, Recipe, SharedRange, Signature, Summary, SummaryFields};
 use crate::job::{
@@ -31,7 +32,9 @@ impl Features {
     /// files: the request `Confuses`, the findings from `Volume` on, the replies `Confused` and
     /// `Revised`, the action `Respell` and the notice `FoundInstead`.
     pub const HOSTS: Self = Self(8);
-    pub const ALL: Self = Self(15);
+    /// Further ssh sessions can join the connection: the request `AllowChannels`.
+    pub const CHANNELS: Self = Self(64);
+    pub const ALL: Self = Self(15 | Self::CHANNELS.0);
     /// Within one machine, compression and deltas cost more than they save.
     pub const LOCAL: Self = Self(Self::ALL.0 & !(Self::ZSTD.0 | Self::DELTA.0));
 
@@ -198,6 +201,8 @@ pub enum Request {
     Match(#[serde(with = "v1")] Root, #[serde(with = "v1")] Pattern),
     /// Asks for each path whether the host takes the other name beside it for the same.
     Confuses(#[serde(with = "v1")] Vec<(Place, Name)>),
+    /// Has the server take the channels that come with a ticket of this secret. It needs no rule.
+    AllowChannels(ChannelSecret),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

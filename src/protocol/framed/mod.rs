@@ -2,15 +2,19 @@
 //!
 //! `frame` carries and compresses the `message` types, and `packer` fits many small things into few
 //! frames. A client holds a `Link`, on which each exchange is one round trip. `queries` has the
-//! exchanges that only ask, and `survey` puts a host's listings together.
+//! exchanges that only ask, and `survey` puts a host's listings together. `speed` is what an end knows
+//! of its link, by which it compresses, and adds further `channels` on a long one.
 
+mod channels;
 mod frame;
 mod link;
 mod message;
 mod packer;
 mod queries;
+mod speed;
 mod survey;
 
+pub use channels::{ChannelSecret, EXTRA_CHANNELS, ExtraChannels, Ticket};
 pub use frame::{Data, Receiver, Sender, split};
 pub use link::{Link, RuleError, declare_roots, out_of_turn};
 pub use message::{

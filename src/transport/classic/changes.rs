@@ -88,7 +88,7 @@ impl ClassicClient {
             read = read.and_then(|()| file.reader().read_at(offset, bytes));
             checksummer.add(bytes);
             file.scanned.tree.heartbeat.cancel.check()?;
-            self.port.output.write([bytes, b""])?;
+            self.port.output.write([bytes])?;
         }
         if let Err(error) = read.and_then(|()| file.confirm(checksummer.finish())) {
             records::send(&self.port, ERROR, b"")?;
@@ -105,7 +105,7 @@ impl ClassicClient {
         if let Err(why) = self.ask(path, &options, b'R', header.as_bytes())? {
             return Ok(Err(why));
         }
-        self.port.output.write([bytes, b""])?;
+        self.port.output.write([bytes])?;
         Ok(self.file_arrived(&options)?.map(drop))
     }
 

@@ -195,7 +195,7 @@ impl ClassicClient {
             Err(why) => return Ok(Err(why)),
         };
         // The request would apply to the target before, if this one were refused.
-        self.port.output.write([&target, b""])?;
+        self.port.output.write([&target])?;
         let set = self.acknowledged()?;
         if set.is_ok() {
             records::send(&self.port, kind, text)?;
@@ -227,7 +227,7 @@ impl ClassicClient {
                 .flatten()
                 .flat_map(|target| [target, &b"Q\n"[..]].concat())
                 .collect();
-            self.port.output.write([&queries, b""])?;
+            self.port.output.write([&queries])?;
             for target in targets {
                 let probe = match target {
                     Ok(_) => self.probed()?,

@@ -1,0 +1,108 @@
+//! Further ssh channels on a long link, and the user's own master connection.
+
+use crate::sshd::{BY_SSH, Sshd, has_leftovers};
+use crate::world::{Ran, World, signal, until};
+use rustix::process::Signal;
+use std::time::Duration;
+
+/// Each session's server is behind tees, which write `in.PID` and `out.PID`.
+const TAPPED: &str = "-p 'sh $TOP/tap'";
+const TAP: &str = r#"echo 'tee $TOP/in.$$ | rdistd "$@" | tee $TOP/out.$$' > tap"#;
+
+fn far(script: &str, setting: &str) -> (World, Sshd) {
+    let w = World::new(&format!("{TAP}; mkdir t; {script}"));
+    let sshd = Sshd::configured(&w, "$TOP/bin:/usr/bin:/bin", setting);
+    sshd.move_away(&w, Duration::from_millis(150));
+    (w, sshd)
+}
+
+/// How many sessions have carried more than 100 KiB in this direction.
+fn busy_sessions(w: &World, direction: &str) -> usize {
+    w.sh(&format!("find . -maxdepth 1 -name '{direction}.*' -size +100k | wc -l")).parse().unwrap()
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
+fn one_large_file_or_many_small_ones_take_several_channels() {
+    for script in ["noise 40M > t/big", "noise 40M | split -b 40k -a 4 - t/"] {
+        let (w, _sshd) = far(script, "");
+        let ran = w.run(&format!("{BY_SSH} rdist {TAPPED} -q -c t a")).exits(0);
+        assert_eq!(ran.err, "");
+        w.sh("diff -r t a/t");
+        assert!(busy_sessions(&w, "in") > 2);
+        until("ssh has ended", || !has_leftovers(&w));
+    }
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
+fn what_comes_from_the_host_takes_them_too() {
+    let (w, _sshd) = far("mkdir a/t; noise 40M > a/t/big", "");
+    w.sh(&format!("{BY_SSH} rdist {TAPPED} -otwoway -c t a; diff -r t a/t"));
+    assert!(busy_sessions(&w, "out") > 2);
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
+fn refused_sessions_are_done_without() {
+    let (w, _sshd) = far("noise 24M > t/big", "MaxSessions 2");
+    assert_eq!(w.run(&format!("{BY_SSH} rdist {TAPPED} -c t a")).exits(0).err, "");
+    w.sh("diff -r t a/t");
+    assert_eq!(w.sh("ls in.* | wc -l"), "2");
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
+fn a_forced_command_that_runs_once_still_confines() {
+    let forced = "ForceCommand flock -n $TOP/lock rdistd -S --root $HOME/t";
+    let (w, _sshd) = far("noise 16M > t/big; mkdir a/t", forced);
+    w.distfile(
+        "t/big -> a install $TOP/a/t/big ; t/big -> a install $TOP/b/big ;"
+            .replace("$TOP", w.top.to_str().unwrap())
+            .as_str(),
+    );
+    w.run(&format!("{BY_SSH} rdist")).fails_with("--root");
+    w.sh("diff -r t a/t; [ ! -e b/big ]");
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
+fn a_limit_below_one_windows_worth_opens_none() {
+    let (w, _sshd) = far("noise 6M > t/big", "");
+    w.sh(&format!("{BY_SSH} rdist {TAPPED} --bwlimit 6M -c t a; diff -r t a/t"));
+    assert_eq!(w.sh("ls in.* | wc -l"), "1");
+}
+
+#[test]
+fn a_ticket_for_no_server_is_an_error_and_nothing_is_served() {
+    let ran = World::new("").run(&format!("echo V6 join={} | rdistd -S", "ab".repeat(32))).exits(1);
+    assert_eq!(ran.out, "V\n");
+}
+
+fn logins(w: &World) -> usize {
+    w.read("ssh/log").matches("Accepted publickey").count()
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
+fn an_open_master_spares_the_login_unless_it_is_another_users_or_does_not_answer() {
+    let w = World::new("put f; put g; chmod 777 a; mkdir programs; cp bin/rdistd programs/");
+    let _sshd = Sshd::start(&w, "$TOP/programs:/usr/bin:/bin", "");
+    w.sh("sed -i \"1i ControlPath $TOP/own-%n\" ssh/config");
+    let master = w.start("ssh -M -N a");
+    until("the master is up", || w.has("own-a"));
+    w.sh(&format!("{BY_SSH} rdist -c f a; {BY_SSH} rdist -c f root@a; ssh -O check a"));
+    assert_eq!(logins(&w), 1);
+
+    w.sh(&format!("{BY_SSH} rdist -c g nobody@a"));
+    assert_eq!((logins(&w), w.sh("stat -c %U a/f a/g")), (2, "root nobody".into()));
+
+    signal(master.id(), Signal::STOP);
+    let stopped = w.run(&format!("rm a/f; {BY_SSH} rdist -t 3 -c f a"));
+    signal(master.id(), Signal::KILL);
+    Ran::of("ssh", master);
+    stopped.exits(0).says("f: installing");
+    // Its socket is still there.
+    w.run(&format!("rm a/f; {BY_SSH} rdist -c f a")).exits(0).says("f: installing");
+    assert_eq!(logins(&w), 4);
+}
