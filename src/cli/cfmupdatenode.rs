@@ -10,7 +10,9 @@ use crate::fleet::{Settings, run_jobs};
 use crate::fs::{machine, state_dir};
 use crate::job::{Flag, OptionEdit, Streams, Text};
 use crate::model::{Bytes, RelPath, cause, tidy};
-use crate::report::{Class, Classes, Count, Facility, HostLog, Log, LogSpec, OutputFormat};
+use crate::report::{
+    Class, Classes, Count, Facility, Folding, HostLog, Log, LogSpec, OutputFormat,
+};
 use crate::state::{Lock, cfm_updates};
 use crate::sys;
 use crate::transport::{Dialer, RemoteShell};
@@ -222,6 +224,7 @@ impl CfmRun {
         let edits: Vec<_> =
             arguments.query.then_some(OptionEdit::On(Flag::Verify)).into_iter().collect();
         let jobs = read_distfile(&text, Variables::default(), &edits)
+            .map(|distfile| distfile.jobs)
             .map_err(CfmError::GeneratedDistfile)?;
         let shell = RemoteShell::choose(
             arguments.shell.clone().map(Bytes::from),
@@ -243,6 +246,7 @@ impl CfmRun {
             spec,
             if arguments.query { Vec::new() } else { self.logs() },
             OutputFormat::Plain,
+            Folding::AsTheyCome,
             TERMINAL,
         );
         let hosts = run_jobs(jobs, settings, &log);

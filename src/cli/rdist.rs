@@ -7,7 +7,8 @@ use self::dry_run::describe;
 use self::error::RdistError;
 use super::common::{FlagValueError, TERMINAL, complain, parse_arguments, print};
 use crate::config::distfile::{
-    Variables, from_arguments, idle_commands, only_hosts, only_names, read_distfile,
+    Distfile, HostListSource, HostSelection, Variables, from_arguments, idle_commands, only_names,
+    read_distfile, read_host_lists,
 };
 use crate::content::Rate;
 use crate::fleet::{Settings, Unselected, Waves, list_history, run_jobs, undo_run};
@@ -18,7 +19,7 @@ use crate::job::{
 use crate::model::Bytes;
 use crate::protocol::Throttle;
 use crate::report::{
-    Class, Classes, Count, Event, Facility, HostLog, Log, LogSpec, OutputFormat,
+    Class, Classes, Count, Event, Facility, Folding, HostLog, Log, LogSpec, OutputFormat,
     route_debug_messages,
 };
 use crate::state::Recorder;
@@ -55,9 +56,15 @@ struct RdistArgs {
     /// Define a variable, overriding the distfile
     #[arg(short = 'd', value_name = "VAR=VALUE")]
     definitions: Vec<OsString>,
-    /// Update only this host
-    #[arg(short = 'm', value_name = "HOST")]
+    /// Set a variable from a list of hosts, or - for standard input
+    #[arg(long = "hosts", value_name = "VAR=FILE")]
+    host_lists: Vec<OsString>,
+    /// Update only these: a host, @VARIABLE, a wildcard, or a range as in web[03-12]
+    #[arg(short = 'm', value_name = "HOSTS")]
     hosts: Vec<String>,
+    /// Leave these hosts out; they are written as for -m
+    #[arg(long, value_name = "HOSTS")]
+    skip: Vec<String>,
     /// Options, separated by commas, such as remove,journal
     #[arg(short = 'o', value_name = "OPTIONS")]
     options: Vec<OsString>,
@@ -73,6 +80,9 @@ struct RdistArgs {
     /// Print JSON Lines instead of text
     #[arg(long)]
     json: bool,
+    /// Print each line once, at the end, behind the hosts that said it
+    #[arg(long, conflicts_with_all = ["json", "dry_run", "history"])]
+    fold: bool,
     /// Revert the last journalled run, or the one with this id
     #[arg(long, value_name = "RUN", require_equals = true, conflicts_with_all = ["max_delete", "interactive"])]
     undo: Option<Option<RunId>>,
@@ -229,7 +239,8 @@ impl RdistArgs {
             () if self.history => OutputFormat::Plain,
             () => OutputFormat::Text,
         };
-        let log = start_log(spec, format)?;
+        let folding = if self.fold { Folding::AtTheEnd } else { Folding::AsTheyCome };
+        let log = start_log(spec, format, folding)?;
         let checks_a_host = jobs
             .iter()
             .any(|job| !job.hosts().is_empty() || matches!(job.recipients, Recipients::Stamp(_)));
@@ -262,22 +273,37 @@ impl RdistArgs {
             .collect())
     }
 
+    /// Reads the distfile, or the rule of `-c`, with the variables of the command line.
+    fn read_rules(&self, edits: &[OptionEdit]) -> Result<Distfile, RdistError> {
+        let mut variables = Variables::given(&bytes(&self.definitions))?;
+        let lists = bytes(&self.host_lists);
+        let lists = lists.iter().map(HostListSource::parse).collect::<Result<Vec<_>, _>>()?;
+        let from_input = lists.iter().filter(|list| list.is_standard_input()).count();
+        if from_input + usize::from(self.distfile.as_ref().is_some_and(|name| name == "-")) > 1 {
+            return Err(RdistError::InputReadTwice);
+        }
+        read_host_lists(&lists, &mut variables)?;
+        if self.command_line {
+            return Ok(from_arguments(&bytes(&self.names), variables, edits)?);
+        }
+        let usual = || {
+            ["distfile", "Distfile"]
+                .into_iter()
+                .find(|name| std::path::Path::new(name).exists())
+                .map(Bytes::from)
+        };
+        let name = self.distfile.clone().map(Bytes::from).or_else(usual);
+        Ok(read_distfile(&read::text(&name.ok_or(RdistError::NoDistfile)?)?, variables, edits)?)
+    }
+
     /// The selected jobs and, if labels select them, what an undo must know of the others.
     fn jobs(&self, edits: &[OptionEdit]) -> Result<(Vec<Job>, Option<Unselected>), RdistError> {
-        let mut unselected = None;
-        let (variables, names) = (Variables::given(&bytes(&self.definitions))?, bytes(&self.names));
-        let mut jobs = if self.command_line {
-            vec![from_arguments(&names, variables, edits)?]
-        } else {
-            let usual = || {
-                ["distfile", "Distfile"]
-                    .into_iter()
-                    .find(|name| std::path::Path::new(name).exists())
-                    .map(Bytes::from)
-            };
-            let name = self.distfile.clone().map(Bytes::from).or_else(usual);
-            let name = name.ok_or(RdistError::NoDistfile)?;
-            let mut jobs = read_distfile(&read::text(&name)?, variables, edits)?;
+        let (mut distfile, mut unselected) = (self.read_rules(edits)?, None);
+        let selection = HostSelection::new(&self.hosts, &self.skip, &mut distfile)?;
+        let (mut jobs, names) = (distfile.jobs, bytes(&self.names));
+        // A host to skip may well be in none of the rules that the names pick.
+        let idle_skips = selection.idle_skips(&jobs);
+        if !self.command_line {
             let label = |name: &&Bytes| jobs.iter().any(|job| job.label.as_ref() == Some(name));
             if (self.undo.is_some() || self.history) && !names.is_empty() {
                 if let Some(name) = names.iter().find(|name| !label(name)) {
@@ -305,11 +331,11 @@ impl RdistArgs {
                     }
                 }
             }
-            jobs
-        };
-        for word in only_hosts(&mut jobs, &self.hosts) {
-            complain("rdist", &format!("warning: no rule has the host {}", Bytes::from(&word[..])));
         }
+        for word in selection.idle_picks(&jobs).into_iter().chain(idle_skips) {
+            complain("rdist", &format!("warning: no rule has the host {word}"));
+        }
+        selection.narrow(&mut jobs);
         let two_way = jobs.iter().any(|job| job.any(Flag::TwoWay));
         match (self.interactive, Options::default().edited(edits).prefer) {
             (true, _) if !two_way => Err(RdistError::InteractiveNeedsTwoWay),
@@ -380,7 +406,11 @@ impl RdistArgs {
 }
 
 /// Log files start empty, as in rdist 6.
-fn start_log(spec: LogSpec, format: OutputFormat) -> Result<Arc<Log>, RdistError> {
+fn start_log(
+    spec: LogSpec,
+    format: OutputFormat,
+    folding: Folding,
+) -> Result<Arc<Log>, RdistError> {
     let open = |(name, classes): &(Bytes, Classes)| {
         let opened = std::fs::File::create(name.as_path())
             .and_then(|_| std::fs::OpenOptions::new().append(true).open(name.as_path()));
@@ -390,7 +420,7 @@ fn start_log(spec: LogSpec, format: OutputFormat) -> Result<Arc<Log>, RdistError
     };
     let (files, debugging) =
         (spec.files.iter().map(open).collect::<Result<_, _>>()?, spec.wants(Class::Debug));
-    let log = Log::start(spec, files, format, TERMINAL);
+    let log = Log::start(spec, files, format, folding, TERMINAL);
     if debugging {
         let own = log.unlisted(machine::host_name().into());
         route_debug_messages(move |line| own.emit(&Event::Debug(line)));

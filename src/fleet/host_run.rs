@@ -4,25 +4,29 @@ use super::barrier::BarrierTicket;
 use super::settings::Settings;
 use super::slot::HostSlot;
 use crate::fs::machine;
-use crate::job::{Flag, Host, Job, RunInfo};
+use crate::job::{Direction, Flag, Host, Job, RunInfo};
 use crate::model::{Bytes, cause};
 use crate::protocol::framed::{Features, Link, RuleError};
-use crate::report::{Event, Fault, HostLog, Mail, RuleLog};
+use crate::report::{Counters, Event, Fault, HostActivity, HostLog, Mail, RuleLog};
+use crate::sync::gather::gather;
 use crate::sync::push::classic::{lacking, needs_our_server};
 use crate::sync::push::{
-    AbortReason, PreviewedDirs, Push, RuleStatus, SentVersions, Sources, Voter, run_stamp_rule,
+    AbortReason, LazySources, PreviewedDirs, Push, RuleStatus, SentVersions, SharedScans, Voter,
+    run_stamp_rule,
 };
 use crate::sync::twoway::{HeadStart, RuleRun, SharedRuleState, Turns};
 use crate::transport::{Connection, Disconnect, Peer, StartError};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-/// A job, with what its hosts share. It is freed when the last of them is done with it.
+/// A job, with what its hosts share. It is freed when the last of them is done with it. With
+/// layers, each host has one of its own.
 pub struct ScheduledRule {
     pub number: usize,
     pub job: Job,
-    pub sources: OnceLock<Sources>,
+    pub sources: LazySources,
     pub shared: SharedRuleState,
-    pub sent: SentVersions,
+    /// One for all the hosts of a rule, even where their layers differ.
+    pub sent: Arc<SentVersions>,
 }
 
 #[derive(Clone)]
@@ -51,17 +55,19 @@ pub struct HostRule {
 struct BarrierMember<'a> {
     ticket: BarrierTicket,
     slot: &'a mut HostSlot,
+    counters: &'a Counters,
 }
 
 impl Voter for BarrierMember<'_> {
     /// The slot is not taken again between the votes, so that all hosts commit at the same time.
     fn vote(&mut self, ready: bool) -> Result<(), AbortReason> {
+        self.counters.begin(HostActivity::Waiting);
         self.slot.release();
         self.ticket.vote(ready)
     }
 
     fn resume(self: Box<Self>) {
-        let Self { ticket, slot } = *self;
+        let Self { ticket, slot, .. } = *self;
         drop(ticket);
         slot.regain();
     }
@@ -69,10 +75,13 @@ impl Voter for BarrierMember<'_> {
 
 impl Turns for BarrierMember<'_> {
     fn await_turn(&mut self) {
+        self.counters.begin(HostActivity::Waiting);
         self.slot.lend(|| self.ticket.await_turn());
+        self.counters.begin(HostActivity::Comparing);
     }
 
     fn end_round(&mut self) {
+        self.counters.begin(HostActivity::Waiting);
         self.slot.lend(|| self.ticket.gather());
     }
 }
@@ -95,12 +104,11 @@ impl HostRun {
         // The first rule's sources are scanned while the login is under way.
         if let (Some(rule), RunTarget::Host(_)) =
             (first.clone().filter(|rule| !rule.job.any(Flag::TwoWay)), &self.target)
-            && rule.sources.get().is_none()
+            && rule.job.direction == Direction::ToHosts
+            && !rule.sources.is_scanned()
         {
             let cancel = settings.dialer.cancel.clone();
-            tokio::task::spawn_blocking(move || {
-                _ = rule.sources.get_or_init(|| Sources::scan(&rule.job, &cancel))
-            });
+            tokio::task::spawn_blocking(move || _ = rule.sources.get(&rule.job, &cancel));
         }
         let tasks = std::mem::take(&mut self.tasks);
         match &self.target {
@@ -255,7 +263,10 @@ impl HostSession<'_, '_> {
             return Ok(());
         };
         let first = &first.rule.job;
-        if others.is_empty() && first.targets.len() == 1 && first.wild_sources.is_empty() {
+        let is_one_pass = first.targets.len() == 1
+            && first.wild_sources.is_empty()
+            && first.direction == Direction::ToHosts;
+        if others.is_empty() && is_one_pass {
             return Ok(());
         }
         let mut count = 0;
@@ -287,13 +298,16 @@ impl HostSession<'_, '_> {
             return Err(RuleError::Refused("the rule has no files to update".into()));
         }
         if let Peer::Framed(link) = &connection.peer
+            && job.direction == Direction::ToHosts
             && !link.features.has(Features::HOSTS)
             && let Some(flag) =
                 [Flag::InPlace, Flag::KeepDirLinks].into_iter().find(|flag| job.any(*flag))
         {
             return Err(link.too_old_for(flag.name()));
         }
-        let member = ticket.map(|ticket| BarrierMember { ticket, slot: self.slot });
+        let counters = &*log.host.counters;
+        counters.begin(HostActivity::Comparing);
+        let member = ticket.map(|ticket| BarrierMember { ticket, slot: self.slot, counters });
         if job.any(Flag::TwoWay) {
             return two_way(rule, host, settings, log).run(
                 framed(connection, "twoway")?,
@@ -303,11 +317,25 @@ impl HostSession<'_, '_> {
             );
         }
         let (run_info, status) = (run_info(job, settings), RuleStatus::default());
-        one_way(rule, host, settings, log, &run_info, &status, &self.previewed_dirs).run(
-            &mut connection.peer,
-            self.may_remove.as_mut(),
-            member.map(|member| Box::new(member) as _),
-        )
+        let push = one_way(rule, host, settings, log, &run_info, &status, &self.previewed_dirs);
+        let (may_remove, voter) =
+            (self.may_remove.as_mut(), member.map(|member| Box::new(member) as _));
+        with_peer(push, connection, settings, |push, peer| push.run(peer, may_remove, voter))
+    }
+}
+
+/// Gives `work` the push and the server that is to apply it: the host's or, in gathering, our own.
+fn with_peer<T>(
+    push: Push<'_>,
+    connection: &mut Connection,
+    settings: &Settings,
+    work: impl FnOnce(Push<'_>, &mut Peer) -> Result<T, RuleError>,
+) -> Result<T, RuleError> {
+    match push.job.direction {
+        Direction::ToHosts => work(push, &mut connection.peer),
+        Direction::FromHosts => {
+            gather(push, framed(connection, "gathering")?, &settings.dialer, work)
+        }
     }
 }
 
@@ -329,8 +357,9 @@ fn one_way<'a>(
         job: &rule.job,
         sources: &rule.sources,
         sent: (settings.waves.is_some() || rule.job.any(Flag::Atomic))
-            .then_some(&rule.sent)
+            .then_some(&*rule.sent)
             .filter(|_| rule.job.hosts().len() > 1),
+        remote: None,
         host,
         log,
         preview,
@@ -378,10 +407,10 @@ fn count_removals(
     let previewed_dirs = PreviewedDirs::default();
     // An earlier rule may yet change the sources, so this scan is not the one that is shared.
     let push = Push {
-        sources: &OnceLock::new(),
+        sources: &LazySources::new(SharedScans::for_rule(job)),
         ..one_way(rule, host, settings, log, &run_info, &status, &previewed_dirs)
     };
-    push.count_removals(&mut connection.peer)
+    with_peer(push, connection, settings, |push, peer| push.count_removals(peer))
 }
 
 pub fn notify_of_host(job: &Job, log: &RuleLog<'_>, host: &Host) {

@@ -6,8 +6,9 @@ use super::settings::Settings;
 use super::slot::{HostSlot, HostSlots};
 use super::waves::Waves;
 use crate::fs::machine;
-use crate::job::{Flag, Job, Prefer, Recipients, RunId};
+use crate::job::{Flag, Job, Prefer, Recipients, RunId, Target};
 use crate::report::{Count, Event, HostLog, Log};
+use crate::sync::push::{LazySources, SentVersions, SharedScans};
 use crate::sync::twoway::SharedRuleState;
 use crate::sys::{self, CANCEL_LATENCY, Cancel};
 use std::collections::HashMap;
@@ -85,14 +86,21 @@ pub(super) fn host_runs(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<HostRun> {
             Recipients::Hosts(hosts) => hosts.iter().cloned().map(RunTarget::Host).collect(),
             Recipients::Stamp(stamp) => vec![RunTarget::Stamp(stamp.clone())],
         };
-        let rule = Arc::new(ScheduledRule {
-            number,
-            job,
-            sources: Default::default(),
-            shared,
-            sent: Default::default(),
-        });
+        let (scans, sent) = (SharedScans::for_rule(&job), Arc::<SentVersions>::default());
+        let schedule = |job, shared| {
+            let sources = LazySources::new(scans.clone());
+            Arc::new(ScheduledRule { number, job, sources, shared, sent: sent.clone() })
+        };
+        let for_all = schedule(job, shared);
         for target in owners {
+            let rule = match &target {
+                RunTarget::Host(host)
+                    if for_all.job.targets.first().and_then(Target::layers).is_some() =>
+                {
+                    schedule(for_all.job.layered_for(host), SharedRuleState::default())
+                }
+                _ => for_all.clone(),
+            };
             let at = *by_name
                 .entry((target.name(), std::mem::discriminant(&target)))
                 .or_insert_with(|| {
@@ -105,7 +113,7 @@ pub(super) fn host_runs(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<HostRun> {
                     host_runs.len() - 1
                 });
             host_runs[at].expects_journal |= rule.job.any(Flag::Journal);
-            host_runs[at].tasks.push(HostRule { rule: rule.clone(), target, ticket: None });
+            host_runs[at].tasks.push(HostRule { rule, target, ticket: None });
         }
     }
     host_runs
@@ -184,7 +192,11 @@ pub(super) async fn conduct<H>(
 ) {
     let slots = HostSlots::new(settings.concurrency.unwrap_or(1));
     let failures = Arc::new(AtomicUsize::new(0));
-    for wave in waves {
+    let count = waves.len();
+    for (number, wave) in (1..).zip(waves) {
+        if let Some(host) = wave.first() {
+            log_of(host).log.begin_wave(number, count);
+        }
         let before = failures.load(Ordering::SeqCst);
         let mut running = JoinSet::new();
         for host in wave {

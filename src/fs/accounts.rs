@@ -93,6 +93,14 @@ pub fn another(role: Role, now: u32) -> Option<u32> {
     }
 }
 
+/// The user and the group that this process runs as.
+pub fn own(options: &Options) -> io::Result<[Account; 2]> {
+    Ok([
+        account(Role::User, sys::effective_user(), options)?,
+        account(Role::Group, sys::effective_group(), options)?,
+    ])
+}
+
 pub fn privileges() -> Privileges {
     if is_root() {
         return Privileges::Root;

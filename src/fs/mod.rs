@@ -6,12 +6,13 @@
 //! `outgoing` reads a file to be sent, which may be busy, and `basis` what a delta copies from.
 //! `probe` learns what a file system can keep, and `dir_links` which links may be followed.
 //! `accounts` and `xattrs` translate owners and attributes to and from the model. `temp` names
-//! staged files, and `state_dir` finds the place for stored records.
+//! staged files, `state_dir` finds the place for stored records, and `gitignore` reads git's rules.
 
 pub mod accounts;
 mod basis;
 mod cursor;
 mod dir_links;
+mod gitignore;
 mod location;
 pub mod machine;
 mod mounts;
@@ -29,6 +30,7 @@ pub use accounts::Grant;
 pub use basis::Basis;
 pub use cursor::{Cursor, Overlay, names_in, step};
 pub use dir_links::trusted_target;
+pub use gitignore::{GitIgnore, WorkTrees};
 pub use location::locate;
 pub use machine::CACHE;
 pub use mounts::{MOUNT_POINT, mount_holding};

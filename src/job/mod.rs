@@ -10,6 +10,8 @@ mod bre;
 mod filter;
 mod hook;
 mod host;
+mod host_range;
+mod layers;
 mod options;
 mod pattern;
 mod root;
@@ -23,16 +25,18 @@ pub use bre::{Bre, BreError};
 pub use filter::{Exceptions, Filter, Scope};
 pub use hook::{ChangeEffect, ChangedPath, Hook, HookKind, Hooks, Notice, Stream, Streams};
 pub use host::{Host, HostNameError, NfsCheck, bracketed_address_len, ipv6_address, split_host};
+pub use host_range::{HostRangeError, expand_host_ranges, fold_hosts, split_host_list};
+pub use layers::{Layer, LayerSharing, Layers};
 pub use options::{
     Flag, Flush, OptionConflict, OptionEdit, OptionError, Options, Prefer, SHORT_OPTIONS,
     UnknownOption, nearest,
 };
 pub use pattern::{Component, PathSet, Pattern};
 pub use root::{Root, STATE_TILDE};
-pub use rule::{Job, Recipients, Reserve};
+pub use rule::{Direction, Job, Recipients, Reserve};
 pub use run::{
     ChangeCounts, JournalId, JournalSummary, Retry, RuleIdentity, RuleKey, Run, RunId, RunInfo,
     Timing, UndoMode, UndoProgress, UndoResult,
 };
-pub use target::{Landing, Origin, PreviewOrigin, Target, WildSource};
+pub use target::{Landing, Origin, PreviewOrigin, SourceKind, Target, TargetError, WildSource};
 pub use text::{MAX_TEXT, Mistake, SyntaxError, Text, TextError, from_latin1};

@@ -54,6 +54,8 @@ flags! {
     InPlace "inplace",
     KeepDirLinks "keepdirlinks",
     NoResume "noresume",
+    Layers "layers",
+    GitIgnore "gitignore",
 }
 
 /// The letters that stand for options, on the command line and after `install`.
@@ -169,6 +171,8 @@ pub enum OptionConflict {
     Excludes(Flag, Flag),
     #[error("option prefer needs twoway")]
     PreferNeedsTwoWay,
+    #[error("option {} does not go with gathering (<-)", .0.name())]
+    NotForGathering(Flag),
 }
 
 impl Mistake for OptionConflict {}
@@ -259,6 +263,15 @@ impl Options {
         words
     }
 
+    /// Which of these options a gathering rule cannot honour, if any. Extended attributes can
+    /// grant privileges, and so are not taken from a host. `keepdirlinks` would follow a link that
+    /// the host had sent earlier.
+    pub fn gathering_conflict(&self) -> Option<OptionConflict> {
+        use Flag::*;
+        let refused = [TwoWay, Layers, GitIgnore, Follow, Xattrs, Journal, KeepDirLinks];
+        refused.into_iter().find(|flag| self.has(*flag)).map(OptionConflict::NotForGathering)
+    }
+
     /// Why these options cannot all be honoured, if so.
     pub fn contradiction(&self) -> Option<OptionConflict> {
         use Flag::*;
@@ -271,6 +284,12 @@ impl Options {
             exclusive.into_iter().find(|(one, other)| self.has(*one) && self.has(*other))
         {
             return Some(OptionConflict::Excludes(one, other));
+        }
+        let not_one_tree = [Into, Whole, NoDescend, TwoWay];
+        if let Some(flag) =
+            not_one_tree.into_iter().find(|flag| self.has(Layers) && self.has(*flag))
+        {
+            return Some(OptionConflict::Excludes(flag, Layers));
         }
         if !self.has(TwoWay) {
             return None;

@@ -25,6 +25,22 @@ impl Pattern {
         marked(&self.0).map(|(byte, _)| byte).collect::<Vec<_>>().into()
     }
 
+    /// The same for a path on a host, where a quoted `~` at the start must not become a home.
+    pub fn plain_path(&self) -> Bytes {
+        if self.0.starts_with(b"\\~") {
+            [b"./", &self.plain()[..]].concat().into()
+        } else {
+            self.plain()
+        }
+    }
+
+    /// The directory before the first wildcard, with its `/`, and the rest.
+    pub fn split_at_wildcard(&self) -> (Self, Self) {
+        let ends = memchr::memchr_iter(b'/', &self.0).map(|slash| slash + 1);
+        let end = ends.take_while(|end| !Self(self.0[..*end].into()).is_wild()).last().unwrap_or(0);
+        (Self(self.0[..end].into()), Self(self.0[end..].into()))
+    }
+
     pub fn is_wild(&self) -> bool {
         self.components().iter().any(|part| matches!(part, Component::Wild(_)))
     }

@@ -5,7 +5,7 @@ use super::hook::Hook;
 use super::host::Host;
 use super::options::Flag;
 use super::run::{RuleIdentity, RuleKey};
-use super::target::{Target, WildSource};
+use super::target::{SourceKind, Target, WildSource};
 use crate::model::{Bytes, RelPath, tidy};
 use std::collections::HashSet;
 use std::ops::Range;
@@ -24,12 +24,22 @@ impl Default for Recipients {
     }
 }
 
+/// Where a one-way rule's sources are. A two-way rule counts as going to the hosts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Direction {
+    #[default]
+    ToHosts,
+    /// A gathering rule, written with `<-`.
+    FromHosts,
+}
+
 /// One rule, with its names expanded.
 #[derive(Clone, Debug, Default)]
 pub struct Job {
     pub label: Option<Bytes>,
     pub key: RuleKey,
     pub recipients: Recipients,
+    pub direction: Direction,
     pub targets: Vec<Target>,
     pub wild_sources: Vec<WildSource>,
     pub exceptions: Exceptions,
@@ -47,6 +57,43 @@ impl Job {
     /// Whether the rule is to change nothing at all.
     pub fn only_verifies(&self) -> bool {
         self.targets.iter().all(|target| target.root.options.has(Flag::Verify))
+    }
+
+    /// The rule for one host alone, with the sources still to be added.
+    pub fn without_sources(&self, host: &Host) -> Self {
+        Self {
+            label: self.label.clone(),
+            key: self.key,
+            recipients: Recipients::Hosts(vec![host.clone()]),
+            direction: self.direction,
+            targets: Vec::new(),
+            wild_sources: Vec::new(),
+            exceptions: self.exceptions.clone(),
+            hooks: self.hooks.clone(),
+            notify: self.notify.clone(),
+        }
+    }
+
+    /// A rule with layers as one host has it: with that host's name for each `%h`.
+    pub fn layered_for(&self, host: &Host) -> Self {
+        let mut job = Self { targets: self.targets.clone(), ..self.without_sources(host) };
+        let exceptions = std::mem::take(&mut job.exceptions);
+        for target in &mut job.targets {
+            if let SourceKind::Layers(layers) = &mut target.kind {
+                **layers = layers.for_host(&host.name, &exceptions);
+                if let Some(lowest) = layers.list.first() {
+                    target.root.source = lowest.local.clone();
+                }
+            }
+        }
+        // Every install of a rule has the same sources.
+        if let Some(layers) = job.targets.first().and_then(Target::layers) {
+            for names in job.hooks.iter_mut().flat_map(|hook| &mut hook.names) {
+                *names =
+                    names.iter().flat_map(|name| layers.in_every_layer(name, &host.name)).collect();
+            }
+        }
+        job
     }
 
     pub fn identity(&self) -> RuleIdentity {
@@ -72,6 +119,7 @@ impl Job {
     /// Whether a run of the rule may have left a journal.
     pub fn can_be_undone(&self) -> bool {
         matches!(self.recipients, Recipients::Hosts(_))
+            && self.direction == Direction::ToHosts
             && !self.any(Flag::TwoWay)
             && !self.only_verifies()
     }

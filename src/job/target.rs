@@ -1,5 +1,6 @@
 //! The sources of a rule, and where each lands.
 
+use super::layers::Layers;
 use super::options::{Flag, Options};
 use super::pattern::Pattern;
 use super::root::Root;
@@ -17,6 +18,23 @@ pub struct Target {
     pub origin: Origin,
     pub preview: PreviewOrigin,
     pub root: Root,
+    pub kind: SourceKind,
+}
+
+/// Where a target's files come from.
+#[derive(Clone, Debug)]
+pub enum SourceKind {
+    /// The root's source.
+    Local,
+    /// The root's source is the lowest of these, and is only a name for the tree.
+    Layers(Box<Layers>),
+    /// What matches on each host of a gathering rule. The target's destination is the directory
+    /// that holds the hosts' folders, and where a match lands is settled once it has been seen.
+    OnHost {
+        pattern: Pattern,
+        /// Counts the words of the rule's sources. The names from one pair of braces share it.
+        word: usize,
+    },
 }
 
 /// How the distfile came to name a source.
@@ -99,6 +117,18 @@ impl Target {
             Some(base) => (within(base, base_name(&source))?, landing),
         };
         let (origin, preview) = (Origin::Named, PreviewOrigin::CommandLine);
-        Ok(Self { written, destination, landing, origin, preview, root })
+        Ok(Self { written, destination, landing, origin, preview, root, kind: SourceKind::Local })
+    }
+
+    pub fn layers(&self) -> Option<&Layers> {
+        if let SourceKind::Layers(layers) = &self.kind { Some(layers) } else { None }
+    }
+
+    /// The client's name for the source, or for each of its layers.
+    pub fn source_names(&self) -> Vec<&Bytes> {
+        match self.layers() {
+            Some(layers) => layers.list.iter().map(|layer| &layer.local).collect(),
+            None => vec![&self.root.source],
+        }
     }
 }

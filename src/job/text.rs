@@ -26,6 +26,15 @@ impl SyntaxError {
     pub fn new(at: impl Into<Option<usize>>, mistake: impl Mistake) -> Self {
         Self { at: at.into(), mistake: Box::new(mistake) }
     }
+
+    pub fn offset(&self) -> Option<usize> {
+        self.at
+    }
+
+    /// The same mistake, for a text that begins at the offset `start`.
+    pub fn counted_from(self, start: usize) -> Self {
+        Self { at: self.at.and_then(|at| at.checked_sub(start)), ..self }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -1,6 +1,6 @@
 //! What can be reported, and its line of text. Scripts parse these lines: the wording is fixed.
 
-use super::counters::{Count, Counters};
+use super::counters::{Count, Counters, HostActivity};
 use super::spec::Class;
 use crate::job::{ChangeCounts, HookKind, Notice, Run, RunId, Stream, UndoMode, UndoProgress};
 use crate::model::{
@@ -233,6 +233,15 @@ impl<'a> Event<'a> {
                 | Self::LinkReplaced { .. }
                 | Self::Lost { .. }
         )
+    }
+
+    /// What it shows its host to be doing, if anything.
+    pub(super) fn activity(&self) -> Option<HostActivity> {
+        match *self {
+            Self::Start { .. } => Some(HostActivity::Connecting),
+            Self::Command { command, .. } => Some(HostActivity::Running(command.into())),
+            _ => None,
+        }
     }
 
     /// Whether `quiet` keeps it off standard output.

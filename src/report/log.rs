@@ -2,12 +2,13 @@
 
 use super::counters::{Count, Counters};
 use super::event::{Event, Fault};
-use super::json;
+use super::fold::{FoldedLines, OWN_NAME, with_own_name};
 use super::progress::{Progress, TerminalProbe};
 use super::spec::{Class, Classes, Facility, LogSpec};
 use super::syslog::Syslog;
-use crate::job::{Flag, Job, Notice, UndoMode};
-use crate::model::{Losses, Side, cause, lock, printable};
+use super::{json, table};
+use crate::job::{Flag, Job, Notice, Stream, UndoMode};
+use crate::model::{Losses, Side, cause, lock, printable, shown};
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
@@ -24,6 +25,14 @@ pub enum OutputFormat {
     Json,
 }
 
+/// When the hosts' lines reach standard output and standard error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Folding {
+    AsTheyCome,
+    /// Each once, for all the hosts that said it.
+    AtTheEnd,
+}
+
 /// Which output is incomplete, and why.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum OutputError {
@@ -38,6 +47,8 @@ pub struct Log {
     format: OutputFormat,
     /// Whole lines that wait to be written to standard output.
     pending: Mutex<Vec<u8>>,
+    /// With `--fold`, the lines for standard output and those for standard error.
+    folded: Option<Mutex<[FoldedLines; 2]>>,
     files: Vec<(File, Classes)>,
     syslog: Syslog,
     progress: Option<Progress>,
@@ -52,13 +63,25 @@ impl Log {
         spec: LogSpec,
         files: Vec<(File, Classes)>,
         format: OutputFormat,
+        folding: Folding,
         terminal: TerminalProbe,
     ) -> Arc<Self> {
         let progress = (format == OutputFormat::Text && io::stderr().is_terminal())
             .then(|| Progress::new(terminal));
         let (pending, hosts, trouble) = Default::default();
         let syslog = Syslog::new("rdist");
-        let log = Arc::new(Self { spec, format, pending, files, syslog, progress, hosts, trouble });
+        let folded = (folding == Folding::AtTheEnd).then(Mutex::default);
+        let log = Arc::new(Self {
+            spec,
+            format,
+            pending,
+            folded,
+            files,
+            syslog,
+            progress,
+            hosts,
+            trouble,
+        });
         let weak = Arc::downgrade(&log);
         std::thread::spawn(move || tick(&weak));
         log
@@ -110,11 +133,38 @@ impl Log {
         }
     }
 
+    fn write(&self, stream: Stream, lines: &str) {
+        match stream {
+            Stream::Out => self.print(lines),
+            Stream::Err => _ = self.exclusively(|| io::stderr().write_all(lines.as_bytes())),
+        }
+    }
+
+    /// Tells the progress display which wave has begun, counting from 1, and how many there are.
+    pub fn begin_wave(&self, number: usize, waves: usize) {
+        if let Some(progress) = &self.progress {
+            progress.begin_wave(number, waves);
+        }
+    }
+
     /// Writes what is left, and the table.
     pub fn close(&self) -> Result<(), OutputError> {
+        let hosts = lock(&self.hosts).clone();
+        if let Some(folded) = &self.folded {
+            let order: Vec<_> = hosts.iter().map(|(name, _)| &name[..]).collect();
+            let [out, err] =
+                std::mem::take(&mut *lock(folded)).map(|lines| lines.into_text(&order));
+            self.print(&out);
+            self.write(Stream::Err, &err);
+        }
         self.exclusively(|| ());
         if let Some(progress) = &self.progress {
-            progress.close(&lock(&self.hosts));
+            progress.close();
+            let table = match self.folded {
+                Some(_) => table::folded(&hosts, progress.columns()),
+                None => table::by_host(&hosts, progress.columns()),
+            };
+            let _ = io::stderr().write_all(table.as_bytes());
         }
         self.trouble.get().cloned().map_or(Ok(()), Err)
     }
@@ -128,7 +178,9 @@ fn tick(log: &Weak<Log>) {
         if !pending.is_empty() {
             log.aside(|| log.drain(&mut pending));
         }
-        log.progress.iter().for_each(|progress| progress.draw(&lock(&log.hosts)));
+        if let Some(progress) = &log.progress {
+            progress.draw(&lock(&log.hosts));
+        }
     }
 }
 
@@ -166,11 +218,35 @@ impl HostLog {
         self.emit(&Event::Error { fault: Fault::Host, path: None, message });
     }
 
+    /// Shows an event's line, now or with the other hosts' at the end.
+    fn show(&self, stream: Stream, event: &Event<'_>, line: &str) {
+        let Some(folded) = self.log.folded.as_ref().filter(|_| !line.is_empty()) else {
+            return self.log.write(stream, line);
+        };
+        let text = match *event {
+            Event::Start { .. } => Event::Start { name: OWN_NAME }.to_string(),
+            Event::Finish { .. } => Event::Finish { name: OWN_NAME }.to_string(),
+            Event::Notify { host, to } => {
+                Event::Notify { host: host.and(Some(OWN_NAME)), to }.to_string()
+            }
+            Event::Diff { path, .. } => format!("{}: diff\n{event}", shown(path)),
+            // A gathered file lands in a folder that is named after its host.
+            Event::Error { fault: Fault::Host, .. } | Event::Change { side: Side::Here, .. } => {
+                with_own_name(&event.to_string(), &self.name)
+            }
+            _ => event.to_string(),
+        };
+        lock(folded)[usize::from(stream == Stream::Err)].add(&self.name, text);
+    }
+
     /// Returns the event's line.
     fn route(&self, event: &Event<'_>, format: OutputFormat) -> String {
         let (log, class) = (&self.log, event.class());
         if let Some(count) = event.count() {
             self.counters.add(count, 1);
+        }
+        if let Some(activity) = log.progress.as_ref().and_then(|_| event.activity()) {
+            self.counters.begin(activity);
         }
         let line = match event {
             Event::Summary { .. } => String::new(),
@@ -189,15 +265,15 @@ impl HostLog {
             }
             OutputFormat::Quiet if event.is_routine() => {}
             _ if wanted && event.is_aside() => {
-                let _ = log.exclusively(|| io::stderr().write_all(line.as_bytes()));
+                self.show(Stream::Err, event, &line);
             }
             _ if is_undoing && log.progress.is_none() => {}
-            _ if is_undoing => _ = log.exclusively(|| io::stderr().write_all(line.as_bytes())),
-            _ if wanted && !error => log.print(&line),
+            _ if is_undoing => self.show(Stream::Err, event, &line),
+            _ if wanted && !error => self.show(Stream::Out, event, &line),
             _ => {}
         }
         if error {
-            let _ = log.exclusively(|| io::stderr().write_all(line.as_bytes()));
+            self.show(Stream::Err, event, &line);
         }
         for (file, _) in log.files.iter().filter(|(_, classes)| classes.has(class)) {
             if let Err(error) = (&mut &*file).write_all(line.as_bytes()) {
@@ -269,7 +345,9 @@ impl RuleLog<'_> {
             Notice::Print(line) if self.format == OutputFormat::Json => {
                 self.emit(&Event::Notice(line))
             }
-            Notice::Print(line) => self.host.log.print(&server_line(line)),
+            Notice::Print(line) => {
+                self.host.show(Stream::Out, &Event::Notice(line), &server_line(line))
+            }
             Notice::Mail(line) => self.add_to_mail(&server_line(line)),
             _ => Event::of_notice(notice).iter().for_each(|event| self.emit(event)),
         }

@@ -2,23 +2,26 @@
 //!
 //! The rest of the program emits an `event` to a `log`. The log adds it to the host's `counters`,
 //! and sends it wherever the `spec` from `-l` wants its class: to standard output as a line or as
-//! `json`, to files, to `syslog`, or into a `mail`. `progress` draws the counters on a terminal,
-//! and `debug` turns `tracing` messages into events.
+//! `json`, to files, to `syslog`, or into a `mail`. `fold` holds lines back to give each once.
+//! On a terminal, `progress` draws the counters during the run and `table` at its end. `debug`
+//! turns `tracing` messages into events.
 
 mod counters;
 mod debug;
 mod event;
+mod fold;
 mod json;
 mod log;
 mod mail;
 mod progress;
 mod spec;
 mod syslog;
+mod table;
 
-pub use counters::{Count, Counters};
+pub use counters::{Count, Counters, HostActivity};
 pub use debug::route_debug_messages;
 pub use event::{ChangeKind, Completion, Event, Fault, RunSummary, because_of};
-pub use log::{HostLog, Log, OutputError, OutputFormat, RuleLog};
+pub use log::{Folding, HostLog, Log, OutputError, OutputFormat, RuleLog};
 pub use mail::Mail;
 pub use progress::TerminalProbe;
 pub use spec::{Class, Classes, Facility, LogSpec, LogSpecError};

@@ -18,6 +18,10 @@ pub fn effective_user() -> u32 {
     process::geteuid().as_raw()
 }
 
+pub fn effective_group() -> u32 {
+    process::getegid().as_raw()
+}
+
 /// All the groups of this process.
 pub fn groups() -> Vec<u32> {
     let others = process::getgroups().unwrap_or_default();

@@ -217,3 +217,15 @@ fn a_file_that_compares_equal_may_be_linked_to() {
     play_to_server(&w, "", stream).exits(0);
     assert_eq!(w.sh("stat -c %h a/f"), "2");
 }
+
+#[test]
+fn layers_and_gitignore_work_over_protocol_6_and_gathering_is_refused() {
+    let w = World::new(
+        "put low/f; put low/.gitignore '*.o'; put own/a/f mine; put a/t/x.o; put a/t/old; put a/t/keep",
+    );
+    w.distfile("( low own/%h ) -> a install -olayers,gitignore,remove t ; except low/keep ;");
+    over_6(&w, "", "").exits(0);
+    assert_eq!(w.tree("a/t"), ".gitignore=*.o f=mine keep=x x.o=x");
+    w.distfile("t <- a install got ;");
+    over_6(&w, "", "").fails_with("gathering needs our rdistd");
+}

@@ -17,10 +17,12 @@ fn rdist(example: &str) -> String {
 #[test]
 fn each_example_has_a_test_and_reads_as_it_stands() {
     let w = world("");
-    for name in w.sh("ls distfile-examples").split(' ').filter(|name| *name != "site") {
+    for name in
+        w.sh("ls distfile-examples").split(' ').filter(|name| !["site", "etc-files"].contains(name))
+    {
         let test = format!("fn {}()", name.replace('-', "_"));
         assert!(include_str!("examples.rs").contains(&test), "{name}");
-        if !["packingrules", "cfm-nodes"].contains(&name) {
+        if !["packingrules", "cfm-nodes", "container-shell"].contains(&name) {
             w.run(&format!("rdist -n -f distfile-examples/{name}")).exits(0).says("updating host");
         }
     }
@@ -104,4 +106,48 @@ fn cfm_nodes() {
     );
     w.sh("CFMROOT=r CFM_PREFIX=p CFM_NODES=distfile-examples/cfm-nodes cfmupdatenode -N Login node01.example.org");
     assert_eq!(w.sh("cat *.example.org/p/etc/motd"), "login all");
+}
+
+/// The stand-in for the engine takes only what `docker exec` does, and its containers have no rdistd.
+#[test]
+fn container_shell() {
+    let w = world(
+        r#"tool docker '[ "$1 $2" = "exec -i" ] || exit 125; shift 2; user=default
+            [ "$1" = --user ] && { user=$2; shift 2; }
+            cd "$TOP/$1" || exit 125; shift; echo $user >> ../users
+            exec env -i HOME="$PWD" PATH=/usr/bin:/bin "$@"'
+        put site/f"#,
+    );
+    let rdist = "rdist -P distfile-examples/container-shell";
+    w.run(&format!("{rdist} -c site '{{a,www@b}}:www'")).exits(0);
+    assert_eq!([w.tree("a/www"), w.tree("b/www")], ["f=x"; 2]);
+    assert_eq!(w.sh("sort -u users"), "default www");
+    w.run(&format!("{rdist} -c site stopped")).exits(1);
+}
+
+#[test]
+fn etc() {
+    let w = world(
+        "for t in sshd systemctl sysctl; do tool $t \"echo $t >> ran\"; done; tool visudo 'grep -q ALL \"$2\"'
+         tool nginx '! grep -q bad etc/nginx/conf.d/site.conf'; ln -s distfile-examples/etc-files top; put top/common/motd.orig
+         for h in web01 web02 web03 web04 db1 db2; do for f in fstab passwd; do put $h.example.org/etc/$f $h; done; done",
+    );
+    let rdist = "rdist -f distfile-examples/etc -dDEST=etc";
+    let roll_out = format!("{rdist} --waves 1,50% --fold push");
+    w.run(&format!("{rdist} --diff --fold push"))
+        .exits(0)
+        .says("web01.example.org: etc/motd: diff");
+    w.run(&roll_out).exits(0).says("db[1-2].example.org: cmdspecial \"sysctl --system\"");
+    assert_eq!(w.sh("grep -l canary *.org/etc/motd"), "web01.example.org/etc/motd");
+    assert_eq!(w.sh("ls db1.example.org/etc"), "fstab motd passwd ssh sudoers.d sysctl.d");
+    w.run(&format!("find top/ -exec touch {{}} +; {rdist} --check push")).did_nothing();
+
+    w.run(&format!("echo bad >> top/roles/web/nginx/conf.d/site.conf; {roll_out}")).exits(1);
+    let spoilt = || w.run("grep -l bad web*/etc/nginx/conf.d/site.conf").out;
+    assert_eq!(spoilt(), "web01.example.org/etc/nginx/conf.d/site.conf\n");
+    w.run(&format!("{rdist} --undo push")).exits(0);
+    assert_eq!(spoilt(), "");
+
+    w.run(&format!("{rdist} -m @DB gather")).exits(0);
+    assert_eq!(w.sh("cat top/gathered/*/fstab"), "db1 db2");
 }

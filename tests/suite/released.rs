@@ -251,3 +251,17 @@ fn options_that_the_released_server_lacks_are_refused_by_name() {
     w.run("rdist --no-resume -c t a").exits(0);
     assert_eq!(w.tree("a/t"), "f=new");
 }
+
+#[test]
+#[ignore = "needs release 7.0: tests/run"]
+fn layers_gitignore_and_gathering_need_nothing_new_of_a_server() {
+    let w = world(
+        "a",
+        "put low/f; put low/.gitignore '*.o'; put own/a/f mine; put a/t/x.o; put a/t/old",
+    );
+    w.distfile("( low own/%h ) -> a install -olayers,gitignore,remove t ; special \"echo $FILE >> ran\" ;\nt <- a install got ;");
+    w.run("rdist").exits(0);
+    assert_eq!(w.tree("got/a"), ".gitignore=*.o f=mine x.o=x");
+    assert_eq!(w.sh("sort a/ran"), "low/.gitignore own/a/f");
+    w.distfile("t/* <- a install got ;").run("rdist").fails_with("release 7.0");
+}

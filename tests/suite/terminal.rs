@@ -132,3 +132,24 @@ fn a_command_that_reads_the_terminal_fails_at_once() {
         assert!(status == Some(1) && screen.contains("failed with exit status"), "{screen}");
     }
 }
+
+#[test]
+fn progress_has_the_wave_a_bar_and_the_slow_hosts_and_fits_the_terminal() {
+    let w = World::new("put f");
+    // The command on b goes on until the screen has shown it.
+    w.distfile("f -> ( a b c ) cmdspecial \"until [ $PWD != $TOP/b -o -e ../seen ]; do sleep 0.05; done\" ;");
+    for columns in [100, 36] {
+        w.sh("rm -f seen screen ?/f");
+        let run =
+            format!("stty cols {columns}; NO_COLOR=1 rdist --fold -l stdout=notice --waves 1");
+        let script = format!(
+            "sh -c '(until grep -qs running screen; do sleep 0.05; done; touch seen) & script -qefc \"{run}\" screen'"
+        );
+        let (status, screen) = converse(&w, &script, &[]);
+        assert_eq!(status, Some(0), "{screen}");
+        for part in ["wave 2/2, ", "[#####", "running until", "\na,b,c"] {
+            assert!(screen.contains(part), "{part} in {screen}");
+        }
+        assert_eq!(screen.contains("sleep 0.05; done"), columns == 100, "{screen}");
+    }
+}

@@ -8,7 +8,7 @@ use crate::config::packing_rules::{Base, BaseDir, ListItem};
 use crate::job::{Exceptions, Flag, Job, Options, Pattern, Root};
 use crate::model::{Bytes, Privileges, RelPath, RootId, Side, printable};
 use crate::protocol::framed::{Link, RuleError};
-use crate::report::{Classes, Facility, HostLog, Log, LogSpec, OutputFormat};
+use crate::report::{Classes, Facility, Folding, HostLog, Log, LogSpec, OutputFormat};
 use crate::sync::push::Preview;
 use crate::sync::push::classic::needs_our_server;
 use crate::sync::twoway::{
@@ -49,7 +49,7 @@ pub fn reconcile(
 ) -> ExitBits {
     let mut spec = LogSpec::client();
     spec.set(Facility::Syslog, Classes::default());
-    let log = Log::start(spec, Vec::new(), OutputFormat::Quiet, TERMINAL);
+    let log = Log::start(spec, Vec::new(), OutputFormat::Quiet, Folding::AsTheyCome, TERMINAL);
     let logs = base
         .sides
         .each_ref()
@@ -253,6 +253,7 @@ impl BaseRun<'_> {
         });
         let unify = if arguments.everything { Unify::Always } else { Unify::Never };
         let pair = Pair {
+            gitignore: None,
             root: RootId(0),
             names: base.sides.each_ref().map(BaseDir::name),
             store,

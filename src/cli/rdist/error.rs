@@ -1,6 +1,8 @@
 //! What ends `rdist` with one message and status 1.
 
-use crate::config::distfile::{DefinitionError, InlineRuleError, SelectionError};
+use crate::config::distfile::{
+    DefinitionError, HostListError, HostSelectionError, InlineRuleError, SelectionError,
+};
 use crate::fs::read::ReadTextError;
 use crate::job::{OptionError, TextError};
 use crate::model::{Bytes, cause};
@@ -24,11 +26,17 @@ pub enum RdistError {
     Distfile(#[from] TextError),
     #[error(transparent)]
     Selection(#[from] SelectionError),
+    #[error(transparent)]
+    HostSelection(#[from] HostSelectionError),
+    #[error(transparent)]
+    HostList(#[from] HostListError),
+    #[error("standard input can be read only once, for the distfile or for one list of hosts")]
+    InputReadTwice,
     #[error("-Server needs oldrdist, the server for rdist 5 and older, and there is none")]
     NoOldServer,
     #[error("no distfile or Distfile here; name one with -f, or see rdist --help")]
     NoDistfile,
-    #[error("nothing to undo: two-way, verify and :: rules keep no journal")]
+    #[error("nothing to undo: two-way, gathering, verify and :: rules keep no journal")]
     NoJournalledRule,
     #[error("nothing to undo: no host is selected")]
     NoHostToUndo,

@@ -21,6 +21,8 @@ pub struct SourceName {
     pub written: Bytes,
     pub local: Bytes,
     pub origin: Origin,
+    /// The pattern that gave it, if that has a `%h`. Only with layers does that mean anything.
+    pub host_marked: Option<Pattern>,
 }
 
 impl SourceName {
@@ -75,6 +77,7 @@ fn found(tilde: &[u8], home: &[u8], rest: &[u8]) -> SourceName {
         written: [tilde, rest].concat().into(),
         local: [home, rest].concat().into(),
         origin: Origin::Named,
+        host_marked: None,
     }
 }
 
@@ -98,10 +101,8 @@ pub fn matches(pattern: &Pattern) -> Result<Vec<SourceName>, GlobError> {
 
 /// The directory before a pattern's first wildcard, with its `/`, and the rest of the pattern.
 pub fn split_at_wildcard(pattern: &Pattern) -> Result<(SourceName, Pattern), GlobError> {
-    let text = &pattern.0;
-    let ends = memchr::memchr_iter(b'/', text).map(|slash| slash + 1);
-    let end = ends.take_while(|end| !Pattern(text[..*end].into()).is_wild()).last().unwrap_or(0);
-    Ok((as_it_is(&Pattern(text[..end].into()))?, Pattern(text[end..].into())))
+    let (dir, rest) = pattern.split_at_wildcard();
+    Ok((as_it_is(&dir)?, rest))
 }
 
 /// The matching paths beneath `home`, sorted. A directory that cannot be read gives `dir/*`, which

@@ -46,6 +46,8 @@ pub enum DistfileMistake {
     SourcesWithoutList,
     #[error("{keyword} belongs to no rule")]
     CommandWithoutRule { keyword: &'static str },
+    #[error("expected the name of a file in double quotes")]
+    UnquotedInclude,
     #[error("unknown command {word}")]
     UnknownCommand { word: Bytes, nearest: &'static str },
     #[error("the distfile expands to more than 1 GiB of names")]
@@ -114,9 +116,10 @@ impl Mistake for DistfileMistake {
             Self::MissingCommand(kind) => format!("write {} \"command\" ;", kind.keyword()),
             Self::UnknownLetter(_) => "named options start with -o, as in -oremove".into(),
             Self::UnknownOption(unknown) => unknown.hint(),
-            Self::ArrowInName => "put a space before the ->".into(),
+            Self::ArrowInName => "put a space before the arrow".into(),
             Self::SourcesWithoutList => "several names go within ( )".into(),
             Self::CommandWithoutRule { .. } => "commands follow SOURCES -> HOSTS".into(),
+            Self::UnquotedInclude => "write include \"FILE\"".into(),
             Self::UnknownCommand { nearest, .. } => format!("did you mean {nearest}?"),
             Self::MissingVariableName => "write \\$ for the character".into(),
             Self::UnclosedVariable => "end the variable's name with }".into(),

@@ -4,6 +4,7 @@ use super::lex::{self, Token};
 use super::mistake::DistfileMistake;
 use crate::job::{Flag, HookKind, OptionEdit, OptionError, SHORT_OPTIONS, SyntaxError, nearest};
 use crate::model::Bytes;
+use std::ops::Range;
 
 /// A name as it is written, with its backslashes. Here and below, `at` is an offset in the text, and
 /// is absent for what came from the command line.
@@ -38,10 +39,11 @@ pub enum Command {
     Hook(HookKind, Option<List>, Bytes),
 }
 
-/// What stands after the sources: `->`, `<->` or `::`.
+/// What stands after the sources: `->`, `<-`, `<->` or `::`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verb {
     Push,
+    Gather,
     BothWays,
     Stamp,
 }
@@ -57,9 +59,16 @@ pub struct ParsedRule {
     pub commands: Vec<Command>,
 }
 
-pub enum Statement {
-    Assign(Word, List),
+/// What a distfile consists of, once its includes are followed.
+pub enum Definition {
+    Variable(Word, List),
     Rule(ParsedRule),
+}
+
+pub enum Statement {
+    Define(Definition),
+    /// With the string's text, in which wildcards count.
+    Include(Word),
 }
 
 const KEYWORDS: [&str; 7] =
@@ -73,8 +82,14 @@ pub struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
-    pub fn new(text: &'a [u8]) -> Self {
-        Self { text, at: 0 }
+    /// Reads the part `range` of `buffer`. Offsets count from the start of the buffer.
+    pub fn within(buffer: &'a [u8], range: Range<usize>) -> Self {
+        Self { text: &buffer[..range.end], at: range.start }
+    }
+
+    /// Where the next statement is looked for.
+    pub fn offset(&self) -> usize {
+        self.at
     }
 
     fn peek(&self) -> Result<(usize, Token<'a>), SyntaxError> {
@@ -105,10 +120,20 @@ impl<'a> Parser<'a> {
             (Token::Semicolon, ..) => {
                 return Err(SyntaxError::new(start, DistfileMistake::StraySemicolon));
             }
+            // Only before a string is it a keyword, where no name could ever stand.
+            (Token::Name(b"include"), _, Token::String(name)) => {
+                self.take()?;
+                let (at, _) = self.take()?;
+                if matches!(self.peek(), Ok((_, Token::Semicolon))) {
+                    self.take()?;
+                }
+                return Ok(Some(Statement::Include(Word { text: name.into(), at: Some(at) })));
+            }
             (_, Some(name), Token::Equals) => {
                 self.take()?;
                 self.take()?;
-                return Ok(Some(Statement::Assign(name, self.list("a value")?)));
+                let value = self.list("a value")?;
+                return Ok(Some(Statement::Define(Definition::Variable(name, value))));
             }
             (_, Some(label), Token::Colon) => {
                 self.take()?;
@@ -121,6 +146,11 @@ impl<'a> Parser<'a> {
         let verb = match self.take()? {
             (_, Token::Arrow) => Verb::Push,
             (_, Token::BothWays) => Verb::BothWays,
+            // It is no token of its own, since anywhere else it has always been part of a name.
+            (at, Token::Name([b'<', b'-', ..])) => {
+                self.at = at + 2;
+                Verb::Gather
+            }
             (_, Token::Stamp) => Verb::Stamp,
             (at, token) => {
                 return Err(missing_arrow(&sources, (token != Token::End).then_some(at)));
@@ -132,7 +162,8 @@ impl<'a> Parser<'a> {
         }
         let commands =
             std::iter::from_fn(|| self.command().transpose()).collect::<Result<_, _>>()?;
-        Ok(Some(Statement::Rule(ParsedRule { label, sources, verb, object, commands })))
+        let rule = ParsedRule { label, sources, verb, object, commands };
+        Ok(Some(Statement::Define(Definition::Rule(rule))))
     }
 
     fn list(&mut self, wanted: &'static str) -> Result<List, SyntaxError> {
@@ -205,7 +236,8 @@ impl<'a> Parser<'a> {
         if matches!(
             self.peek_second()?,
             Arrow | BothWays | Stamp | Colon | Equals | Plus | Minus | And
-        ) {
+        ) || self.gathers_next()?
+        {
             return Ok(None);
         }
         self.take()?;
@@ -233,6 +265,14 @@ impl<'a> Parser<'a> {
             }
             _ => Err(SyntaxError::new(end, DistfileMistake::MissingSemicolon { keyword })),
         }
+    }
+
+    /// Whether the next word is followed by `<-` and hosts, and so is a source.
+    fn gathers_next(&self) -> Result<bool, SyntaxError> {
+        let mut ahead = Self { text: self.text, at: self.at };
+        ahead.take()?;
+        Ok(ahead.take()?.1 == Token::Name(b"<-")
+            && matches!(ahead.peek()?.1, Token::Name(_) | Token::Open))
     }
 
     fn hook(&mut self, kind: HookKind) -> Result<Command, SyntaxError> {
@@ -283,14 +323,21 @@ fn missing_arrow(sources: &List, found_at: Option<usize>) -> SyntaxError {
     let [word] = &sources.first[..] else {
         return SyntaxError::new(found_at.or(sources.at), DistfileMistake::MissingArrow);
     };
-    let (at, mistake) = match nearest(&word.text.to_string(), KEYWORDS.into_iter()) {
+    let keywords = KEYWORDS.into_iter().chain(["include"]);
+    let (at, mistake) = match nearest(&word.text.to_string(), keywords) {
+        Some("include") if &word.text[..] == b"include" => {
+            (found_at, DistfileMistake::UnquotedInclude)
+        }
         Some(keyword) if keyword.as_bytes() == &word.text[..] => {
             (word.at, DistfileMistake::CommandWithoutRule { keyword })
         }
         Some(nearest) => {
             (word.at, DistfileMistake::UnknownCommand { word: word.text.clone(), nearest })
         }
-        None if memchr::memmem::find(&word.text, b"->").is_some() => {
+        None if [b"->", b"<-"]
+            .iter()
+            .any(|arrow| memchr::memmem::find(&word.text, *arrow).is_some()) =>
+        {
             (word.at, DistfileMistake::ArrowInName)
         }
         None => (found_at, DistfileMistake::SourcesWithoutList),

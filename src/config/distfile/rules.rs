@@ -1,13 +1,15 @@
 //! From parsed rules to jobs.
 
 use super::glob::{self, SourceName};
+use super::include::Statements;
 use super::mistake::DistfileMistake;
-use super::parse::{Command, List, ParsedRule, Parser, Statement, Verb, Word};
+use super::parse::{Command, Definition, List, ParsedRule, Verb, Word};
+use super::targets::{Install, check_host_names};
 use super::variables::{Usage, Variables, braces};
 use crate::content::key_of;
 use crate::job::{
-    Bre, Exceptions, Flag, Hook, HookKind, Host, Job, Landing, Mistake, OptionConflict, OptionEdit,
-    Options, Origin, Pattern, PreviewOrigin, Recipients, RuleKey, SyntaxError, Target, Text,
+    Bre, Direction, Exceptions, Flag, Hook, HookKind, Host, Job, Mistake, OptionConflict,
+    OptionEdit, Options, Pattern, PreviewOrigin, Recipients, RuleKey, SyntaxError, Target, Text,
     TextError, WildSource, from_latin1, split_host,
 };
 use crate::model::{Bytes, tidy};
@@ -31,6 +33,8 @@ enum BadRule {
     PrespecialWithStamp,
     #[error("a rule's installs are all twoway, or none is")]
     PartlyTwoWay,
+    #[error("a rule's installs all have layers, or none has")]
+    PartlyLayered,
     #[error("the destinations of an atomic rule must not overlap")]
     AtomicOverlap,
     #[error("the destination is just / because {name} is empty, which remove refuses")]
@@ -38,6 +42,18 @@ enum BadRule {
 }
 
 impl Mistake for BadRule {}
+
+/// A rule's sources. Those on this machine have been matched, and those on the hosts have not.
+#[derive(Default)]
+struct RuleSources {
+    local: Vec<SourceName>,
+    /// The wildcards among the local ones, whatever they match.
+    wildcards: Vec<Pattern>,
+    /// Each with the number of its word.
+    on_hosts: Vec<(usize, Pattern)>,
+    /// The first empty variable in them.
+    empty: Option<Bytes>,
+}
 
 /// Makes the jobs of one distfile. It must be given the rules in their order.
 struct RuleReader<'a> {
@@ -49,14 +65,35 @@ struct RuleReader<'a> {
     repeats: HashMap<([u8; 16], String), u32>,
 }
 
-/// The jobs of a distfile, or what is wrong with it.
+/// A distfile that has been read: its jobs, and the variables by which `-m` may pick hosts.
+pub struct Distfile {
+    pub jobs: Vec<Job>,
+    variables: Variables,
+    statements: Statements,
+}
+
+impl Distfile {
+    pub(super) fn members(&mut self, variable: &[u8]) -> Result<Vec<Bytes>, TextError> {
+        self.variables.members(variable).map_err(|error| self.statements.explain(error))
+    }
+}
+
+/// Reads a distfile and the files that it includes.
 pub fn read_distfile(
     text: &Text,
     variables: Variables,
     edits: &[OptionEdit],
-) -> Result<Vec<Job>, TextError> {
+) -> Result<Distfile, TextError> {
     let mut reader = RuleReader { variables, edits, repeats: HashMap::new() };
-    reader.jobs(&text.bytes).map_err(|error| text.explain(error))
+    let (mut statements, mut jobs) = (Statements::of(text), Vec::new());
+    while let Some(definition) = statements.next()? {
+        let read = match definition {
+            Definition::Variable(name, value) => reader.variables.define(&name, value),
+            Definition::Rule(rule) => reader.job(&rule).map(|job| jobs.push(job)),
+        };
+        read.map_err(|error| statements.explain(error))?;
+    }
+    Ok(Distfile { jobs, variables: reader.variables, statements })
 }
 
 /// The job of `-c name ... [login@]host[:dest]`.
@@ -64,7 +101,7 @@ pub fn from_arguments(
     arguments: &[Bytes],
     variables: Variables,
     edits: &[OptionEdit],
-) -> Result<Job, InlineRuleError> {
+) -> Result<Distfile, InlineRuleError> {
     let Some((last, names @ [_, ..])) = arguments.split_last() else {
         return Err(InlineRuleError::TooFewArguments);
     };
@@ -96,33 +133,26 @@ pub fn from_arguments(
     let (sources, object) = (list(names.iter().map(source).collect()), list(vec![hosts.into()]));
     let rule =
         ParsedRule { label: None, sources, verb: Verb::Push, object, commands: vec![install] };
-    RuleReader { variables, edits, repeats: HashMap::new() }
-        .job(&rule)
-        .map_err(|error| InlineRuleError::Rule(Text::default().explain(error)))
+    let mut reader = RuleReader { variables, edits, repeats: HashMap::new() };
+    let statements = Statements::default();
+    let job =
+        reader.job(&rule).map_err(|error| InlineRuleError::Rule(statements.explain(error)))?;
+    Ok(Distfile { jobs: vec![job], variables: reader.variables, statements })
 }
 
 impl RuleReader<'_> {
-    fn jobs(&mut self, text: &[u8]) -> Result<Vec<Job>, SyntaxError> {
-        let (mut parser, mut jobs) = (Parser::new(text), Vec::new());
-        while let Some(statement) = parser.statement()? {
-            match statement {
-                Statement::Assign(name, value) => self.variables.define(&name, value)?,
-                Statement::Rule(rule) => jobs.push(self.job(&rule)?),
-            }
-        }
-        Ok(jobs)
-    }
-
     fn job(&mut self, rule: &ParsedRule) -> Result<Job, SyntaxError> {
         self.variables.empty_used = None;
         let words = self.variables.words(&rule.sources, Usage::Names)?;
-        let empty_in_sources = self.variables.empty_used.take();
-        let (sources, wildcards) = self.sources(&words)?;
+        let sources = self.sources(&words, rule.verb)?;
         if let Some(label) = rule.label.as_ref().filter(|label| label.text.starts_with(b"${")) {
             return Err(SyntaxError::new(label.at, DistfileMistake::VariableAsLabel));
         }
         let label = rule.label.as_ref().map(|label| Pattern(label.text.clone()).plain());
-        let mut job = Job { label, recipients: self.recipients(rule)?, ..Job::default() };
+        let direction =
+            if rule.verb == Verb::Gather { Direction::FromHosts } else { Direction::ToHosts };
+        let mut job =
+            Job { label, recipients: self.recipients(rule)?, direction, ..Job::default() };
         let mut destinations = Vec::new();
         let default =
             Command::Install { edits: Vec::new(), destination: None, at: rule.sources.at };
@@ -132,54 +162,36 @@ impl RuleReader<'_> {
         for command in rule.commands.iter().chain(implied) {
             match command {
                 Command::Install { edits, destination, at } => {
-                    self.variables.empty_used = None;
-                    let destination = destination
-                        .as_ref()
-                        .map(|list| self.destination(list))
-                        .transpose()?
-                        .flatten();
-                    let options =
-                        self.options(rule.verb, edits).map_err(|why| SyntaxError::new(*at, why))?;
-                    let empty = if destination.is_some() {
-                        self.variables.empty_used.take()
-                    } else {
-                        empty_in_sources.clone()
-                    };
-                    let mut targets = self.targets(&sources, destination.as_ref(), options, *at)?;
-                    check_not_slash(&targets, empty).map_err(|why| SyntaxError::new(*at, why))?;
-                    if Options::default().edited(edits).has(Flag::Verify)
-                        && options.has(Flag::Verify)
-                    {
-                        for target in &mut targets {
-                            target.preview = PreviewOrigin::Rule;
-                        }
-                    }
-                    job.targets.extend(targets);
-                    for pattern in wildcards.iter().filter(|_| options.has(Flag::TwoWay)) {
-                        let (dir, pattern) = glob::split_at_wildcard(pattern)
-                            .map_err(|why| SyntaxError::new(*at, why))?;
-                        let (dir, destination) = ([dir.written, dir.local], destination.clone());
-                        job.wild_sources.push(WildSource { dir, pattern, destination, options });
-                    }
-                    destinations.push(destination);
+                    destinations.push(self.install(
+                        &mut job,
+                        rule.verb,
+                        &sources,
+                        (edits, destination.as_ref(), *at),
+                    )?);
                 }
                 Command::Notify(list) => job.notify.push(
                     self.variables.patterns(list)?.iter().map(|(name, _)| name.plain()).collect(),
                 ),
-                Command::Except(list) => job.exceptions.paths.extend(self.local_patterns(list)?),
+                Command::Except(list) => {
+                    job.exceptions.paths.extend(self.source_patterns(list, direction)?)
+                }
                 Command::ExceptPat(list) => self.expressions(list, &mut job.exceptions)?,
                 Command::Hook(kind, names, command) => {
-                    let names = names.as_ref().map(|list| self.local_patterns(list)).transpose()?;
+                    let names = names
+                        .as_ref()
+                        .map(|list| self.source_patterns(list, direction))
+                        .transpose()?;
                     job.hooks.push(Hook { kind: *kind, names, command: command.clone() });
                 }
             }
         }
         if !job.exceptions.expressions.is_empty() {
             job.exceptions.homes = Vec::from_iter(
-                sources.iter().filter_map(SourceName::home).collect::<BTreeSet<_>>(),
+                sources.local.iter().filter_map(SourceName::home).collect::<BTreeSet<_>>(),
             );
         }
         check(&job).map_err(|why| SyntaxError::new(rule.sources.at, why))?;
+        check_host_names(&job).map_err(|why| SyntaxError::new(rule.object.at, why))?;
         // By the words and not by what they match, which changes from run to run.
         let key = key_of(&(
             words.iter().map(|word| &word.text).collect::<Vec<_>>(),
@@ -197,19 +209,71 @@ impl RuleReader<'_> {
         Ok(Job { key: RuleKey(key_of(&(key, repeats.unwrap_or(0)))), ..job })
     }
 
+    /// Adds the targets of one `install` to the job, and returns its destination.
+    fn install(
+        &mut self,
+        job: &mut Job,
+        verb: Verb,
+        sources: &RuleSources,
+        (edits, destination, at): (&[OptionEdit], Option<&List>, Option<usize>),
+    ) -> Result<Option<Bytes>, SyntaxError> {
+        self.variables.empty_used = None;
+        let destination = destination.map(|list| self.destination(list)).transpose()?.flatten();
+        let options = self.options(verb, edits).map_err(|why| SyntaxError::new(at, why))?;
+        let empty = if destination.is_some() {
+            self.variables.empty_used.take()
+        } else {
+            sources.empty.clone()
+        };
+        let install = Install { destination: destination.as_ref(), options };
+        let made: Box<dyn Iterator<Item = _>> = match verb {
+            Verb::Gather => Box::new(install.gathered(&sources.on_hosts)),
+            _ if options.has(Flag::Layers) => {
+                Box::new(install.layered(&sources.local).transpose().into_iter())
+            }
+            _ => Box::new(install.pushed(&sources.local)),
+        };
+        let only_verifies =
+            Options::default().edited(edits).has(Flag::Verify) && options.has(Flag::Verify);
+        let first = job.targets.len();
+        for target in made {
+            let mut target = target.map_err(|why| SyntaxError::new(at, why))?;
+            let names = target.source_names().into_iter().map(|name| name.repeat(3));
+            let kept: Vec<_> = names.chain(destination.iter().map(|name| name.repeat(2))).collect();
+            self.variables.charge(at, 0, &kept)?;
+            if only_verifies {
+                target.preview = PreviewOrigin::Rule;
+            }
+            job.targets.push(target);
+        }
+        check_not_slash(&job.targets[first..], empty).map_err(|why| SyntaxError::new(at, why))?;
+        for pattern in sources.wildcards.iter().filter(|_| options.has(Flag::TwoWay)) {
+            let (dir, pattern) =
+                glob::split_at_wildcard(pattern).map_err(|why| SyntaxError::new(at, why))?;
+            let (dir, destination) = ([dir.written, dir.local], destination.clone());
+            job.wild_sources.push(WildSource { dir, pattern, destination, options });
+        }
+        Ok(destination)
+    }
+
     /// As in csh, a wildcard that matches nothing is dropped if another in the same braces matches.
-    /// The wildcards are returned too, whatever they match.
-    fn sources(&mut self, words: &[Word]) -> Result<(Vec<SourceName>, Vec<Pattern>), SyntaxError> {
-        let (mut all, mut wildcards) = (Vec::<SourceName>::new(), Vec::new());
-        for word in words {
+    fn sources(&mut self, words: &[Word], verb: Verb) -> Result<RuleSources, SyntaxError> {
+        let mut sources =
+            RuleSources { empty: self.variables.empty_used.take(), ..RuleSources::default() };
+        let RuleSources { local: all, wildcards, on_hosts, .. } = &mut sources;
+        for (number, word) in words.iter().enumerate() {
             let wrong = |why| SyntaxError::new(word.at, why);
             let choices = braces(word.at, &word.text)?;
-            self.variables.charge(word.at, all.len(), &choices)?;
+            self.variables.charge(word.at, all.len() + on_hosts.len(), &choices)?;
             let patterns: Vec<_> = choices
                 .into_iter()
                 .filter(|name| !name.is_empty())
                 .map(|name| Pattern(name.into()))
                 .collect();
+            if verb == Verb::Gather {
+                on_hosts.extend(patterns.into_iter().map(|pattern| (number, pattern)));
+                continue;
+            }
             let needs_search =
                 |pattern: &Pattern| pattern.is_wild() || from_latin1(&pattern.0).is_some();
             let search = |pattern| {
@@ -220,15 +284,16 @@ impl RuleReader<'_> {
             let any = matched.iter().any(|found| !found.is_empty());
             for (pattern, found) in patterns.iter().zip(matched) {
                 let stays = found.is_empty() && !(any && pattern.is_wild());
-                all.extend(found);
-                if stays {
-                    all.push(glob::as_it_is(pattern).map_err(wrong)?);
+                let itself = stays.then(|| glob::as_it_is(pattern)).transpose().map_err(wrong)?;
+                let host_marked = pattern.has_host_mark().then_some(pattern);
+                for name in found.into_iter().chain(itself) {
+                    all.push(SourceName { host_marked: host_marked.cloned(), ..name });
                 }
             }
             self.variables.charge(word.at, all.len(), &[])?;
             wildcards.extend(patterns.into_iter().filter(Pattern::is_wild));
         }
-        Ok((all, wildcards))
+        Ok(sources)
     }
 
     fn recipients(&mut self, rule: &ParsedRule) -> Result<Recipients, SyntaxError> {
@@ -255,10 +320,7 @@ impl RuleReader<'_> {
     fn destination(&mut self, list: &List) -> Result<Option<Bytes>, SyntaxError> {
         match &self.variables.words(list, Usage::Names)?[..] {
             [] => Ok(None),
-            [word] if word.text.starts_with(b"\\~") => {
-                Ok(Some([b"./", &Pattern(word.text.clone()).plain()[..]].concat().into()))
-            }
-            [word] => Ok(Some(Pattern(word.text.clone()).plain())),
+            [word] => Ok(Some(Pattern(word.text.clone()).plain_path())),
             _ => Err(SyntaxError::new(list.at, DistfileMistake::SeveralDestinations)),
         }
     }
@@ -268,7 +330,10 @@ impl RuleReader<'_> {
         let options = match verb {
             Verb::Push => options,
             Verb::BothWays => options.with(Flag::TwoWay),
-            Verb::Stamp => return Ok(options.with(Flag::Follow).without(Flag::TwoWay)),
+            Verb::Gather => options.gathering_conflict().map_or(Ok(options), Err)?,
+            Verb::Stamp => {
+                return Ok(options.with(Flag::Follow).without(Flag::TwoWay).without(Flag::Layers));
+            }
         };
         // On the command line it is meant for whichever rules are two-way.
         if !options.has(Flag::TwoWay) && Options::default().edited(own).prefer.is_some() {
@@ -277,46 +342,16 @@ impl RuleReader<'_> {
         options.contradiction().map_or(Ok(options), Err)
     }
 
-    fn targets(
+    /// Names among the rule's sources. On a host, a `~` stays as it is written.
+    fn source_patterns(
         &mut self,
-        sources: &[SourceName],
-        destination: Option<&Bytes>,
-        options: Options,
-        at: Option<usize>,
-    ) -> Result<Vec<Target>, SyntaxError> {
-        let names_a_dir = destination
-            .is_some_and(|name| name.ends_with(b"/") || name.ends_with(b"/.") || &name[..] == b".");
-        let is_dir = |source: &SourceName| {
-            let path = source.local.as_path();
-            if options.has(Flag::Follow) {
-                path.is_dir()
-            } else {
-                path.symlink_metadata().is_ok_and(|meta| meta.is_dir())
-            }
-        };
-        let is_alone = matches!(sources, [one] if !names_a_dir || is_dir(one));
-        let landing =
-            if is_alone && !options.has(Flag::Into) { Landing::Renamed } else { Landing::Named };
-        let target = |source: &SourceName| {
-            self.variables.charge(
-                at,
-                0,
-                &[source.local.repeat(3), destination.map_or(Vec::new(), |name| name.repeat(2))],
-            )?;
-            let (written, local) = (source.written.clone(), source.local.clone());
-            let target = Target::new(written, local, destination.cloned(), landing, options)
-                .map_err(|why| SyntaxError::new(at, why))?;
-            let origin = match (source.origin, target.landing) {
-                (Origin::Wildcard, Landing::Renamed) if names_a_dir => Origin::LoneDirectory,
-                (origin, _) => origin,
-            };
-            Ok(Target { origin, ..target })
-        };
-        sources.iter().map(target).collect()
-    }
-
-    fn local_patterns(&mut self, list: &List) -> Result<Vec<Pattern>, SyntaxError> {
+        list: &List,
+        direction: Direction,
+    ) -> Result<Vec<Pattern>, SyntaxError> {
         let local = |(pattern, at): (Pattern, _)| {
+            if direction == Direction::FromHosts {
+                return Ok(vec![pattern]);
+            }
             glob::local_patterns(&pattern).map_err(|why| SyntaxError::new(at, why))
         };
         Ok(self
@@ -359,6 +394,7 @@ fn check(job: &Job) -> Result<(), BadRule> {
             Err(BadRule::PrespecialWithStamp)
         }
         _ if job.any(Flag::TwoWay) && !all(Flag::TwoWay) => Err(BadRule::PartlyTwoWay),
+        _ if job.any(Flag::Layers) && !all(Flag::Layers) => Err(BadRule::PartlyLayered),
         Recipients::Hosts(_) if job.any(Flag::Atomic) && job.passes().len() > 1 => {
             Err(BadRule::AtomicOverlap)
         }

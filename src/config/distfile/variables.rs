@@ -1,8 +1,9 @@
 //! Variables and set operations. A value is expanded where it is used, so it may name a variable
 //! that is defined between there and its own definition.
 
+use super::include::Statements;
 use super::mistake::DistfileMistake;
-use super::parse::{List, Parser, SetOp, Statement, Word};
+use super::parse::{Definition, List, SetOp, Word};
 use crate::job::{
     BraceError, MAX_NAMES, Pattern, SyntaxError, Text, TextError, expand_braces, nearest, product,
 };
@@ -83,6 +84,24 @@ impl Variables {
             );
         }
         Ok(variables)
+    }
+
+    /// Sets a variable as `-d` does. Returns false, and does nothing, if it has a value already.
+    pub(super) fn give(&mut self, name: &Bytes, members: Vec<Bytes>) -> bool {
+        if self.values.contains_key(name) {
+            return false;
+        }
+        let first = members.into_iter().map(|text| Word { text, at: None }).collect();
+        let value = Rc::new(List { first, ..List::default() });
+        self.values.insert(name.clone(), (value, DefinedIn::CommandLine));
+        true
+    }
+
+    /// The names in a variable, as a rule's hosts would have them.
+    pub(super) fn members(&mut self, name: &[u8]) -> Result<Vec<Bytes>, SyntaxError> {
+        let word = Word { text: [b"${", name, b"}"].concat().into(), at: None };
+        let patterns = self.patterns(&List { first: vec![word], ..List::default() })?;
+        Ok(patterns.iter().map(|(member, _)| member.plain()).collect())
     }
 
     pub(super) fn define(&mut self, name: &Word, value: List) -> Result<(), SyntaxError> {
@@ -276,32 +295,26 @@ pub(super) fn braces(at: Option<usize>, word: &[u8]) -> Result<Vec<Vec<u8>>, Syn
 
 /// Reads a file that has only variables: each name with its members, in order.
 pub fn read_groups(text: &Text) -> Result<Vec<(Bytes, Vec<Bytes>)>, TextError> {
-    let read = || {
-        let (mut parser, mut variables, mut names) =
-            (Parser::new(&text.bytes), Variables::default(), Vec::new());
-        while let Some(statement) = parser.statement()? {
-            match statement {
-                Statement::Assign(name, value) => {
-                    variables.define(&name, value.clone())?;
-                    names.push((name.text, value));
-                }
-                Statement::Rule(rule) => {
-                    return Err(SyntaxError::new(
-                        rule.sources.at,
-                        DistfileMistake::RuleAmongGroups,
-                    ));
-                }
+    let (mut statements, mut variables) = (Statements::of(text), Variables::default());
+    let mut names = Vec::new();
+    while let Some(statement) = statements.next()? {
+        let defined = match statement {
+            Definition::Variable(name, value) => {
+                names.push(name.text.clone());
+                variables.define(&name, value)
             }
-        }
-        let members = |(name, list)| {
-            Ok((
-                name,
-                variables.patterns(&list)?.iter().map(|(member, _)| member.plain()).collect(),
-            ))
+            Definition::Rule(rule) => {
+                Err(SyntaxError::new(rule.sources.at, DistfileMistake::RuleAmongGroups))
+            }
         };
-        names.into_iter().map(members).collect()
-    };
-    read().map_err(|syntax_error: SyntaxError| text.explain(syntax_error))
+        defined.map_err(|error| statements.explain(error))?;
+    }
+    let group = |name: Bytes| variables.members(&name).map(|members| (name, members));
+    names
+        .into_iter()
+        .map(group)
+        .collect::<Result<_, _>>()
+        .map_err(|error| statements.explain(error))
 }
 
 #[test]

@@ -148,6 +148,7 @@ impl Layout for Options {
 }
 
 #[test]
-fn every_flag_has_a_bit() {
-    assert!(Flag::ALL.iter().all(|flag| FLAG_BITS.contains(flag)));
+fn every_flag_that_concerns_a_server_has_a_bit() {
+    let client_only = [Flag::Layers, Flag::GitIgnore];
+    assert!(Flag::ALL.iter().all(|flag| FLAG_BITS.contains(flag) != client_only.contains(flag)));
 }

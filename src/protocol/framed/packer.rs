@@ -2,8 +2,8 @@
 
 use super::frame::Sender;
 use crate::content::PieceSink;
-use crate::model::Piece;
-use crate::report::{Count, Counters};
+use crate::model::{Bytes, Piece};
+use crate::report::{Count, Counters, HostActivity};
 use serde::Serialize;
 use std::io;
 
@@ -67,6 +67,16 @@ impl<'a, T, M: Serialize> Packer<'a, T, M> {
         self.encoded_len += encoded_len;
         self.items.push(item);
         Ok(())
+    }
+
+    /// Tells the progress display which file is being sent. `name` is called for a frame's first
+    /// file and for large ones.
+    pub fn announce(&self, size: u64, name: impl FnOnce() -> Bytes) {
+        if let Some(counters) = self.counters
+            && (self.used == 0 || size >= FRAME_DATA as u64 / 8)
+        {
+            counters.begin(HostActivity::Transferring(name()));
+        }
     }
 
     /// Begins a file with `first`, in a new frame unless all of it fits this one. A frame of

@@ -1,7 +1,7 @@
 //! What the planner and the sessions know of one rule on one host.
 
 use super::compare::Criteria;
-use super::source::Sources;
+use super::source::{SourceItem, Sources};
 use crate::job::{Job, Options, Root};
 use crate::model::{Account, Bytes, Place, Privileges, RootId};
 use std::path::Component;
@@ -69,7 +69,30 @@ impl<'a> PushContext<'a> {
         full.is_absolute() && depth == 1
     }
 
+    /// The root by which the server is told of a change to `item`. See `layer_roots`.
+    pub fn declared_root(&self, item: SourceItem) -> RootId {
+        let (targets, layer) = (self.job.targets.len() as u32, self.sources.layer_of(item));
+        let is_file = || self.sources.state(item).is_some_and(|state| !state.kind.is_dir());
+        match self.roots.len() > self.job.targets.len() && is_file() {
+            true => RootId(layer * targets + item.root.0),
+            false => item.root,
+        }
+    }
+
     pub fn source_name(&self, place: &Place) -> Bytes {
         self.roots[place.root.index()].source_name(&place.path)
     }
+}
+
+/// A server makes the `FILE` of a command from the source of the file's root. So a rule with layers
+/// and commands declares its roots once more for each layer above the lowest, with that layer as
+/// the source. These follow the rule's own roots, layer by layer.
+pub fn layer_roots(job: &Job, roots: &[Root]) -> Vec<Root> {
+    // Every install of a rule has the same sources.
+    let layers =
+        job.targets.first().filter(|_| !job.hooks.is_empty()).map(|target| target.source_names());
+    let upper = layers.into_iter().flatten().skip(1);
+    upper
+        .flat_map(|source| roots.iter().map(|root| Root { source: source.clone(), ..root.clone() }))
+        .collect()
 }

@@ -2,21 +2,23 @@
 
 use super::context::PushContext;
 use super::plan::Plan;
+use super::session::Push;
 use super::step::{Existing, Step, StepKind};
 use crate::content::diff;
 use crate::fs::read;
 use crate::job::Flag;
 use crate::model::{FileError, State};
 use crate::protocol::framed::{Link, ListedFile, RuleError};
-use crate::report::{Event, RuleLog};
+use crate::report::Event;
 
 pub fn show_diffs(
     link: &mut Link,
-    log: &RuleLog<'_>,
+    push: Push<'_>,
     context: &PushContext<'_>,
     plan: &Plan,
     steps: &[Step],
 ) -> Result<(), RuleError> {
+    let (log, mut broken) = (push.log, None);
     let fits = |state: &&State| state.kind.size().is_some_and(|size| size <= diff::LARGEST);
     let old = |step: &Step| match step {
         Step::Item(item, _) => plan.old.get(item),
@@ -41,14 +43,24 @@ pub fn show_diffs(
     }
     let (fetched, new): (Vec<Step>, Vec<Step>) =
         changed.partition(|step| old(step).is_some_and(|old| old.kind.size().is_some()));
-    let show = |step: Step, theirs: Option<Result<Vec<u8>, FileError>>| {
-        let place = plan.place_of(step, context.sources);
-        let ours = if let Step::Item(item, _) = step {
-            context.sources.file(item, |file| file.contents(diff::LARGEST))
-        } else {
-            None
+    let mut source_contents = |item| {
+        let Some(remote) = push.remote else {
+            return context.sources.file(item, |file| file.contents(diff::LARGEST));
         };
-        let (path, source) = (context.host_name(&place), context.source_name(&place));
+        if context.sources.state(item)?.kind.size()? > diff::LARGEST {
+            return Some(Err(read::too_large(diff::LARGEST)));
+        }
+        let fetched =
+            broken.is_none().then(|| remote.contents(item).map_err(|error| broken = Some(error)));
+        Some(fetched.and_then(Result::ok).unwrap_or(Err("the host did not send it".into())))
+    };
+    let mut show = |step: Step, theirs: Option<Result<Vec<u8>, FileError>>| {
+        let place = plan.place_of(step, context.sources);
+        let (ours, source) = match step {
+            Step::Item(item, _) => (source_contents(item), context.sources.name(item)),
+            Step::Remove(_) => (None, context.source_name(&place)),
+        };
+        let path = context.host_name(&place);
         let name = |name: &[u8], contents: &Option<_>| {
             if contents.is_some() { name.to_vec() } else { b"/dev/null".to_vec() }
         };
@@ -81,5 +93,6 @@ pub fn show_diffs(
     };
     link.contents(fetched.iter().filter_map(listed).collect(), |at, theirs| {
         show(fetched[at], Some(theirs))
-    })
+    })?;
+    broken.map_or(Ok(()), Err)
 }

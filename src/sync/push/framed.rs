@@ -166,12 +166,13 @@ impl<'a> FramedPush<'a> {
             place: context.sources.place(*item),
             state: state.clone(),
         });
+        let push = self.push;
         let (ours, theirs) = std::thread::scope(|scope| {
-            let ours = scope.spawn(|| context.sources.digests(&items));
+            let ours = scope.spawn(|| push.digests(&items));
             let theirs = self.link.digests(files);
             (ours.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), theirs)
         });
-        for (((item, host), ours), theirs) in undecided.into_iter().zip(ours).zip(theirs?) {
+        for (((item, host), ours), theirs) in undecided.into_iter().zip(ours?).zip(theirs?) {
             planner.compared(
                 item,
                 host,
@@ -197,7 +198,7 @@ impl<'a> FramedPush<'a> {
             steps.iter().filter_map(item).unzip()
         };
         let (reused, items) = with(&|_, work| matches!(work, StepKind::Reuse(..)));
-        let digests = reused.into_iter().zip(context.sources.digests(&items));
+        let digests = reused.into_iter().zip(self.push.digests(&items)?);
         let mut shortcuts: HashMap<_, _> =
             digests.filter_map(|(at, digest)| Some((at, Shortcut::Reuse(digest.ok()?)))).collect();
         let (large, items) = with(&|item, work| {
@@ -213,19 +214,28 @@ impl<'a> FramedPush<'a> {
                 && !context.options(item.root).has(Flag::NoDelta)
                 && (has_basis || matches!(work, StepKind::Put(_)) && is_cut())
         });
-        if !large.is_empty() {
-            let mut cursor = Cursor::default();
-            let signed = large.into_iter().zip(items).filter_map(|(at, item)| {
-                let (state, signature) = context.sources.signature(item, &mut cursor)?;
-                Some(((at, Box::new(state)), context.sources.place(item), signature))
-            });
-            shortcuts.extend(
-                self.link
-                    .recipes(signed)?
-                    .into_iter()
-                    .map(|((at, state), recipe)| (at, Shortcut::Delta(state, recipe))),
-            );
+        if items.is_empty() {
+            return Ok(shortcuts);
         }
+        let (sources, files) = (context.sources, large.into_iter().zip(items.iter().copied()));
+        let recipes = match self.push.remote {
+            Some(remote) => {
+                let signed = files.zip(remote.signatures(&items)?);
+                self.link.recipes(signed.filter_map(|((at, item), signature)| {
+                    let state = Box::new(sources.state(item)?.clone());
+                    Some(((at, state), sources.place(item), signature?))
+                }))?
+            }
+            None => {
+                let mut cursor = Cursor::default();
+                self.link.recipes(files.filter_map(|(at, item)| {
+                    let (state, signature) = sources.signature(item, &mut cursor)?;
+                    Some(((at, Box::new(state)), sources.place(item), signature))
+                }))?
+            }
+        };
+        let delta = |((at, state), recipe)| (at, Shortcut::Delta(state, recipe));
+        shortcuts.extend(recipes.into_iter().map(delta));
         Ok(shortcuts)
     }
 
@@ -254,7 +264,7 @@ impl<'a> FramedPush<'a> {
             if let Some(watch) = &mut watch {
                 watch.see(&notice);
             }
-            log.pass_on(&notice);
+            reporter.pass_on(&notice);
             Ok(())
         };
         let (counters, count) = (Some(&*log.host.counters), plan.steps.len());
@@ -418,7 +428,7 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
     ) -> Result<(), RuleError> {
         self.push.log.host.note_losses(Side::There, worth_a_warning(plan.losses));
         if self.push.preview == Preview::Diffs {
-            show_diffs(self.link, self.push.log, context, plan, &plan.steps[steps.clone()])?;
+            show_diffs(self.link, self.push, context, plan, &plan.steps[steps.clone()])?;
         }
         let is_real =
             |at: &usize| !context.options(plan.root_of(plan.steps[*at])).has(Flag::Verify);
@@ -436,12 +446,8 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
         let push = self.push;
         self.transfer(context, plan, |transfer| {
             transfer.send(&steps, role, |chosen, attempt, packer| {
-                let mut cursor = Cursor::default();
-                for at in chosen {
-                    let shortcut = shortcuts.get(at).filter(|_| attempt == Attempt::WithShortcuts);
-                    pack(push, context, plan, *at, shortcut, packer, &mut cursor)?;
-                }
-                Ok(())
+                let shortcut = |at| shortcuts.get(at).filter(|_| attempt == Attempt::WithShortcuts);
+                pack(push, context, plan, chosen.iter().map(|at| (*at, shortcut(at))), packer)
             })
         })
     }

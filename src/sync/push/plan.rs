@@ -401,6 +401,7 @@ impl<'a> Planner<'a> {
         }
         let (context, sources, first_removal) =
             (self.context, self.context.sources, self.plan.to_remove.len());
+        self.removals.except_protected(sources);
         for (place, why) in std::mem::take(&mut self.removals).resolve(&mut self.plan.to_remove) {
             self.fail(place, &why);
         }

@@ -1,6 +1,6 @@
 //! What `remove` removes: only what was listed, and never what holds something excepted or unread.
 
-use super::source::Sources;
+use super::source::{Source, Sources};
 use super::step::{Step, StepKind};
 use crate::fs::MOUNT_POINT;
 use crate::job::{Flag, Options};
@@ -92,6 +92,22 @@ impl Removals {
         );
     }
 
+    /// Takes for excepted what the host has listed and the sources protect.
+    pub fn except_protected(&mut self, sources: &Sources) {
+        for (Place { root, path }, found) in &mut self.extra {
+            except_if_protected(&sources.all[root.index()], path, found);
+        }
+        for (Place { root, path }, entries) in &mut self.foreign {
+            for entry in entries.iter_mut().flatten() {
+                except_if_protected(
+                    &sources.all[root.index()],
+                    &path.child(&entry.name),
+                    &mut entry.found,
+                );
+            }
+        }
+    }
+
     /// Appends what is to go, each directory after its contents. Returns what could not be read.
     pub fn resolve(mut self, to_remove: &mut Vec<Removal>) -> Vec<(Place, FileError)> {
         let (mut extra, mut errors) = (std::mem::take(&mut self.extra), Vec::new());
@@ -141,6 +157,12 @@ impl Removals {
         let Found::Present(state) = found else { return None };
         to_remove.push(Removal { place, state, depth: Depth::Outermost });
         Some(to_remove.len() - 1)
+    }
+}
+
+pub fn except_if_protected(source: &Source, path: &RelPath, found: &mut Found) {
+    if source.protects(path, found.is_dir()) {
+        *found = Found::Excepted;
     }
 }
 

@@ -5,9 +5,10 @@ use super::plan::Plan;
 use super::removals::Depth;
 use super::session::Push;
 use super::step::{Existing, Step, StepKind};
-use crate::job::{ChangeEffect, ChangedPath, Flag, HookKind, Hooks};
-use crate::model::{Outcome, Place, Side, State};
-use crate::report::{ChangeKind, Completion, Event, RuleLog};
+use crate::fs::machine;
+use crate::job::{ChangeEffect, ChangedPath, Direction, Flag, HookKind, Hooks, Notice};
+use crate::model::{Bytes, Outcome, Place, Side, State};
+use crate::report::{ChangeKind, Completion, Count, Counters, Event, RuleLog};
 use std::collections::HashSet;
 
 pub struct StepReporter<'a> {
@@ -38,7 +39,10 @@ impl<'a> StepReporter<'a> {
             ChangeEffect::Other
         };
         let changed_path = ChangedPath {
-            source: self.context.source_name(&place),
+            source: match step {
+                Step::Item(item, _) => self.context.sources.name(item),
+                Step::Remove(_) => self.context.source_name(&place),
+            },
             path: self.context.host_name(&place),
             effect,
         };
@@ -94,18 +98,57 @@ impl<'a> StepReporter<'a> {
         {
             self.log.emit(&Event::LinkReplaced { path: &path, completion });
         }
+        // An event's source is the client's name for the file, whichever way the file goes.
+        let (side, source, path) = match self.push.job.direction {
+            Direction::ToHosts => (Side::There, &source, &path),
+            Direction::FromHosts => (Side::Here, &path, &source),
+        };
         for change_kind in self.change_kinds(step, completion) {
-            self.log.emit(&Event::Change {
-                change_kind,
-                completion,
-                side: Side::There,
-                source: &source,
-                path: &path,
-            });
+            self.log.emit(&Event::Change { change_kind, completion, side, source, path });
         }
     }
 
+    /// Reports what the server told, other than an outcome.
+    pub fn pass_on(&self, notice: &Notice) {
+        match (notice, self.push.job.direction) {
+            (Notice::Made(made), Direction::FromHosts) => {
+                // The server was given the directory by its absolute name.
+                let as_written = self.context.roots.iter().find_map(|root| {
+                    let rest =
+                        made.as_path().strip_prefix(machine::absolute(&root.base).ok()?.as_path());
+                    Some(Bytes::from(root.base.as_path().join(rest.ok()?)))
+                });
+                let source = as_written.as_ref().unwrap_or(made);
+                let (change_kind, completion) = (ChangeKind::Mkdir, Completion::Done);
+                self.log.emit(&Event::Change {
+                    change_kind,
+                    completion,
+                    side: Side::Here,
+                    source,
+                    path: b"",
+                })
+            }
+            _ => self.log.pass_on(notice),
+        }
+    }
+
+    fn work(&self, step: Step) -> u64 {
+        let is_sent = matches!(step, Step::Item(_, StepKind::Put(_) | StepKind::Reuse(..)));
+        Counters::work_of_change(self.source(step).filter(|_| is_sent).and_then(|s| s.kind.size()))
+    }
+
+    /// Tells the progress display what is about to be done. To have compared counts as a change.
+    pub fn planned(&self, steps: impl Iterator<Item = Step>) {
+        let (counters, compared) = (&self.log.host.counters, Counters::work_of_change(None));
+        counters.add(
+            Count::WorkPlanned,
+            steps.map(|step| self.work(step)).fold(compared, u64::saturating_add),
+        );
+        counters.add(Count::WorkAnswered, compared);
+    }
+
     pub fn outcome(&mut self, step: Step, outcome: &Outcome) {
+        self.log.host.counters.add(Count::WorkAnswered, self.work(step));
         match outcome {
             Outcome::Done | Outcome::Landed(_)
                 if matches!(step, Step::Item(_, StepKind::Touch)) => {}

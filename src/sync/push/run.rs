@@ -1,18 +1,19 @@
 //! The course of one rule on one host, whichever protocol the host speaks.
 
-use super::context::PushContext;
+use super::context::{PushContext, layer_roots};
 use super::framed::FramedPush;
 use super::plan::Plan;
-use super::removals::count_forced;
+use super::removals::{count_forced, except_if_protected};
 use super::reporter::StepReporter;
 use super::sent::DIFFERS_BETWEEN_HOSTS;
 use super::session::{Push, PushSession, Voter};
 use super::step::{Existing, Step, StepKind};
+use crate::fs::machine;
 use crate::job::{
     ChangedPath, Filter, Flag, HookKind, Hooks, Job, NfsCheck, Origin, PreviewOrigin, Root, Scope,
     Timing,
 };
-use crate::model::{Place, RelPath, RootId};
+use crate::model::{Listing, Place, RelPath, RootId, cause};
 use crate::protocol::framed::{Features, RuleError};
 use crate::report::{Event, Fault, RuleLog};
 use crate::state::RuleEffect;
@@ -24,7 +25,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 impl<'a> Push<'a> {
     /// The roots to declare, and the same as the host names them.
-    fn roots(&self, peer: &Peer, adjust: impl Fn(Root) -> Root) -> [Vec<Root>; 2] {
+    fn roots(
+        &self,
+        peer: &Peer,
+        adjust: impl Fn(Root) -> Root,
+    ) -> Result<[Vec<Root>; 2], RuleError> {
         let for_host = |mut root: Root| {
             root.options = root.options.without(Flag::NoExec).without(Flag::Follow);
             if self.host.nfs == NfsCheck::Off {
@@ -32,13 +37,19 @@ impl<'a> Push<'a> {
             }
             adjust(root)
         };
-        let declared: Vec<_> =
+        let mut declared: Vec<_> =
             self.job.targets.iter().map(|target| for_host(target.root.clone())).collect();
+        declared.extend(layer_roots(self.job, &declared));
         let named = match peer {
             Peer::Framed(link) => declared.iter().map(|root| link.named(root)).collect(),
             Peer::Classic(_) => declared.clone(),
         };
-        [declared, named]
+        // The client's own server would start a relative name at the home directory.
+        for root in declared.iter_mut().filter(|_| self.remote.is_some()) {
+            root.base =
+                machine::absolute(&root.base).map_err(|error| RuleError::Refused(cause(&error)))?;
+        }
+        Ok([declared, named])
     }
 
     fn session<'s>(
@@ -85,7 +96,18 @@ impl<'a> Push<'a> {
                 let name = |path: &RelPath| {
                     context.host_name(&Place { root: dir.root, path: dir.path.join(path) })
                 };
-                match count_forced(&session.list_tree(&context, &dir)?, name) {
+                let mut listings = session.list_tree(&context, &dir)?;
+                for Listing { path, entries } in &mut listings {
+                    for entry in entries.iter_mut().flatten() {
+                        let path = dir.path.join(&path.child(&entry.name));
+                        except_if_protected(
+                            &context.sources.all[dir.root.index()],
+                            &path,
+                            &mut entry.found,
+                        );
+                    }
+                }
+                match count_forced(&listings, name) {
                     Ok(entries) => count(item.root, entries),
                     Err(why) => {
                         plan.errors.push((context.host_name(&dir), why.about("cannot update")));
@@ -103,7 +125,7 @@ impl<'a> Push<'a> {
     /// How many entries the rule would delete, as things stand. Nothing is changed or reported.
     pub fn count_removals(&self, peer: &mut Peer) -> Result<usize, RuleError> {
         let roots =
-            self.roots(peer, |root| Root { options: root.options.with(Flag::Verify), ..root });
+            self.roots(peer, |root| Root { options: root.options.with(Flag::Verify), ..root })?;
         let mut session = self.session(peer, &roots, Timing::AsReady)?;
         let (mut plan, mut count) = (Plan::default(), 0);
         for pass in self.job.passes() {
@@ -135,7 +157,7 @@ impl<'a> Push<'a> {
         mut may_remove: Option<&mut usize>,
         voter: Option<Box<dyn Voter + '_>>,
     ) -> Result<(), RuleError> {
-        let roots = self.roots(peer, |root| root);
+        let roots = self.roots(peer, |root| root)?;
         let timing = if voter.is_some() { Timing::Atomic } else { Timing::AsReady };
         let mut session = self.session(peer, &roots, timing)?;
         let (mut plan, mut last, mut only_verified) = (Plan::default(), None, 0);
@@ -167,10 +189,11 @@ impl<'a> Push<'a> {
             if steps.clone().any(is_sent) && !self.status.sent.swap(true, Relaxed) {
                 self.record(RuleEffect::Uncertain);
             }
-            let verified =
-                steps.filter(|step| context.options(plan.root_of(*step)).has(Flag::Verify));
-            self.previewed_dirs.note(&context, verified.clone());
-            StepReporter::new(&context, &plan, *self).needed(verified, &hooks, &mut would_change);
+            let is_verified = |step: &Step| context.options(plan.root_of(*step)).has(Flag::Verify);
+            let reporter = StepReporter::new(&context, &plan, *self);
+            reporter.planned(steps.clone().filter(|step| !is_verified(step)));
+            self.previewed_dirs.note(&context, steps.clone().filter(is_verified));
+            reporter.needed(steps.filter(is_verified), &hooks, &mut would_change);
             session.perform(&context, &plan, first_step..plan.steps.len())?;
             last = Some(context);
         }
@@ -238,6 +261,7 @@ impl<'a> Push<'a> {
                     && !plan.to_remove.iter().any(|to_remove| is_it(&to_remove.place))
                     && self.status.is_sound()
                     && !is_excepted()
+                    && !context.sources.all[id.index()].protects(&path, true)
                 {
                     self.log.emit(&Event::Warning {
                         path: &root.source_name(&path),

@@ -1,22 +1,22 @@
 //! What the course of a rule and the two protocols that carry it out agree on.
 
 use super::context::PushContext;
+use super::host_files::RemoteFiles;
 use super::plan::Plan;
 use super::previewed_dirs::PreviewedDirs;
 use super::sent::SentVersions;
-use super::source::Sources;
+use super::source::{LazySources, SourceItem, Sources};
 use crate::fs::{Cursor, OutgoingFile, ScannedFile};
 use crate::hooks::Failures;
 use crate::job::{Flag, Hooks, Host, Job, RunInfo};
-use crate::model::State;
-use crate::model::{Listing, Place, RootId};
+use crate::model::{Digest, FileError, Listing, Place, RootId, State};
 use crate::protocol::framed::RuleError;
 use crate::report::RuleLog;
 use crate::state::{Recorder, RuleEffect};
 use crate::sys::Cancel;
 use std::io;
 use std::ops::Range;
-use std::sync::OnceLock;
+
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -94,8 +94,9 @@ pub(super) trait PushSession<'a> {
 #[derive(Clone, Copy)]
 pub struct Push<'a> {
     pub job: &'a Job,
-    /// Filled by whoever needs it first.
-    pub sources: &'a OnceLock<Sources>,
+    pub sources: &'a LazySources,
+    /// In gathering, where the sources' files are read. The peer is then the client's own server.
+    pub remote: Option<&'a dyn RemoteFiles>,
     pub host: &'a Host,
     pub log: &'a RuleLog<'a>,
     pub preview: Preview,
@@ -110,7 +111,17 @@ pub struct Push<'a> {
 
 impl<'a> Push<'a> {
     pub(super) fn sources(&self) -> &'a Sources {
-        self.sources.get_or_init(|| Sources::scan(self.job, self.cancel))
+        self.sources.get(self.job, self.cancel)
+    }
+
+    pub(super) fn digests(
+        &self,
+        items: &[SourceItem],
+    ) -> Result<Vec<Result<Digest, FileError>>, RuleError> {
+        match self.remote {
+            Some(remote) => remote.digests(items),
+            None => Ok(self.sources().digests(items)),
+        }
     }
 
     /// Opens a source file, and says which version of it is to be sent: the one that was `signed` for

@@ -1,20 +1,21 @@
-//! A rule's sources: scanned once, for all its hosts, as is all that is computed from them.
+//! A rule's sources as its hosts get them. What is computed from them is computed once.
 
-use crate::content::{Signature, Summary, SummaryFields, summarise};
-use crate::fs::{Cursor, Labels, OutgoingFile, ResolvedRoot, Scan, ScannedFile, StaleTemps};
-use crate::job::{Filter, Flag, Job, Options, Root};
+use super::scans::{Memo, SharedScans, SourceLayer};
+use super::tree::{EntryOrigin, SourceDir, SourceTree};
+use crate::content::{Signature, Summary, SummaryFields};
+use crate::fs::{Cursor, OutgoingFile, ScannedFile};
+use crate::job::{Filter, Flag, Job, LayerSharing, Options, Origin, Root};
 use crate::model::{
     Account, Bytes, Digest, Entry, FileError, Found, Listing, Place, RelPath, Role, RootId, State,
-    lock,
+    join,
 };
 use crate::protocol::framed::DirKey;
 use crate::report::{Event, RuleLog};
 use crate::sys::Cancel;
 use rayon::prelude::*;
 use std::collections::{HashMap, HashSet};
-use std::hash::Hash;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 
 /// One entry of a source. Items sort in the order of the rule, a directory before its contents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -40,40 +41,41 @@ impl SourceItem {
     }
 }
 
+/// The files of one target.
 pub struct Source {
-    pub tree: ResolvedRoot,
     top: Found,
-    pub listings: Vec<Listing>,
+    top_origin: EntryOrigin,
+    pub listings: Vec<Arc<SourceDir>>,
+    /// Where the files are read. There is none if they are on a host.
+    layers: Vec<SourceLayer>,
+    name: Bytes,
+    options: Options,
 }
 
 impl Source {
-    fn scan(root: &Root, filter: &Filter, cursor: &mut Cursor, cancel: &Cancel) -> Self {
-        let tree = ResolvedRoot::source(root, cancel);
-        let scan = Scan::new(&tree, filter, StaleTemps::Leave).with_labels(Labels::Read);
-        let top = scan
-            .look(cursor, &RelPath::ROOT)
-            .unwrap_or_else(|| Found::Unreadable("No such file or directory".into()));
-        let descend = top.is_dir() && !root.options.has(Flag::NoDescend);
-        let listings = if descend { scan.collect(&RelPath::ROOT, |_| true) } else { Vec::new() };
-        let mut source = Self { tree, top, listings };
-        // A directory that cannot be read must not look like an empty one.
-        let unreadable: Vec<_> =
-            source.listings.extract_if(.., |listing| listing.entries.is_err()).collect();
-        for Listing { path, entries } in unreadable {
-            let found =
-                match source.item_at(RootId(0), &path).map(|item| (item.listing(), item.entry)) {
-                    Some((Some(dir), entry)) => source.listings[dir]
-                        .entries
-                        .as_mut()
-                        .ok()
-                        .map(|all| &mut all[entry as usize].found),
-                    _ => Some(&mut source.top),
-                };
-            for (found, why) in found.into_iter().zip(entries.err()) {
-                *found = Found::Unreadable(why);
-            }
-        }
-        source
+    fn new(root: &Root, (tree, layers): (SourceTree, Vec<SourceLayer>)) -> Self {
+        let SourceTree { top, top_origin, listings } = tree;
+        Self { top, top_origin, listings, layers, name: root.source.clone(), options: root.options }
+    }
+
+    /// A source whose files this machine cannot read. `listings` must be sorted by path.
+    pub fn listed(root: &Root, top: Found, listings: Vec<Listing>) -> Self {
+        Self::new(root, (SourceTree::new(0, top, listings), Vec::new()))
+    }
+
+    /// Whether the host's entry at `path`, which the source lacks, is to be left alone by a rule
+    /// that its server does not know of.
+    pub fn protects(&self, path: &RelPath, is_dir: bool) -> bool {
+        self.layers.iter().any(|layer| layer.protects(path, is_dir))
+    }
+
+    fn origin(&self, item: SourceItem) -> EntryOrigin {
+        item.listing()
+            .map_or(self.top_origin, |dir| self.listings[dir].origin_of(item.entry as usize))
+    }
+
+    fn layer(&self, item: SourceItem) -> Option<&SourceLayer> {
+        self.layers.get(self.origin(item).layer as usize)
     }
 
     pub fn listing_at(&self, path: &[u8]) -> Option<usize> {
@@ -102,27 +104,29 @@ impl Source {
     }
 }
 
-/// Computes each value once, however many hosts ask for it at the same time.
-struct Memo<K, V> {
-    values: Mutex<HashMap<K, Arc<OnceLock<V>>>>,
-    /// How many values are worth their memory; the rest are computed for each host.
-    room: usize,
+/// A rule's sources for those of its hosts that have the same, scanned by whoever needs them first.
+pub struct LazySources {
+    shared: Arc<SharedScans>,
+    sources: OnceLock<Sources>,
 }
 
-impl<K: Eq + Hash, V: Clone> Memo<K, V> {
-    fn new(room: usize) -> Self {
-        Self { values: Mutex::default(), room }
+impl LazySources {
+    pub fn new(shared: Arc<SharedScans>) -> Self {
+        Self { shared, sources: OnceLock::new() }
     }
 
-    fn get(&self, key: K, compute: impl FnOnce() -> V) -> V {
-        let mut values = lock(&self.values);
-        let cell = (values.len() < self.room || values.contains_key(&key))
-            .then(|| values.entry(key).or_default().clone());
-        drop(values);
-        match cell {
-            Some(cell) => cell.get_or_init(compute).clone(),
-            None => compute(),
-        }
+    pub fn is_scanned(&self) -> bool {
+        self.sources.get().is_some()
+    }
+
+    pub fn get(&self, job: &Job, cancel: &Cancel) -> &Sources {
+        self.sources.get_or_init(|| Sources::scan(job, self.shared.clone(), cancel))
+    }
+}
+
+impl From<Sources> for LazySources {
+    fn from(sources: Sources) -> Self {
+        Self { shared: sources.shared.clone(), sources: sources.into() }
     }
 }
 
@@ -139,39 +143,49 @@ pub struct Sources {
     errors: Vec<(Bytes, String)>,
     warnings: Vec<(Bytes, String)>,
     summaries: Memo<(RootId, SummaryFields), DirSummaries>,
-    digests: Memo<SourceItem, Result<Digest, FileError>>,
-    signatures: Memo<SourceItem, Option<(State, Arc<Signature>)>>,
+    shared: Arc<SharedScans>,
 }
 
 impl Sources {
-    pub fn scan(job: &Job, cancel: &Cancel) -> Self {
-        let shared = |room| if job.hosts().len() > 1 { room } else { 0 };
-        let mut sources = Self {
-            all: Vec::new(),
-            families: Vec::new(),
-            linked: HashSet::new(),
-            owners: Vec::new(),
-            errors: Vec::new(),
-            warnings: Vec::new(),
-            summaries: Memo::new(shared(usize::MAX)),
-            digests: Memo::new(shared(500_000)),
-            signatures: Memo::new(shared(4096)),
-        };
+    /// A job with layers must have been made for one host.
+    pub fn scan(job: &Job, shared: Arc<SharedScans>, cancel: &Cancel) -> Self {
         // The reader has compiled these once already.
         let filter = Filter::new(&job.exceptions).unwrap_or_default();
-        let mut cursor = Cursor::default();
-        sources.all = job
-            .targets
-            .iter()
-            .map(|target| Source::scan(&target.root, &filter, &mut cursor, cancel))
-            .collect();
+        let (mut cursor, mut all) = (Cursor::default(), Vec::new());
+        for (id, target) in (0..).map(RootId).zip(&job.targets) {
+            let scanned = match target.layers() {
+                Some(layers) => shared.layered((id, &target.root), layers, cancel),
+                None => shared.plain(&target.root, &filter, &mut cursor, cancel),
+            };
+            all.push(Source::new(&target.root, scanned));
+        }
+        tracing::debug!(
+            directories = all.iter().map(|source| source.listings.len()).sum::<usize>(),
+            "scanned"
+        );
+        Self::new(job, all, shared)
+    }
+
+    /// `all` has a source for each of the job's targets.
+    pub fn new(job: &Job, all: Vec<Source>, shared: Arc<SharedScans>) -> Self {
+        let (families, linked, owners, errors, warnings) = Default::default();
+        let summaries = Memo::new(if job.hosts().len() > 1 { usize::MAX } else { 0 });
+        let mut sources =
+            Self { all, families, linked, owners, errors, warnings, summaries, shared };
         for pass in job.passes() {
             sources.review(job, pass);
         }
-        tracing::debug!(
-            directories = sources.all.iter().map(|source| source.listings.len()).sum::<usize>(),
-            "scanned"
-        );
+        let named = job
+            .targets
+            .iter()
+            .zip(&sources.all)
+            .filter(|(target, _)| target.origin == Origin::Named);
+        for layer in
+            named.flat_map(|(_, source)| &source.layers).filter(|layer| layer.is_ignored_whole())
+        {
+            let warning = "git ignores it, so -ogitignore leaves all of it out";
+            sources.warnings.push((layer.root.root.source.clone(), warning.into()));
+        }
         sources
     }
 
@@ -235,6 +249,10 @@ impl Sources {
         self.warnings.extend(warnings);
     }
 
+    pub fn warn(&mut self, name: Bytes, message: &str) {
+        self.warnings.push((name, message.into()));
+    }
+
     pub fn has_errors(&self) -> bool {
         !self.errors.is_empty()
     }
@@ -273,14 +291,35 @@ impl Sources {
     }
 
     pub fn name(&self, item: SourceItem) -> Bytes {
-        self.all[item.root.index()].tree.root.source_name(&self.path(item))
+        let source = &self.all[item.root.index()];
+        let top = source.layer(item).map_or(&source.name, |layer| &layer.root.root.source);
+        join(top, &self.path(item)).into()
     }
 
-    /// Gives `work` the file as it was scanned.
+    /// The place of the item's layer among its target's; 0 if that has none.
+    pub fn layer_of(&self, item: SourceItem) -> u32 {
+        self.all[item.root.index()].origin(item).layer
+    }
+
+    /// Computes a fact about a file once for all the hosts that have it.
+    fn once<V: Clone>(
+        &self,
+        memo: &Memo<(RootId, EntryOrigin), V>,
+        item: SourceItem,
+        compute: impl FnOnce() -> V,
+    ) -> V {
+        let source = &self.all[item.root.index()];
+        match source.layer(item).map(|layer| layer.sharing) {
+            Some(LayerSharing::Common) => memo.get((item.root, source.origin(item)), compute),
+            _ => compute(),
+        }
+    }
+
+    /// Gives `work` the file as it was scanned, if the item is a file on this machine.
     pub fn file<T>(&self, item: SourceItem, work: impl FnOnce(&ScannedFile<'_>) -> T) -> Option<T> {
         let state = self.state(item).filter(|state| state.kind.size().is_some())?;
         Some(work(&ScannedFile {
-            tree: &self.all[item.root.index()].tree,
+            tree: &self.all[item.root.index()].layer(item)?.root,
             path: &self.path(item),
             state,
         }))
@@ -289,7 +328,7 @@ impl Sources {
     pub fn digests(&self, items: &[SourceItem]) -> Vec<Result<Digest, FileError>> {
         let digest = |cursor: &mut Cursor, item: &SourceItem| {
             // A file that has changed since the scan matches nothing, and so is sent as it is now.
-            let read = || {
+            let mut read = || {
                 self.file(*item, |file| match file.digest(cursor) {
                     Err(_)
                         if OutgoingFile::open(*file, cursor)
@@ -300,7 +339,7 @@ impl Sources {
                     other => other.map_err(FileError::from),
                 })
             };
-            self.digests.get(*item, || { read }().unwrap_or(Err("not a file".into())))
+            self.once(&self.shared.digests, *item, || read().unwrap_or(Err("not a file".into())))
         };
         items.par_iter().map_init(Cursor::default, digest).collect()
     }
@@ -316,23 +355,20 @@ impl Sources {
             let signature = Arc::new(outgoing.sign().ok()?);
             Some((outgoing.found.into_owned(), signature))
         };
-        self.signatures.get(item, || self.file(item, sign)?)
+        self.once(&self.shared.signatures, item, || self.file(item, sign)?)
     }
 
     pub fn summaries(&self, root: RootId, fields: SummaryFields) -> DirSummaries {
         let source = &self.all[root.index()];
         // A summary says nothing of contents, nor of which names are one file.
-        let summary = |(dir, listing): (usize, &Listing)| {
+        let summary = |(dir, listing): (usize, &Arc<SourceDir>)| {
             let is_linked = |(at, entry): (usize, &Entry)| {
                 entry.found.state().is_some_and(State::is_hard_linked)
                     && self.linked.contains(&SourceItem::within(root, dir, at))
             };
-            let blind = source.tree.options().has(Flag::Compare)
-                || listing.readable().iter().enumerate().any(is_linked);
-            (
-                DirKey::of(&listing.path),
-                (!blind).then(|| summarise(listing.readable(), fields)).flatten(),
-            )
+            let blind = source.options.has(Flag::Compare)
+                || !self.linked.is_empty() && listing.readable().iter().enumerate().any(is_linked);
+            (DirKey::of(&listing.path), (!blind).then(|| listing.summary(fields)).flatten())
         };
         self.summaries.get((root, fields), || {
             Arc::new(source.listings.par_iter().enumerate().map(summary).collect())

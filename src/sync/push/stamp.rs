@@ -1,5 +1,6 @@
 //! `::` rules: which sources are newer than a time stamp file. Their commands run here.
 
+use super::scans::SharedScans;
 use super::source::Sources;
 use crate::hooks::{HookRunner, NoticeSink, Owed, Shell};
 use crate::job::{ChangeEffect, ChangedPath, HookKind, Hooks, Job, Notice};
@@ -47,7 +48,7 @@ pub fn run_stamp_rule(
     if !job.only_verifies() {
         sys::touch(stamp.as_path()).map_err(named)?;
     }
-    let sources = Sources::scan(job, &dialer.cancel);
+    let sources = Sources::scan(job, SharedScans::for_rule(job), &dialer.cancel);
     sources.report_errors(log);
     let is_newer = |found: &Found| {
         found.state().is_some_and(|state| state.kind.size().is_some() && state.mtime > since)

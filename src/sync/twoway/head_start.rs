@@ -4,7 +4,7 @@ use super::baseline::BaselineStore;
 use super::roots::{begin_here, roots, store};
 use super::survey::{self, SkippedPaths};
 use super::tree::SyncTree;
-use crate::job::{Host, Job, Root};
+use crate::job::{Flag, Host, Job, Root};
 use crate::model::{RootId, Side, lock};
 use crate::report::HostLog;
 use crate::state::{Intent, Lock};
@@ -32,7 +32,11 @@ impl<'scope> HeadStart<'scope> {
         dialer: &'scope Dialer,
         log: &'scope HostLog,
     ) -> Option<Self> {
-        if job.hosts().len() > 1 || job.only_verifies() || !job.wild_sources.is_empty() {
+        if job.hosts().len() > 1
+            || job.only_verifies()
+            || !job.wild_sources.is_empty()
+            || job.any(Flag::GitIgnore)
+        {
             return None;
         }
         let [here, there] = roots(&job.targets, host).ok()?;
@@ -58,7 +62,7 @@ fn survey_here(
     let (tree, mut own) = (OnceLock::from(Mutex::new(tree)), dialer.connect_here().ok()?);
     let skipped = own.link().and_then(|link| {
         begin_here(link, job, root).ok()?;
-        survey::survey(link, RootId(0), &root[0].options, Side::Here, &tree).ok()
+        survey::survey(link, RootId(0), &root[0].options, None, Side::Here, &tree).ok()
     });
     own.close(log);
     Some((std::mem::take(&mut *lock(tree.get()?)), intents, skipped?))

@@ -4,9 +4,9 @@
 //! has now, which makes one `tree`. From that `reconcile` makes a `plan`, in which `moves` finds
 //! renames and hard links. The `brakes` stop a plan that looks like an accident, and the front end
 //! may `review` it. `execute` carries it out, one side at a time (`update`), with the contents
-//! passed on by `relay`. `run` is this course for one pair, and `rule` runs the pairs of a
-//! distfile's rule, which `wildcards` may add to. `losses` and `lookalikes` allow for a side that cannot keep an
-//! attribute, or that takes two names for the same.
+//! passed on by `sync::relay`. `run` is this course for one pair, and `rule` runs the pairs of a
+//! distfile's rule, which `wildcards` may add to. `losses` and `lookalikes` allow for a side that
+//! cannot keep an attribute, or that takes two names for the same.
 
 mod baseline;
 mod brakes;
@@ -25,7 +25,6 @@ mod pair;
 mod plan;
 mod prompt;
 mod reconcile;
-mod relay;
 mod review;
 mod roots;
 mod rule;

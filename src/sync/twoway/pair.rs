@@ -3,6 +3,7 @@
 use super::baseline::BaselineStore;
 use super::brakes::Brakes;
 use super::reconcile::ReconcilePolicy;
+use crate::fs::GitIgnore;
 use crate::job::Pattern;
 use crate::model::{Bytes, RootId, Side};
 use crate::protocol::framed::{Link, RuleError};
@@ -80,6 +81,8 @@ pub struct Pair<'a> {
     pub absence: Absence,
     /// The paths that the command line picks.
     pub picked: &'a [Pattern],
+    /// With `gitignore`, the rules of the client's side. They count for both.
+    pub gitignore: Option<GitIgnore>,
     pub times: Times,
     pub on_failure: OnFailure,
     pub preview: Preview,

@@ -12,6 +12,7 @@ use super::review::{PairFrontEnd, Review};
 use super::roots::{begin_here, roots, store};
 use super::run::SurveyOrder;
 use super::wildcards;
+use crate::fs::WorkTrees;
 use crate::fs::machine;
 use crate::job::{Flag, Host, Job, Prefer, PreviewOrigin, Root, Target};
 use crate::model::join;
@@ -238,6 +239,10 @@ impl RuleRun<'_> {
             brakes: Brakes::Distfile,
             absence: absence.clone(),
             picked: remote.only.first().map_or(&[], Vec::as_slice),
+            gitignore: local
+                .options
+                .has(Flag::GitIgnore)
+                .then(|| WorkTrees::default().rules_for(&local.source)),
             times: Times::Kept,
             on_failure: OnFailure::GoOn,
             preview: self.preview,

@@ -251,7 +251,14 @@ impl Pair<'_> {
         let tree = OnceLock::new();
         let look = |link: &mut Option<&mut Link>, side| -> Result<SkippedPaths, RuleError> {
             link.as_mut().map_or(Ok(Vec::new()), |link| {
-                survey::survey(link, self.root, &self.policy.options, side, &tree)
+                survey::survey(
+                    link,
+                    self.root,
+                    &self.policy.options,
+                    self.gitignore.as_ref(),
+                    side,
+                    &tree,
+                )
             })
         };
         let (intents, skipped) = std::thread::scope(|scope| {

@@ -3,6 +3,7 @@
 
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::content::{Summariser, Summary, SummaryFields};
+use crate::fs::GitIgnore;
 use crate::job::{Flag, Options};
 use crate::model::{
     Digest, FileError, Found, Kind, Listing, MAX_PATH, Name, Place, RootId, Side, State, Version,
@@ -122,6 +123,27 @@ impl SideScan<'_> {
         Ok(())
     }
 
+    /// Goes through all the nodes, since the baseline may know a path that is ignored only now.
+    fn hide_ignored(&mut self, tree: &mut SyncTree, gitignore: &GitIgnore) {
+        let (mut hidden, mut failures) = (HashSet::new(), Vec::new());
+        for node in tree.nodes() {
+            let found = match tree.parent(node) {
+                Some(parent) if hidden.contains(&parent) => Some(Found::Excepted),
+                _ => gitignore
+                    .hides(&tree.path(node), tree.is_dir(node, self.side) || tree.was_dir(node)),
+            };
+            let Some(found) = found else { continue };
+            if let (Found::Unreadable(why), Side::Here) = (found, self.side) {
+                failures.push((node, Skipped::Unreadable(why)));
+            }
+            tree[node].seen[self.side] = Seen::Hidden;
+            hidden.insert(node);
+        }
+        self.unhashed.retain(|node| !hidden.contains(node));
+        self.skipped.retain(|(node, _)| !hidden.contains(node));
+        self.skipped.extend(failures);
+    }
+
     /// Whatever was not listed is as before only in a directory that the baseline knows, and that
     /// is still there.
     fn complete(&self, tree: &mut SyncTree) {
@@ -155,6 +177,7 @@ pub fn survey(
     link: &mut Link,
     root: RootId,
     options: &Options,
+    gitignore: Option<&GitIgnore>,
     side: Side,
     tree: &OnceLock<Mutex<SyncTree>>,
 ) -> Result<SkippedPaths, RuleError> {
@@ -199,6 +222,9 @@ pub fn survey(
     })?;
     let tree = tree.wait();
     scan.see(&mut lock(tree), NodeId::ROOT, top.ok_or_else(out_of_turn)?);
+    if let Some(gitignore) = gitignore {
+        scan.hide_ignored(&mut lock(tree), gitignore);
+    }
     scan.complete(&mut lock(tree));
     // In parts, so that a first run does not hold a million requests and answers at once.
     for nodes in std::mem::take(&mut scan.unhashed).chunks(1 << 16) {

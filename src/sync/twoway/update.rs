@@ -4,7 +4,6 @@ use super::events::SyncEvent;
 use super::losses;
 use super::pair::Times;
 use super::plan::{ConflictKind, SyncAction, SyncStep};
-use super::relay::relay;
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::content::{NameKey, Recipe, delta};
 use crate::job::{Flag, Notice, Options, Timing};
@@ -12,7 +11,8 @@ use crate::model::{
     Action, Change, ChangeId, Expect, Meta, Op, Outcome, Place, RootId, Side, State, Version,
 };
 use crate::protocol::framed::{Features, Link, ListedFile, RuleError, out_of_turn};
-use crate::report::{Completion, Counters};
+use crate::report::{Completion, Count, Counters};
+use crate::sync::relay::relay;
 use crate::sync::transfer::{Attempt, ChangeRole, Transfer};
 use std::collections::HashMap;
 use std::io;
@@ -164,10 +164,19 @@ impl SideUpdate<'_> {
         let mut results = vec![StepResult::NotMade; steps.len()];
         let Self { root, times, counters, .. } = *self;
         let mut found = None;
+        let count_work = |count, step: &SyncStep| {
+            if let Some(counters) = counters {
+                counters.add(count, Counters::work_of_change(needs_contents(tree, step)));
+            }
+        };
+        for step in steps {
+            count_work(Count::WorkPlanned, step);
+        }
         let hear = &mut |notice| {
             match notice {
                 Notice::FoundInstead(id, state) => found = Some((id, state)),
                 Notice::Outcome(id @ ChangeId(at), outcome) => {
+                    count_work(Count::WorkAnswered, &steps[at as usize]);
                     let found = found.take().filter(|found| found.0 == id).map(|found| found.1);
                     results[at as usize] =
                         conclude(tree, &steps[at as usize], outcome, found, report)?

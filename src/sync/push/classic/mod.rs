@@ -4,7 +4,7 @@ mod commands;
 mod steps;
 mod survey;
 
-use crate::job::{Flag, Flush, HookKind, Job, Root, STATE_TILDE};
+use crate::job::{Direction, Flag, Flush, HookKind, Job, Root, STATE_TILDE};
 use crate::model::{Listing, Place};
 use crate::protocol::classic::Dialect;
 use crate::protocol::framed::RuleError;
@@ -31,6 +31,7 @@ pub fn lacking(job: &Job, preview: Preview, dialect: Dialect) -> Option<&'static
     let others = [
         (job.hooks.iter().any(|hook| hook.kind == HookKind::Prespecial), "prespecial"),
         (preview == Preview::Diffs, "--diff"),
+        (job.direction == Direction::FromHosts, "gathering"),
         (any(&|root| root.options.flush == Flush::Everything), "fsync"),
         (rdist6 && any(&|root| root.options.default_user.is_some()), "defowner"),
         (rdist6 && any(&|root| root.options.default_group.is_some()), "defgroup"),

@@ -4,7 +4,7 @@ use super::ClassicPush;
 use crate::fs::{Cursor, ScannedFile};
 use crate::job::{Flag, Options};
 use crate::model::{FileError, Kind, Name, Outcome, Place, State};
-use crate::report::{Count, Event};
+use crate::report::{Count, Event, HostActivity};
 use crate::sync::push::context::PushContext;
 use crate::sync::push::plan::Plan;
 use crate::sync::push::reporter::StepReporter;
@@ -222,6 +222,7 @@ impl ClassicPush<'_> {
                 Ok(self.client.put_link(name, source, target, options)?.map(drop))
             }
             kind => {
+                self.push.log.host.counters.begin(HostActivity::Transferring(name.into()));
                 let sent = context.sources.file(item, |file| self.put_file(name, file, options));
                 self.push.log.host.counters.add(Count::Bytes, kind.size().unwrap_or(0));
                 Ok(sent.unwrap_or(Ok(Err("protocol 6 cannot carry it".into())))?.map(drop))

@@ -42,6 +42,9 @@ impl<I: Iterator<Item = ((usize, Op), bool)>> Relay<'_, '_, I> {
         while self.open.is_none() {
             let Some(((encoded_len, op), has_recipe)) = self.changes.next() else { break };
             self.open = op.file_size().map(|size| (size, has_recipe));
+            if let (Some((size, _)), Op::Change(change)) = (self.open, &op) {
+                self.packer.announce(size, || change.place.path[..].into());
+            }
             match self.open {
                 Some((size, _)) => self.packer.start_file(size, Some((encoded_len, op)))?,
                 None => self.packer.push(encoded_len, op)?,
