@@ -26,7 +26,7 @@ use crate::state::Recorder;
 use crate::sync::push::Preview;
 use crate::sync::twoway::{Consent, Prompting, Terminal};
 use crate::sys::Cancel;
-use crate::transport::{Bootstrap, Dialer, RemoteShell};
+use crate::transport::{Bootstrap, Dialer, RemoteShell, Sudo};
 use clap::{Arg, ArgAction, ArgMatches, CommandFactory, Parser};
 use std::ffi::OsString;
 use std::num::NonZeroUsize;
@@ -125,6 +125,9 @@ struct RdistArgs {
     /// The command that starts the server [default: rdistd]
     #[arg(short = 'p', value_name = "RDISTD")]
     server: Option<OsString>,
+    /// Start the server behind this command [default: sudo -n]
+    #[arg(long, value_name = "COMMAND", require_equals = true, num_args = 0..=1, default_missing_value = "sudo -n")]
+    sudo: Option<Sudo>,
     /// Never copy a server to a host that has none
     #[arg(long)]
     no_bootstrap: bool,
@@ -370,6 +373,7 @@ impl RdistArgs {
         };
         let dialer = Dialer {
             bootstrap: if self.no_bootstrap { Bootstrap::Forbidden } else { Bootstrap::Allowed },
+            sudo: self.sudo.clone(),
             throttle: self.bwlimit.map(|rate| Arc::new(Throttle::new(rate))),
             logging: bytes(&self.remote_logging),
             reserve: Reserve { bytes: self.free_bytes, files: self.free_files },

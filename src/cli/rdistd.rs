@@ -32,6 +32,9 @@ struct RdistdArgs {
     /// Refuse rules that could change anything
     #[arg(long)]
     read_only: bool,
+    /// Start relative names and commands in this home, but keep this user's own state
+    #[arg(long, value_name = "DIR")]
+    home: Option<PathBuf>,
     /// Take a protocol 6 client for OpenBSD's, which escapes names
     #[arg(long)]
     openbsd: bool,
@@ -98,6 +101,9 @@ impl RdistdArgs {
     }
 
     fn serve(&self) -> Result<(), RdistdError> {
+        if let Some(dir) = &self.home {
+            machine::set_login_home(dir.clone().into());
+        }
         let policy = self.policy()?;
         if self.debug {
             route_debug_messages(|line| complain("rdistd", line));

@@ -5,7 +5,7 @@ use crate::sys;
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 use uzers::os::unix::UserExt;
 
 /// Room for a recursion as deep as the longest path. Only what is used takes memory.
@@ -32,13 +32,27 @@ pub fn login() -> &'static str {
     &NAME
 }
 
+static LOGIN_HOME: OnceLock<Bytes> = OnceLock::new();
+
+/// For a server that runs behind sudo: the home of the user who logged in. Call it before `home`.
+pub fn set_login_home(dir: Bytes) {
+    LOGIN_HOME.get_or_init(|| dir);
+}
+
+pub fn login_home() -> Option<&'static Bytes> {
+    LOGIN_HOME.get()
+}
+
+/// The home directory that the user database has for this process's user.
+pub fn listed_home() -> Option<PathBuf> {
+    uzers::get_user_by_uid(uzers::get_effective_uid()).map(|user| user.home_dir().to_owned())
+}
+
+/// What `~` stands for, and where relative destinations start.
 pub fn home() -> &'static Bytes {
     static HOME: LazyLock<Bytes> = LazyLock::new(|| {
-        let listed = || {
-            uzers::get_user_by_uid(uzers::get_effective_uid())
-                .map(|user| user.home_dir().to_owned())
-        };
-        let home = variable("HOME").map(|home| home.as_path().to_owned()).or_else(listed);
+        let given = login_home().cloned().or_else(|| variable("HOME"));
+        let home = given.map(|home| home.as_path().to_owned()).or_else(listed_home);
         home.and_then(|home| std::path::absolute(home).ok()).unwrap_or("/".into()).into()
     });
     &HOME

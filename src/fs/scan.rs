@@ -337,6 +337,7 @@ fn is_our_own(dir: BorrowedFd<'_>, name: &[u8]) -> bool {
     name == b"rdist"
         && [state_dir::path(), machine::home().as_path().join(machine::CACHE)]
             .into_iter()
+            .chain(machine::login_home().map(|home| state_dir::usual_in(home.as_path())))
             .any(is_it)
 }
 

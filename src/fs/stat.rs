@@ -29,7 +29,8 @@ pub fn identity(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<DirIdentity> {
     Ok(DirIdentity { inode, birth: sys::birth(dir, name) })
 }
 
-/// `now` is a time from before `stat` was taken.
+/// `now` is a time from before `stat` was taken. The owners and mode are those that the options set,
+/// which only a source's do.
 pub fn state(
     dir: BorrowedFd<'_>,
     name: &[u8],
@@ -63,7 +64,9 @@ pub fn state(
         links: stat.links(),
         age: age(stat.ctime(), now),
     };
-    Ok(State { kind, attrs, mtime: stat.mtime(), stamp })
+    let mut state = State { kind, attrs, mtime: stat.mtime(), stamp };
+    options.overrides.apply(&mut state);
+    Ok(state)
 }
 
 /// What is at `name`, a link not followed.

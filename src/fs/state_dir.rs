@@ -2,16 +2,40 @@
 
 use super::machine;
 use crate::model::cause;
+use crate::sys;
 use std::fs::DirBuilder;
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 pub fn path() -> PathBuf {
-    let chosen = machine::variable("XDG_STATE_HOME").filter(|dir| dir.starts_with(b"/"));
-    chosen
-        .map_or_else(|| machine::home().as_path().join(".local/state"), |dir| dir.as_path().into())
-        .join("rdist")
+    static PATH: LazyLock<PathBuf> = LazyLock::new(|| {
+        let absolute = |name| machine::variable(name).filter(|dir| dir.starts_with(b"/"));
+        let chosen = absolute("XDG_STATE_HOME").map(|dir| dir.as_path().join("rdist"));
+        if machine::login_home().is_none() {
+            return chosen.unwrap_or_else(|| usual_in(machine::home().as_path()));
+        }
+        // Some configurations of sudo pass the login's variables on. The login must not be able to
+        // edit root's journals, and must not find its own directories taken by root.
+        let offered = chosen.into_iter().chain(absolute("HOME").map(|dir| usual_in(dir.as_path())));
+        let own = offered.into_iter().find(|dir| is_ours_alone(dir));
+        own.unwrap_or_else(|| usual_in(&machine::listed_home().unwrap_or("/".into())))
+    });
+    PATH.clone()
+}
+
+/// Where a user with this home has the state directory, unless a variable names another place.
+pub fn usual_in(home: &Path) -> PathBuf {
+    home.join(".local/state/rdist")
+}
+
+/// Whether no other user owns a directory on the way to `dir`, or could make `dir` first.
+fn is_ours_alone(dir: &Path) -> bool {
+    let existing: Vec<_> = dir.ancestors().flat_map(Path::metadata).collect();
+    let user = sys::effective_user();
+    existing.first().is_some_and(|nearest| nearest.uid() == user && nearest.mode() & 0o002 == 0)
+        && existing.iter().all(|above| [0, user].contains(&above.uid()))
 }
 
 /// A folder of the state directory, made private if need be.

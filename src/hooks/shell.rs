@@ -134,6 +134,9 @@ impl Shell {
         command.arg0("sh").arg("-c").arg(text.as_os()).stdin(Stdio::null());
         sys::detach(&mut command);
         command.env("RDIST_STATE", state_dir::path());
+        if machine::login_home().is_some() {
+            command.env("HOME", machine::home().as_os());
+        }
         if let Some(dir) = self.dir.path() {
             command.current_dir(dir);
         }

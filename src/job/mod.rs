@@ -3,16 +3,18 @@
 //! A `Job` is one `rule`. It has `target`s, each a source with the `root` at which it lands and its
 //! `options`; the `host`s; a `filter` of exceptions; and `hook`s, its commands. `run` has the ids by
 //! which a host knows runs and rules. `pattern`, `braces`, `bre` and `text` serve every language
-//! that jobs are read from.
+//! that jobs are read from. `overrides` are the options that set owners and, by `chmod`, modes.
 
 mod braces;
 mod bre;
+mod chmod;
 mod filter;
 mod hook;
 mod host;
 mod host_range;
 mod layers;
 mod options;
+mod overrides;
 mod pattern;
 mod root;
 mod rule;

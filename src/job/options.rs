@@ -1,5 +1,7 @@
 //! The `-o` options.
 
+use super::chmod::{Applies, Chmod};
+use super::overrides::{OverrideEdit, Overrides};
 use super::text::Mistake;
 use crate::model::{Account, Kind, Loss, Losses, Role, TooManyAccounts, Who, shown};
 
@@ -107,6 +109,7 @@ pub struct Options {
     pub prefer: Option<Prefer>,
     pub default_user: Option<Account>,
     pub default_group: Option<Account>,
+    pub overrides: Overrides,
 }
 
 /// One word of an option list.
@@ -117,6 +120,7 @@ pub enum OptionEdit {
     Flush(Flush),
     Prefer(Option<Prefer>),
     Fallback(Role, Option<Account>),
+    Override(OverrideEdit),
 }
 
 /// Why a word is no option. The names are in lower case, and escaped for a terminal.
@@ -126,6 +130,8 @@ pub enum OptionError {
     Unknown(UnknownOption),
     #[error("option {name} needs a name, as in {name}=bin")]
     NeedsAccount { name: String },
+    #[error("option {name} needs a mode as chmod takes it, as in {name}=750 or {name}=go-w+r")]
+    NeedsMode { name: String },
     #[error("option prefer takes =src, =dst, =newer or =older")]
     BadPreference,
     #[error("option {name} takes no value")]
@@ -146,6 +152,7 @@ impl UnknownOption {
     fn new(name: String) -> Self {
         let others =
             ["compress", "delta", "resume", "fsync", "nofsync", "prefer", "defowner", "defgroup"];
+        let others = others.into_iter().chain(["owner", "group", "mode", "dirmode"]);
         let nearest = nearest(&name, Flag::ALL.iter().map(|flag| flag.name()).chain(others));
         Self { name, nearest }
     }
@@ -173,6 +180,8 @@ pub enum OptionConflict {
     PreferNeedsTwoWay,
     #[error("option {} does not go with gathering (<-)", .0.name())]
     NotForGathering(Flag),
+    #[error("option {0} does not go with twoway")]
+    OverrideInTwoWay(&'static str),
 }
 
 impl Mistake for OptionConflict {}
@@ -193,7 +202,12 @@ impl Options {
     }
 
     pub fn edited(self, edits: &[OptionEdit]) -> Self {
-        edits.iter().fold(self, |options, edit| match *edit {
+        let overrides = self.overrides.edited(edits.iter().filter_map(|edit| match edit {
+            OptionEdit::Override(edit) => Some(*edit),
+            _ => None,
+        }));
+        edits.iter().fold(Self { overrides, ..self }, |options, edit| match *edit {
+            OptionEdit::Override(_) => options,
             OptionEdit::On(flag) => options.with(flag),
             OptionEdit::Off(flag) => options.without(flag),
             OptionEdit::Flush(flush) => Self { flush, ..options },
@@ -261,6 +275,8 @@ impl Options {
         words.extend(self.default_user.map(|user| format!("defowner={user}")));
         words.extend(self.default_group.map(|group| format!("defgroup={group}")));
         words
+            .extend(self.overrides.options().iter().map(|(name, value)| format!("{name}={value}")));
+        words
     }
 
     /// Which of these options a gathering rule cannot honour, if any. Extended attributes can
@@ -294,6 +310,9 @@ impl Options {
         if !self.has(TwoWay) {
             return None;
         }
+        if let Some((name, _)) = self.overrides.options().first() {
+            return Some(OptionConflict::OverrideInTwoWay(name));
+        }
         let one_way = [Follow, Younger, NoDescend, NoExec, ChkSym, SaveTargets, Atomic, Journal];
         let flag = one_way.into_iter().find(|flag| self.has(*flag))?;
         Some(OptionConflict::Excludes(flag, TwoWay))
@@ -304,7 +323,21 @@ impl OptionEdit {
     /// Reads a comma-separated list.
     pub fn parse_list(list: &[u8]) -> Result<Vec<Self>, OptionError> {
         let words = list.split(|&byte| byte == b',').filter(|word| !word.is_empty());
-        words.map(Self::parse).collect()
+        let mut edits = Vec::new();
+        for word in words {
+            // chmod's own commas, as in `mode=u=rw,go=r`. No option's name reads as a mode.
+            let further = match edits.last() {
+                Some(Self::Override(OverrideEdit::Mode(to, Some(_)))) => Self::mode(*to, word),
+                _ => None,
+            };
+            edits.push(further.map_or_else(|| Self::parse(word), Ok)?);
+        }
+        Ok(edits)
+    }
+
+    fn mode(to: Applies, text: &[u8]) -> Option<Self> {
+        let chmod = Box::leak(Box::new(Chmod::parse(text)?));
+        Some(Self::Override(OverrideEdit::Mode(to, Some(chmod))))
     }
 
     fn parse(word: &[u8]) -> Result<Self, OptionError> {
@@ -313,10 +346,20 @@ impl OptionEdit {
         let value = halves.next().filter(|value| !value.is_empty());
         let flag = |name: &str| Flag::ALL.iter().copied().find(|flag| flag.name() == name);
         let fallback = |role, value| Ok(Self::Fallback(role, Some(Account::new(account(value))?)));
+        let owner = |role, owner| Self::Override(OverrideEdit::Owner(role, owner));
         let plain = match (name.as_str(), value) {
             ("defowner", Some(value)) => return fallback(Role::User, value),
             ("defgroup", Some(value)) => return fallback(Role::Group, value),
-            ("defowner" | "defgroup", None) => {
+            ("owner" | "group", Some(value)) => {
+                let role = if name == "owner" { Role::User } else { Role::Group };
+                return Ok(owner(role, Some(Account::new(account(value))?)));
+            }
+            ("mode" | "dirmode", _) => {
+                let to = if name == "mode" { Applies::ToFiles } else { Applies::ToDirs };
+                let edit = value.and_then(|text| Self::mode(to, text));
+                return edit.ok_or(OptionError::NeedsMode { name });
+            }
+            ("defowner" | "defgroup" | "owner" | "group", None) => {
                 return Err(OptionError::NeedsAccount { name });
             }
             ("prefer", _) => {
@@ -328,6 +371,10 @@ impl OptionEdit {
             ("fsync", _) => Some(Self::Flush(Flush::Everything)),
             ("nofsync", _) => Some(Self::Flush(Flush::Nothing)),
             ("noprefer", _) => Some(Self::Prefer(None)),
+            ("noowner", _) => Some(owner(Role::User, None)),
+            ("nogroup", _) => Some(owner(Role::Group, None)),
+            ("nomode", _) => Some(Self::Override(OverrideEdit::Mode(Applies::ToFiles, None))),
+            ("nodirmode", _) => Some(Self::Override(OverrideEdit::Mode(Applies::ToDirs, None))),
             ("nodefowner", _) => Some(Self::Fallback(Role::User, None)),
             ("nodefgroup", _) => Some(Self::Fallback(Role::Group, None)),
             _ => flag(&name).map(Self::On).or_else(|| {
@@ -345,6 +392,8 @@ impl OptionEdit {
 
 fn account(value: &[u8]) -> Who<'_> {
     let number = str::from_utf8(value).ok().and_then(|text| text.parse().ok());
+    // To chown(2), the highest number means "leave as it is".
+    let number = number.filter(|number| *number != u32::MAX);
     number.map_or(Who::Name(value), Who::Id)
 }
 
@@ -377,6 +426,16 @@ mod tests {
             words("fsync,defowner=Bin,Prefer=Newer").unwrap(),
             "fsync,prefer=newer,defowner=Bin"
         );
+    }
+
+    #[test]
+    fn modes_apply_in_turn_until_they_are_turned_off() {
+        assert_eq!(
+            words("mode=600,nomode,mode=u=rwX,go=rX,remove,Mode=o-r,owner=a,owner=b").unwrap(),
+            "remove,owner=b,mode=u=rwX,mode=go=rX,mode=o-r"
+        );
+        assert!(words("dirmode=rwx").unwrap_err().to_string().contains("needs a mode"));
+        assert!(words("remove,go=r").unwrap_err().to_string().contains("unknown option"));
     }
 
     #[test]

@@ -172,6 +172,23 @@ impl Xattrs {
         Self(Arc::new(all))
     }
 
+    /// As they are once the file has this mode, whose bits stand in three entries of its ACL too.
+    pub fn under_mode(&self, mode: Mode) -> Self {
+        const ACL: &[u8] = b"system.posix_acl_access";
+        let (owner, group, mask, others) = (0x01, 0x04, 0x10, 0x20);
+        let Some(Xattr { name, value: XattrValue::Acl(entries) }) = self.get(ACL) else {
+            return self.clone();
+        };
+        let middle = if entries.iter().any(|entry| entry.tag == mask) { mask } else { group };
+        let mut entries = entries.clone();
+        for (tag, shift) in [(owner, 6), (middle, 3), (others, 0)] {
+            for entry in entries.iter_mut().filter(|entry| entry.tag == tag) {
+                entry.permissions = mode.0 >> shift & 7;
+            }
+        }
+        self.without(ACL).with([Xattr { name: name.clone(), value: XattrValue::Acl(entries) }])
+    }
+
     /// Those that a server with these privileges can set.
     pub fn within(&self, privileges: &Privileges) -> Self {
         if *privileges == Privileges::Root {

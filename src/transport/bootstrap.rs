@@ -4,7 +4,8 @@
 //! be whole, so clients that do this at the same time, or with different releases, cannot clash.
 
 use super::channel::LastWords;
-use super::route::{Route, RouteError};
+use super::route::Route;
+use super::script::{ScriptAnswer, ScriptError, ask};
 use crate::content::key_of;
 use crate::fs::{CACHE, machine, state_dir};
 use crate::job::Host;
@@ -16,22 +17,16 @@ use std::collections::HashMap;
 use std::io;
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock, Mutex};
-use std::time::Duration;
 
 const FORMAT: StateFormat = StateFormat { tag: *b"host", version: 1 };
-
-/// Marks the scripts' answers among whatever else a login prints.
-const MARK: &str = "rdist-says ";
 
 const ELSEWHERE: &str = "install rdistd elsewhere on the host and name it with -p";
 
 /// Why a host got no copy of the server.
 #[derive(Debug, thiserror::Error)]
 pub enum BootstrapError {
-    #[error(transparent)]
-    Route(#[from] RouteError),
-    #[error("copying one failed: {}", cause(.0))]
-    Connection(io::Error),
+    #[error("copying one failed: {0}")]
+    Script(#[from] ScriptError),
     #[error("its shell does not tell the platform{0}; install rdistd there")]
     UnknownPlatform(LastWords),
     #[error(
@@ -63,6 +58,8 @@ pub enum BootstrapReason {
     NoServer,
     #[error("the host's rdistd speaks only protocol 6")]
     ClassicServer,
+    #[error("the host's rdistd is too old for --sudo")]
+    TooOldForSudo,
 }
 
 struct ServerBinary {
@@ -130,32 +127,6 @@ fn remember(host: &Host, platform: &str) {
         };
         record_file::replace(&note(host), FORMAT, |out| out.add(&platform))
     });
-}
-
-struct ScriptAnswer {
-    words: Vec<String>,
-    complaint: LastWords,
-}
-
-/// Runs a script with `input`. It is one line without `'` or `!`, so that csh passes it on too.
-fn ask(route: &Route, script: &str, input: &[u8]) -> Result<ScriptAnswer, BootstrapError> {
-    let (mut port, mut channel) =
-        route.run(&format!("sh -c 'say() {{ echo; echo {MARK}$1; }}; {script}'").into())?;
-    // A script that gives up does not read its input, and says why.
-    let _ = port.output.write([input, b""]);
-    port.output.finish();
-    let mut words = Vec::new();
-    for _ in 0..10_000 {
-        match port.input.line(64 << 10) {
-            Ok(line) => words.extend(
-                line.strip_prefix(MARK.as_bytes()).map(|word| Bytes::from(word).to_string()),
-            ),
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => break,
-            Err(error) => return Err(BootstrapError::Connection(error)),
-        }
-    }
-    channel.wait(Duration::from_secs(2));
-    Ok(ScriptAnswer { words, complaint: LastWords(channel.stderr_tail.take()) })
 }
 
 /// Whether the host says that it has no such program. Only a plain name or path can be asked about.

@@ -4,8 +4,10 @@ use super::bootstrap::{self, BootstrapError, BootstrapReason};
 use super::channel::{Channel, ChannelKind, LastWords};
 use super::extra_channels;
 use super::route::{RemoteShell, Route, RouteError, is_oneself};
+use super::script::NOT_FOUND;
 use super::ssh::SSH_FAILED;
 use super::ssh_config::WaitLimits;
+use super::sudo::{Diagnosis, ServerCommand, Sudo, SudoError};
 use crate::fs::{Access, machine};
 use crate::job::{Host, Reserve, Retry, Run, RunId, Stream, Streams};
 use crate::model::{Bytes, cause, printable};
@@ -34,6 +36,7 @@ pub struct Dialer {
     pub shell: RemoteShell,
     /// `-p`: shell text that starts the server, less its `-S`.
     pub server: Option<Bytes>,
+    pub sudo: Option<Sudo>,
     pub bootstrap: Bootstrap,
     /// `-t`, in seconds; 0 for no limit.
     pub timeout: u32,
@@ -83,6 +86,8 @@ pub enum StartError {
     Ended { server: Bytes, said: LastWords },
     #[error("{server} does not answer: {}{said}", cause(.error))]
     NoAnswer { server: Bytes, error: io::Error, said: LastWords },
+    #[error(transparent)]
+    Sudo(#[from] SudoError),
     #[error("{0}, and {1}")]
     Bootstrap(BootstrapReason, BootstrapError),
 }
@@ -100,9 +105,6 @@ pub enum Disconnect {
     Io(io::Error),
 }
 
-/// The status with which a POSIX shell reports a command that it lacks.
-const NOT_FOUND: i32 = 127;
-
 /// How long a command gets to end by itself once its input has.
 const GRACE: Duration = Duration::from_secs(2);
 
@@ -119,6 +121,7 @@ impl Dialer {
             cancel: Cancel::default(),
             shell,
             server,
+            sudo: None,
             bootstrap: Bootstrap::Allowed,
             timeout,
             throttle,
@@ -182,7 +185,9 @@ impl Dialer {
         log: &HostLog,
     ) -> Result<Connection, StartError> {
         let connection = match &self.server {
-            None if is_oneself(host) => self.in_process().map_err(StartError::InProcess)?,
+            None if is_oneself(host) && self.sudo.is_none() => {
+                self.in_process().map_err(StartError::InProcess)?
+            }
             _ => {
                 let limits =
                     WaitLimits { idle_timeout: self.idle_timeout(), cancel: self.cancel.clone() };
@@ -207,35 +212,48 @@ impl Dialer {
         classic_will_do: ClassicWillDo<'_>,
         log: &HostLog,
     ) -> Result<(Peer, Channel), StartError> {
-        if self.server.is_some() || self.bootstrap == Bootstrap::Forbidden {
-            return self.start(route, self.server.as_deref().unwrap_or(b"rdistd"));
+        if let Some(text) = &self.server {
+            return self.start(route, ServerCommand::Text(text));
+        }
+        let installed = ServerCommand::Program(b"rdistd");
+        if self.bootstrap == Bootstrap::Forbidden {
+            return self.start(route, installed);
         }
         if let Some(copy) = bootstrap::remembered(host) {
-            match self.start(route, &copy) {
+            match self.start(route, ServerCommand::Program(&copy)) {
                 Err(
                     StartError::NoServer { .. }
                     | StartError::Exited { .. }
-                    | StartError::Ended { .. },
+                    | StartError::Ended { .. }
+                    | StartError::Sudo(_),
                 ) => bootstrap::forget(host),
                 other => return other,
             }
         }
-        let reason = match self.start(route, b"rdistd") {
+        let reason = match self.start(route, installed) {
             Ok((Peer::Classic(client), mut channel)) if !classic_will_do(client.dialect) => {
                 client.close();
                 channel.wait(GRACE);
                 BootstrapReason::ClassicServer
             }
             Err(StartError::NoServer { .. }) => BootstrapReason::NoServer,
+            Err(StartError::Sudo(SudoError::OldServer(_))) => BootstrapReason::TooOldForSudo,
             other => return other,
         };
         let copy = bootstrap::install(route, host, reason, log)
             .map_err(|why| StartError::Bootstrap(reason, why))?;
-        self.start(route, &copy)
+        self.start(route, ServerCommand::Program(&copy))
     }
 
-    fn start(&self, route: &Route, server: &[u8]) -> Result<(Peer, Channel), StartError> {
-        let command = [server, b" -S"].concat().into();
+    fn start(
+        &self,
+        route: &Route,
+        server: ServerCommand<'_>,
+    ) -> Result<(Peer, Channel), StartError> {
+        let command = match &self.sudo {
+            Some(sudo) => sudo.command(server),
+            None => [server.text(), b" -S"].concat().into(),
+        };
         let (mut port, mut channel) = route.run(&command)?;
         let mut chatter = Vec::new();
         let peer = handshake::offer(&mut port, &mut chatter).and_then(|protocol| match protocol {
@@ -256,7 +274,17 @@ impl Dialer {
         said.extend(
             (said.is_empty() && chatter.len() > 1).then(|| printable(&chatter).to_string()),
         );
-        let (server, said) = (Bytes::from(server), LastWords(said));
+        let said = LastWords(said);
+        if let (Some(sudo), Some(status)) = (&self.sudo, status.filter(|code| *code != SSH_FAILED))
+        {
+            return Err(match sudo.diagnose(route, server, status, said) {
+                Diagnosis::NoServer(said) => {
+                    StartError::NoServer { server: server.text().into(), said }
+                }
+                Diagnosis::Other(error) => error.into(),
+            });
+        }
+        let server = Bytes::from(server.text());
         Err(match status {
             _ if !ended => StartError::NoAnswer { server, error, said },
             Some(SSH_FAILED) => StartError::Unreachable(said),

@@ -3,7 +3,8 @@
 //! `dial` is the way in. It asks `route` for a way to run commands on the host, starts the server
 //! there, and agrees with it on a protocol. Each such command is a `channel`. If the host has no
 //! server that will do, `bootstrap` copies ours over the same route. `classic` is the client for
-//! a server that speaks only protocol 6.
+//! a server that speaks only protocol 6. `sudo` starts the server as another user. It and
+//! `bootstrap` ask the host's shell what they need to know, each by a `script`.
 //!
 //! The default route is `ssh`, which logs in once and opens a session for each command.
 //! `ssh_config` reads the user's configuration and overrides what would break a run, for `-P ssh`
@@ -19,9 +20,12 @@ pub mod classic;
 mod dial;
 mod extra_channels;
 mod route;
+mod script;
 mod ssh;
 mod ssh_config;
 mod ssh_greeting;
+mod sudo;
 
 pub use dial::{Bootstrap, Connection, Dialer, Disconnect, Peer, StartError};
 pub use route::{NoRemoteShell, RemoteShell};
+pub use sudo::Sudo;

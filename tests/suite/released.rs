@@ -253,6 +253,28 @@ fn options_that_the_released_server_lacks_are_refused_by_name() {
 }
 
 #[test]
+#[ignore = "needs root and release 7.0: tests/run"]
+fn owners_and_modes_are_set_on_a_released_server_too() {
+    use crate::owners::{CHECKOUT, LANDED, RULE, landed};
+    let w = world("a", CHECKOUT);
+    w.distfile(&format!("t -> a {RULE}"));
+    w.run("rdist -oowner=nosuch").fails_with("the host has no user nosuch");
+    assert!(!w.has("a/t"));
+    w.run("rdist").exits(0);
+    assert_eq!(landed(&w, "a/t"), LANDED);
+    w.run("rdist").did_nothing();
+}
+
+#[test]
+#[ignore = "needs release 7.0: tests/run"]
+fn sudo_brings_a_server_along_in_place_of_a_released_one() {
+    let w = world("a", "put f");
+    w.run("rdist --sudo=env --no-bootstrap -c f a").fails_with("--sudo needs rdistd 7.1");
+    w.run("rdist --sudo=env -c f a").exits(0).says("too old for --sudo; copying ours");
+    assert_eq!(w.read("a/f"), "x");
+}
+
+#[test]
 #[ignore = "needs release 7.0: tests/run"]
 fn layers_gitignore_and_gathering_need_nothing_new_of_a_server() {
     let w = world(

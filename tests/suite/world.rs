@@ -18,7 +18,7 @@ pub const NOBODY: u32 = 65534;
 
 /// The programs that only a marked test may run.
 const PRIVILEGED_OR_EXTRA: &str = "chattr chgrp chown getfacl getfattr mandoc mknod mount setfacl \
-    setfattr setpriv ssh ssh-keygen strace tcsh time umount unshare";
+    setfattr setpriv ssh ssh-keygen strace sudo tcsh time umount unshare";
 
 const MARK_IT: &str = "mark this test #[ignore = \"needs ...: tests/run\"]";
 
@@ -183,9 +183,13 @@ impl World {
 
     #[track_caller]
     pub fn as_root(&self, script: &str) {
+        self.run_as_root(&format!("set -e\n{script}")).exits(0);
+    }
+
+    #[track_caller]
+    pub fn run_as_root(&self, script: &str) -> Ran {
         need_root();
-        Ran::of(script, self.command(&format!("set -e\n{script}")).uid(0).gid(0).spawn().unwrap())
-            .exits(0);
+        Ran::of(script, self.command(script).uid(0).gid(0).spawn().unwrap())
     }
 
     /// Writes `Distfile`.

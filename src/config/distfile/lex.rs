@@ -61,6 +61,14 @@ fn string(input: &[u8]) -> Lexed<'_, Vec<u8>> {
     delimited(tag("\""), text, tag("\"")).parse(input)
 }
 
+/// Options may have values, so `=` does not end a list of them.
+const OPTION_ENDERS: &[u8] = b"\"'();:";
+
+/// The list of options that `text` starts with, after a `-o` that stands alone.
+pub fn option_list(text: &[u8]) -> &[u8] {
+    name(OPTION_ENDERS).parse(text).map_or(b"", |(_, list)| list)
+}
+
 fn token(input: &[u8]) -> Lexed<'_, Token<'_>> {
     let punctuation = alt((
         value(Token::Arrow, tag("->")),
@@ -74,8 +82,7 @@ fn token(input: &[u8]) -> Lexed<'_, Token<'_>> {
         value(Token::Plus, tag("+")),
         value(Token::And, tag("&")),
     ));
-    // Options may have values.
-    let options = recognize((tag("-o"), name(b"\"'();:")));
+    let options = recognize((tag("-o"), name(OPTION_ENDERS)));
     let word = alt((options, name(b"\"'()=;:")))
         .map(|word: &[u8]| if word == b"-" { Token::Minus } else { Token::Name(word) });
     let end = value(Token::End, alt((eof, recognize((tag("\\"), eof)))));

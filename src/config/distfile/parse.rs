@@ -291,9 +291,10 @@ impl<'a> Parser<'a> {
                 Some(o) => (&letters[..o], Some(&letters[o + 1..])),
                 None => (letters, None),
             };
-            if let (Some([]), (_, Token::Name(next))) = (list, self.peek()?) {
-                self.take()?;
-                list = Some(next);
+            if let (Some([]), (start, Token::Name(_))) = (list, self.peek()?) {
+                let word = lex::option_list(&self.text[start..]);
+                self.at = start + word.len();
+                list = Some(word);
             }
             for &letter in letters {
                 let flag: Option<Flag> = SHORT_OPTIONS

@@ -129,6 +129,7 @@ struct OptionsV1 {
     default_group: Option<Account>,
 }
 
+/// The overrides stay with the client, which has applied them to all that it sends.
 impl Layout for Options {
     fn write<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         let bits = FLAG_BITS.iter().enumerate().filter(|(_, flag)| self.has(**flag));

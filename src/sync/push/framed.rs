@@ -4,6 +4,7 @@ use super::compare::Contents;
 use super::context::PushContext;
 use super::diffs::show_diffs;
 use super::failure_watch::FailureWatch;
+use super::owners;
 use super::pack::{Shortcut, pack};
 use super::plan::{Plan, Planner, Purpose};
 use super::reporter::StepReporter;
@@ -21,7 +22,6 @@ use crate::protocol::framed::{
     Features, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey, SurveyItem,
     declare_roots, in_batches, out_of_turn,
 };
-use crate::sync::losses::worth_a_warning;
 use crate::sync::transfer::{Attempt, ChangeRole, Transfer};
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -99,7 +99,8 @@ impl<'a> FramedPush<'a> {
             });
             in_batches(sender, outlines, Outline::max_encoded_len, Request::Outlines)?;
             sender.probe()?;
-            sender.send(&Request::Outlined(sources.owners.clone()))
+            let set_by_rule = owners::questions(push.job, &privileges);
+            sender.send(&Request::Outlined([&sources.owners[..], &set_by_rule].concat()))
         }
     }
 
@@ -356,6 +357,7 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
         let (features, home) = (self.link.features, self.link.greeting.home.clone());
         let partials = &mut self.partials;
         let (mut plan, mut planner) = (Some(plan), None);
+        let mut known_owners = Ok(());
         let mut tops: HashMap<RootId, Option<Found>> = HashMap::new();
         self.link.exchange(ask, |reply, _| match reply {
             Reply::Notices(notices) => {
@@ -367,6 +369,8 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
             Reply::Findings(findings) => survey.take(findings, |item| {
                 match item {
                     SurveyItem::Owners(resolved) => {
+                        let set_by_rule = resolved.get(push.sources().owners.len()..);
+                        known_owners = owners::check(push.job, set_by_rule.unwrap_or_default());
                         let context = context.get_or_init(|| {
                             let mut context = PushContext::new(
                                 push.job,
@@ -407,6 +411,9 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
             }),
             _ => Err(out_of_turn()),
         })?;
+        if let Err(unknown) = known_owners {
+            return self.abort().and(Err(unknown));
+        }
         let (Some(mut planner), Some(seen)) = (planner, context.get()) else {
             return Err(out_of_turn().into());
         };
@@ -426,7 +433,8 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
         plan: &Plan,
         steps: Range<usize>,
     ) -> Result<(), RuleError> {
-        self.push.log.host.note_losses(Side::There, worth_a_warning(plan.losses));
+        let losses = owners::losses_to_tell(self.push.job, plan.losses);
+        self.push.log.host.note_losses(Side::There, losses);
         if self.push.preview == Preview::Diffs {
             show_diffs(self.link, self.push, context, plan, &plan.steps[steps.clone()])?;
         }

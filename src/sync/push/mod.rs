@@ -7,7 +7,8 @@
 //! `classic` for protocol 6. `pack` turns steps into operations, and `reporter` puts their outcomes
 //! into words. `stamp` is the rule that compares sources with a time stamp file. In gathering, the
 //! sources' contents come through `host_files`. `previewed_dirs` carries what a preview has to
-//! know from one of a host's rules to the next.
+//! know from one of a host's rules to the next. `owners` checks the names in `owner=` and
+//! `group=`.
 
 pub mod classic;
 mod compare;
@@ -17,6 +18,7 @@ mod failure_watch;
 mod framed;
 mod host_files;
 mod lookalikes;
+mod owners;
 mod pack;
 mod plan;
 mod previewed_dirs;

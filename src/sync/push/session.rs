@@ -8,7 +8,7 @@ use super::sent::SentVersions;
 use super::source::{LazySources, SourceItem, Sources};
 use crate::fs::{Cursor, OutgoingFile, ScannedFile};
 use crate::hooks::Failures;
-use crate::job::{Flag, Hooks, Host, Job, RunInfo};
+use crate::job::{Flag, Hooks, Host, Job, RunInfo, Target};
 use crate::model::{Digest, FileError, Listing, Place, RootId, State};
 use crate::protocol::framed::RuleError;
 use crate::report::RuleLog;
@@ -135,12 +135,17 @@ impl<'a> Push<'a> {
         let mut outgoing = OutgoingFile::open(file, cursor)?;
         let offered =
             signed.filter(|signed| outgoing.found.extends(signed)).unwrap_or(&outgoing.found);
-        let (state, agreed) = match self.sent {
+        let (mut state, agreed) = match self.sent {
             Some(sent) => {
                 sent.choose(file.state, offered).map(|(state, agreed)| (state, Some(agreed)))?
             }
             None => (offered.clone(), None),
         };
+        // A later version may have been chosen through an `install` that sets other owners or modes.
+        let sets_attrs = |target: &Target| !target.root.options.overrides.is_empty();
+        if state != *file.state && self.job.targets.iter().any(sets_attrs) {
+            state.attrs.clone_from(&offered.attrs);
+        }
         outgoing.read_as(&state, agreed)?;
         Ok((outgoing, state))
     }

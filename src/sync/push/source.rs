@@ -211,8 +211,10 @@ impl Sources {
                             pairs.extend(pair);
                         }
                         if state.is_hard_linked() {
+                            // Names that are to get different owners or modes cannot be one file.
+                            let sent_as = (options.has(Flag::Verify), options.overrides);
                             families
-                                .entry((state.stamp.identity(), options.has(Flag::Verify)))
+                                .entry((state.stamp.identity(), sent_as))
                                 .or_default()
                                 .push(item);
                         }

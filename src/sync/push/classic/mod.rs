@@ -5,10 +5,11 @@ mod steps;
 mod survey;
 
 use crate::job::{Direction, Flag, Flush, HookKind, Job, Root, STATE_TILDE};
-use crate::model::{Listing, Place};
+use crate::model::{Listing, Loss, Losses, Place, Role, Side, Who, shell_quote};
 use crate::protocol::classic::Dialect;
 use crate::protocol::framed::RuleError;
 use crate::sync::push::context::PushContext;
+use crate::sync::push::owners;
 use crate::sync::push::plan::Plan;
 use crate::sync::push::reporter::StepReporter;
 use crate::sync::push::session::{Preview, Push, PushSession, Voter};
@@ -28,7 +29,13 @@ pub fn lacking(job: &Job, preview: Preview, dialect: Dialect) -> Option<&'static
         .find(|flag| job.any(**flag))
         .map(|flag| flag.name());
     let any = |test: &dyn Fn(&Root) -> bool| job.targets.iter().any(|target| test(&target.root));
+    // The server tells owners either by name or by number, and the client cannot translate.
+    let in_other_form = |root: &Root| {
+        let mut set = root.options.overrides.owners();
+        set.any(|(role, owner)| matches!(owner.who(), Who::Id(_)) != root.options.numbers(role))
+    };
     let others = [
+        (any(&in_other_form), "an owner or group by number without numchk, or by name with it,"),
         (job.hooks.iter().any(|hook| hook.kind == HookKind::Prespecial), "prespecial"),
         (preview == Preview::Diffs, "--diff"),
         (job.direction == Direction::FromHosts, "gathering"),
@@ -57,11 +64,29 @@ impl<'a> ClassicPush<'a> {
         client: &'a mut ClassicClient,
         roots: &'a [Root],
     ) -> Result<Self, RuleError> {
-        match lacking(push.job, push.preview, client.dialect) {
-            Some(feature) => Err(needs_our_server(feature)),
-            None => Ok(Self { push, client, roots, commands: ClassicCommands::new(push) }),
+        if let Some(feature) = lacking(push.job, push.preview, client.dialect) {
+            return Err(needs_our_server(feature));
+        }
+        check_owners(push.job, client)?;
+        Ok(Self { push, client, roots, commands: ClassicCommands::new(push) })
+    }
+}
+
+/// The protocol cannot ask about a name, but find(1) fails for one that the host does not know.
+fn check_owners(job: &Job, client: &mut ClassicClient) -> Result<(), RuleError> {
+    for (role, owner) in owners::named(job) {
+        let Who::Name(name) = owner.who() else { continue };
+        let test: &[u8] = if role == Role::User { b"-user " } else { b"-group " };
+        let command =
+            [b"find /dev/null ", test, &shell_quote(name), b" >/dev/null 2>&1 || echo no"];
+        let mut is_known = true;
+        let asked = client.run(&command.concat(), &[], None, &mut |_| is_known = false)?;
+        asked.map_err(|why| RuleError::Refused(format!("the check for {owner} {why}")))?;
+        if !is_known {
+            return Err(owners::unknown(role, owner));
         }
     }
+    Ok(())
 }
 
 impl<'a> PushSession<'a> for ClassicPush<'a> {
@@ -75,6 +100,10 @@ impl<'a> PushSession<'a> for ClassicPush<'a> {
         plan: &Plan,
         steps: Range<usize>,
     ) -> Result<(), RuleError> {
+        // Which groups the server is in cannot be told.
+        if plan.losses.has(Loss::Owners) && owners::is_set(self.push.job, Role::User) {
+            self.push.log.host.note_losses(Side::There, Losses::NONE.with(Loss::Owners));
+        }
         let real = plan.steps[steps]
             .iter()
             .copied()
