@@ -13,6 +13,8 @@ use std::process::ExitCode;
 pub enum FlagValueError {
     #[error("expected bytes a second, as in 500K or 10M")]
     Rate,
+    #[error("expected a time, as in 90s, 10m or 1h")]
+    Interval,
     #[error("expected src or dst")]
     Side,
     #[error("expected src, dst, old or new")]

@@ -10,7 +10,8 @@ use crate::config::distfile::{
     Distfile, HostListSource, HostSelection, Variables, from_arguments, idle_commands, only_names,
     read_distfile, read_host_lists,
 };
-use crate::content::Rate;
+use crate::content::{Rate, key_of};
+use crate::fleet::watch::{RuleSource, WatchSettings, check_watchable, watch};
 use crate::fleet::{Settings, Unselected, Waves, list_history, run_jobs, undo_run};
 use crate::fs::{machine, read};
 use crate::job::{
@@ -33,6 +34,7 @@ use std::num::NonZeroUsize;
 use std::os::unix::process::CommandExt;
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// Keeps files the same on many hosts.
 #[derive(Parser)]
@@ -89,6 +91,12 @@ struct RdistArgs {
     /// List the hosts' journalled runs, newest first
     #[arg(long, conflicts_with_all = ["undo", "check", "diff", "waves", "max_failures", "max_delete", "interactive", "verify"])]
     history: bool,
+    /// Stay connected, and carry each change as it happens
+    #[arg(long, conflicts_with_all = ["undo", "history", "check", "diff", "verify", "fold", "interactive", "yes"])]
+    watch: bool,
+    /// With --watch, compare everything this often, as in 10m; 0 for never [default: 1h]
+    #[arg(long, value_name = "TIME", requires = "watch", value_parser = interval)]
+    rescan: Option<Duration>,
     /// Update so many hosts first, as in 1,10%; a failure stops the rest
     #[arg(long, value_name = "SIZES")]
     waves: Option<Waves>,
@@ -167,6 +175,18 @@ fn rate(text: &str) -> Result<Rate, FlagValueError> {
     bytes.map(|bytes| Rate(bytes as u64)).ok_or(FlagValueError::Rate)
 }
 
+fn interval(text: &str) -> Result<Duration, FlagValueError> {
+    const LONGEST: Duration = Duration::from_secs(366 * 86_400);
+    let units = [("s", 1.0), ("m", 60.0), ("h", 3600.0), ("d", 86_400.0), ("", 1.0)];
+    let seconds =
+        |(unit, length): (&str, f64)| Some(text.strip_suffix(unit)?.parse::<f64>().ok()? * length);
+    let time =
+        units.into_iter().find_map(seconds).and_then(|it| Duration::try_from_secs_f64(it).ok());
+    let is_sensible =
+        |time: &Duration| time.is_zero() || (Duration::from_millis(100)..=LONGEST).contains(time);
+    time.filter(is_sensible).ok_or(FlagValueError::Interval)
+}
+
 fn bytes(words: &[OsString]) -> Vec<Bytes> {
     words.iter().cloned().map(Bytes::from).collect()
 }
@@ -228,7 +248,13 @@ impl RdistArgs {
         if self.undo.is_some() {
             edits.retain(|edit| *edit != OptionEdit::On(Flag::Verify));
         }
-        let (jobs, unselected) = self.jobs(&edits)?;
+        let mut distfile = self.read_rules(&edits, None)?;
+        let (jobs, unselected) =
+            self.jobs(&mut distfile, &edits, &|warning| complain("rdist", &warning))?;
+        let distfile = self.watch.then_some(distfile);
+        if self.watch {
+            self.check_watch(&jobs)?;
+        }
         if self.undo.is_some() && !jobs.iter().any(Job::can_be_undone) {
             return Err(RdistError::NoJournalledRule);
         }
@@ -244,6 +270,12 @@ impl RdistArgs {
         };
         let folding = if self.fold { Folding::AtTheEnd } else { Folding::AsTheyCome };
         let log = start_log(spec, format, folding)?;
+        if let Some(distfile) = distfile {
+            let source = &mut WatchedDistfile { arguments: self, edits: &edits, distfile };
+            let ended = watch((jobs, source), settings, self.watch_settings(), &log);
+            log.close()?;
+            return Ok(ended.map(|()| 0)?);
+        }
         let checks_a_host = jobs
             .iter()
             .any(|job| !job.hosts().is_empty() || matches!(job.recipients, Recipients::Stamp(_)));
@@ -277,7 +309,12 @@ impl RdistArgs {
     }
 
     /// Reads the distfile, or the rule of `-c`, with the variables of the command line.
-    fn read_rules(&self, edits: &[OptionEdit]) -> Result<Distfile, RdistError> {
+    /// `earlier` is how it was last read, since standard input cannot be read again.
+    fn read_rules(
+        &self,
+        edits: &[OptionEdit],
+        earlier: Option<&Distfile>,
+    ) -> Result<Distfile, RdistError> {
         let mut variables = Variables::given(&bytes(&self.definitions))?;
         let lists = bytes(&self.host_lists);
         let lists = lists.iter().map(HostListSource::parse).collect::<Result<Vec<_>, _>>()?;
@@ -285,7 +322,13 @@ impl RdistArgs {
         if from_input + usize::from(self.distfile.as_ref().is_some_and(|name| name == "-")) > 1 {
             return Err(RdistError::InputReadTwice);
         }
-        read_host_lists(&lists, &mut variables)?;
+        match earlier {
+            Some(_) if self.distfile.as_ref().is_some_and(|name| name == "-") => {
+                return Err(RdistError::InputReadTwice);
+            }
+            Some(earlier) if from_input > 0 => variables = earlier.given_variables(),
+            _ => read_host_lists(&lists, &mut variables)?,
+        }
         if self.command_line {
             return Ok(from_arguments(&bytes(&self.names), variables, edits)?);
         }
@@ -300,10 +343,15 @@ impl RdistArgs {
     }
 
     /// The selected jobs and, if labels select them, what an undo must know of the others.
-    fn jobs(&self, edits: &[OptionEdit]) -> Result<(Vec<Job>, Option<Unselected>), RdistError> {
-        let (mut distfile, mut unselected) = (self.read_rules(edits)?, None);
-        let selection = HostSelection::new(&self.hosts, &self.skip, &mut distfile)?;
-        let (mut jobs, names) = (distfile.jobs, bytes(&self.names));
+    fn jobs(
+        &self,
+        distfile: &mut Distfile,
+        edits: &[OptionEdit],
+        warn: &dyn Fn(String),
+    ) -> Result<(Vec<Job>, Option<Unselected>), RdistError> {
+        let selection = HostSelection::new(&self.hosts, &self.skip, distfile)?;
+        let (mut jobs, mut unselected) = (std::mem::take(&mut distfile.jobs), None);
+        let names = bytes(&self.names);
         // A host to skip may well be in none of the rules that the names pick.
         let idle_skips = selection.idle_skips(&jobs);
         if !self.command_line {
@@ -330,13 +378,13 @@ impl RdistArgs {
             for (key, warnings) in idle {
                 if !warnings.is_empty() && is_selected(key) {
                     for warning in warnings {
-                        complain("rdist", &format!("warning: {warning}"));
+                        warn(format!("warning: {warning}"));
                     }
                 }
             }
         }
         for word in selection.idle_picks(&jobs).into_iter().chain(idle_skips) {
-            complain("rdist", &format!("warning: no rule has the host {word}"));
+            warn(format!("warning: no rule has the host {word}"));
         }
         selection.narrow(&mut jobs);
         let two_way = jobs.iter().any(|job| job.any(Flag::TwoWay));
@@ -345,6 +393,25 @@ impl RdistArgs {
             (_, Some(_)) if !two_way => Err(RdistError::PreferNeedsTwoWay),
             _ => Ok((jobs, unselected)),
         }
+    }
+
+    fn check_watch(&self, jobs: &[Job]) -> Result<(), RdistError> {
+        check_watchable(jobs)?;
+        match (self.max_failures, &self.waves) {
+            (Some(_), None) => Err(RdistError::MaxFailuresInWatch),
+            _ if jobs.iter().all(|job| job.hosts().is_empty()) => Err(RdistError::NoHostToWatch),
+            _ => Ok(()),
+        }
+    }
+
+    /// A watcher is known by what selects its rules and hosts.
+    fn watch_settings(&self) -> WatchSettings {
+        let rescan = self.rescan.unwrap_or(Duration::from_secs(3600));
+        let lists =
+            [&self.names[..], self.distfile.as_slice(), &self.definitions, &self.host_lists];
+        let place = machine::absolute(b".").unwrap_or_default();
+        let key = key_of(&(place, lists.map(bytes), &self.hosts, &self.skip));
+        WatchSettings { rescan: Some(rescan).filter(|time| !time.is_zero()), key }
     }
 
     fn log_spec(&self) -> Result<LogSpec, RdistError> {
@@ -406,6 +473,42 @@ impl RdistArgs {
             () if any(Count::Conflicts) || self.check && any(Count::Drift) => 2,
             () => 0,
         }
+    }
+}
+
+struct WatchedDistfile<'a> {
+    arguments: &'a RdistArgs,
+    edits: &'a [OptionEdit],
+    distfile: Distfile,
+}
+
+impl WatchedDistfile<'_> {
+    fn or_complain(jobs: Result<Vec<Job>, RdistError>) -> Option<Vec<Job>> {
+        let keep = |why: &RdistError| {
+            complain("rdist", why);
+            complain("rdist", &"the rules stay as they were");
+        };
+        jobs.inspect_err(keep).ok()
+    }
+}
+
+impl RuleSource for WatchedDistfile<'_> {
+    fn read_again(&mut self) -> Option<Vec<Job>> {
+        let Self { arguments, edits, .. } = *self;
+        Self::or_complain(arguments.read_rules(edits, Some(&self.distfile)).and_then(|mut new| {
+            let (jobs, _) =
+                arguments.jobs(&mut new, edits, &|warning| complain("rdist", &warning))?;
+            arguments.check_watch(&jobs)?;
+            self.distfile = new;
+            Ok(jobs)
+        }))
+    }
+
+    fn match_again(&mut self) -> Option<Vec<Job>> {
+        let matched = self.distfile.match_again(self.edits).map_err(RdistError::from);
+        let jobs =
+            matched.and_then(|()| self.arguments.jobs(&mut self.distfile, self.edits, &drop));
+        Self::or_complain(jobs.map(|(jobs, _)| jobs))
     }
 }
 

@@ -4,7 +4,7 @@ use super::barrier::BarrierTicket;
 use super::settings::Settings;
 use super::slot::HostSlot;
 use crate::fs::machine;
-use crate::job::{Direction, Flag, Host, Job, RunInfo};
+use crate::job::{Direction, Flag, Host, Job, RunInfo, Target};
 use crate::model::{Bytes, cause};
 use crate::protocol::framed::{Features, Link, RuleError};
 use crate::report::{Counters, Event, Fault, HostActivity, HostLog, Mail, RuleLog};
@@ -14,7 +14,7 @@ use crate::sync::push::{
     AbortReason, LazySources, PreviewedDirs, Push, RuleStatus, SentVersions, SharedScans, Voter,
     run_stamp_rule,
 };
-use crate::sync::twoway::{HeadStart, RuleRun, SharedRuleState, Turns};
+use crate::sync::twoway::{HeadStart, RuleRun, SharedRuleState, Turns, WatchedPairs};
 use crate::transport::{Connection, Disconnect, Peer, StartError};
 use std::sync::Arc;
 
@@ -27,6 +27,26 @@ pub struct ScheduledRule {
     pub shared: SharedRuleState,
     /// One for all the hosts of a rule, even where their layers differ.
     pub sent: Arc<SentVersions>,
+}
+
+impl ScheduledRule {
+    pub fn new(number: usize, job: Job, shared: SharedRuleState) -> Arc<Self> {
+        let sources = LazySources::new(SharedScans::for_rule(&job));
+        Arc::new(Self { number, job, sources, shared, sent: Arc::default() })
+    }
+
+    pub fn for_host(self: &Arc<Self>, host: &Host) -> Arc<Self> {
+        if self.job.targets.first().and_then(Target::layers).is_none() {
+            return self.clone();
+        }
+        Arc::new(Self {
+            number: self.number,
+            job: self.job.layered_for(host),
+            sources: self.sources.for_other_layers(),
+            shared: SharedRuleState::default(),
+            sent: self.sent.clone(),
+        })
+    }
 }
 
 #[derive(Clone)]
@@ -173,6 +193,7 @@ impl HostRun {
             may_remove: settings.max_delete,
             head_start,
             previewed_dirs: PreviewedDirs::default(),
+            watched: None,
         };
         if let Ok(connection) = &mut line
             && let Err(stop) = work.check_removals(host, &tasks, connection, &self.log)
@@ -238,6 +259,21 @@ struct HostSession<'a, 's> {
     slot: &'a mut HostSlot,
     may_remove: Option<usize>,
     previewed_dirs: PreviewedDirs,
+    watched: Option<WatchedPairs<'a>>,
+}
+
+/// Runs one rule for a watcher, which keeps the connection and counts the deletions.
+pub fn run_watched(
+    (rule, ticket): (&ScheduledRule, Option<BarrierTicket>),
+    (host, connection): (&Host, &mut Connection),
+    (settings, slot): (&Settings, &mut HostSlot),
+    watched: WatchedPairs<'_>,
+    log: &RuleLog<'_>,
+) -> Result<(), RuleError> {
+    let (head_start, may_remove, previewed_dirs) = Default::default();
+    let watched = Some(watched);
+    HostSession { head_start, settings, slot, may_remove, previewed_dirs, watched }
+        .run(rule, host, connection, ticket, log)
 }
 
 pub fn framed<'a>(
@@ -309,7 +345,7 @@ impl HostSession<'_, '_> {
         counters.begin(HostActivity::Comparing);
         let member = ticket.map(|ticket| BarrierMember { ticket, slot: self.slot, counters });
         if job.any(Flag::TwoWay) {
-            return two_way(rule, host, settings, log).run(
+            return RuleRun { watched: self.watched, ..two_way(rule, host, settings, log) }.run(
                 framed(connection, "twoway")?,
                 self.may_remove.as_mut(),
                 head_start,
@@ -318,6 +354,7 @@ impl HostSession<'_, '_> {
         }
         let (run_info, status) = (run_info(job, settings), RuleStatus::default());
         let push = one_way(rule, host, settings, log, &run_info, &status, &self.previewed_dirs);
+        let push = Push { watched: self.watched.map(|watched| watched.run), ..push };
         let (may_remove, voter) =
             (self.may_remove.as_mut(), member.map(|member| Box::new(member) as _));
         with_peer(push, connection, settings, |push, peer| push.run(peer, may_remove, voter))
@@ -368,6 +405,7 @@ fn one_way<'a>(
         status,
         previewed_dirs,
         cancel: &settings.dialer.cancel,
+        watched: None,
     }
 }
 
@@ -386,6 +424,7 @@ fn two_way<'a>(
         shared: &rule.shared,
         prompting: *prompting,
         preview: *preview,
+        watched: None,
     }
 }
 

@@ -6,9 +6,9 @@ use super::settings::Settings;
 use super::slot::{HostSlot, HostSlots};
 use super::waves::Waves;
 use crate::fs::machine;
-use crate::job::{Flag, Job, Prefer, Recipients, RunId, Target};
+use crate::job::{Flag, Job, Prefer, Recipients, RunId};
 use crate::report::{Count, Event, HostLog, Log};
-use crate::sync::push::{LazySources, SentVersions, SharedScans};
+
 use crate::sync::twoway::SharedRuleState;
 use crate::sys::{self, CANCEL_LATENCY, Cancel};
 use std::collections::HashMap;
@@ -18,18 +18,31 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
 
+fn runtime() -> io::Result<tokio::runtime::Runtime> {
+    sys::allow_many_files();
+    machine::start_workers();
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    builder.enable_all().max_blocking_threads(1 << 20).thread_stack_size(machine::STACK).build()
+}
+
+/// Runs `work` on this thread, which may then start threads that open connections. It has to see to
+/// signals by itself.
+pub(super) fn with_runtime_beside<T>(work: impl FnOnce() -> T) -> io::Result<T> {
+    let (runtime, (finished, finish)) = (runtime()?, tokio::sync::oneshot::channel::<()>());
+    let result = std::thread::scope(|scope| {
+        let (_entered, _finished) = (runtime.enter(), finished);
+        scope.spawn(|| runtime.block_on(finish));
+        work()
+    });
+    runtime.shutdown_background();
+    Ok(result)
+}
+
 pub(super) fn block_on<T>(cancel: &Cancel, work: impl Future<Output = T>) -> io::Result<T> {
     /// How long an interrupted run may take to clear up, in case a thread hangs on a dead mount.
     const GRACE: Duration = Duration::from_secs(10);
     cancel.on_signals();
-    sys::allow_many_files();
-    machine::start_workers();
-    let mut builder = tokio::runtime::Builder::new_current_thread();
-    let runtime = builder
-        .enable_all()
-        .max_blocking_threads(1 << 20)
-        .thread_stack_size(machine::STACK)
-        .build()?;
+    let runtime = runtime()?;
     let given_up = async {
         while !cancel.is_cancelled() {
             tokio::time::sleep(CANCEL_LATENCY).await;
@@ -86,20 +99,11 @@ pub(super) fn host_runs(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<HostRun> {
             Recipients::Hosts(hosts) => hosts.iter().cloned().map(RunTarget::Host).collect(),
             Recipients::Stamp(stamp) => vec![RunTarget::Stamp(stamp.clone())],
         };
-        let (scans, sent) = (SharedScans::for_rule(&job), Arc::<SentVersions>::default());
-        let schedule = |job, shared| {
-            let sources = LazySources::new(scans.clone());
-            Arc::new(ScheduledRule { number, job, sources, shared, sent: sent.clone() })
-        };
-        let for_all = schedule(job, shared);
+        let for_all = ScheduledRule::new(number, job, shared);
         for target in owners {
             let rule = match &target {
-                RunTarget::Host(host)
-                    if for_all.job.targets.first().and_then(Target::layers).is_some() =>
-                {
-                    schedule(for_all.job.layered_for(host), SharedRuleState::default())
-                }
-                _ => for_all.clone(),
+                RunTarget::Host(host) => for_all.for_host(host),
+                RunTarget::Stamp(_) => for_all.clone(),
             };
             let at = *by_name
                 .entry((target.name(), std::mem::discriminant(&target)))

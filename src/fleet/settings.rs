@@ -33,6 +33,13 @@ impl Settings {
             prompting,
         }
     }
+
+    /// The same for a further run of this process, which has an id and a record of its own.
+    pub(super) fn for_next_run(&self) -> Self {
+        let dialer = Dialer { run: Dialer::new_run(), ..self.dialer.clone() };
+        let (recorder, waves) = (Recorder::new(dialer.run.clone()), self.waves.clone());
+        Self { dialer, recorder, waves, ..*self }
+    }
 }
 
 /// The rules of the distfile that the labels on the command line leave out.

@@ -11,6 +11,10 @@ impl HostSlots {
         Self(Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS))))
     }
 
+    pub fn take_blocking(&self) -> HostSlot {
+        tokio::runtime::Handle::current().block_on(self.take())
+    }
+
     pub async fn take(&self) -> HostSlot {
         HostSlot { all: self.clone(), permit: self.0.clone().acquire_owned().await.ok() }
     }
@@ -30,7 +34,7 @@ impl HostSlot {
     /// Waits for a place, unless this host has one.
     pub fn regain(&mut self) {
         if self.permit.is_none() {
-            *self = tokio::runtime::Handle::current().block_on(self.all.take());
+            *self = self.all.take_blocking();
         }
     }
 

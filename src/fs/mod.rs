@@ -7,6 +7,7 @@
 //! `probe` learns what a file system can keep, and `dir_links` which links may be followed.
 //! `accounts` and `xattrs` translate owners and attributes to and from the model. `temp` names
 //! staged files, `state_dir` finds the place for stored records, and `gitignore` reads git's rules.
+//! `watch` tells which paths change.
 
 pub mod accounts;
 mod basis;
@@ -24,6 +25,7 @@ mod scan;
 pub mod stat;
 pub mod state_dir;
 pub mod temp;
+pub mod watch;
 pub mod xattrs;
 
 pub use accounts::Grant;

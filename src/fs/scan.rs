@@ -5,10 +5,13 @@ use super::mounts::MOUNT_POINT;
 use super::root::ResolvedRoot;
 use super::{machine, stat, state_dir, temp, xattrs};
 use crate::content::NameKey;
-use crate::job::{Filter, Flag, Scope};
-use crate::model::{Bytes, Entry, Found, Listing, MAX_PATH, Name, RelPath, State, Time, lock};
+use crate::job::{Filter, Flag, Focus, Scope};
+use crate::model::{
+    Bytes, Entry, Found, Listing, MAX_PATH, Name, RelPath, State, Time, folded, lock,
+};
 use crate::sys::{self, CWD, FileType, Links, Stat};
 use rayon::prelude::*;
+use std::collections::HashSet;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -59,6 +62,7 @@ pub struct Scan<'a> {
     started: Time,
     mounts: Mounts,
     labels: Labels,
+    focus: Option<&'a Focus>,
 }
 
 /// A directory on the way down from the root, by which `follow` knows a loop.
@@ -75,7 +79,12 @@ impl<'a> Scan<'a> {
     pub fn new(tree: &'a ResolvedRoot, filter: &'a Filter, stale_temps: StaleTemps) -> Self {
         let (scope, links) = (Scope::new(filter, &tree.root), tree.anchor(&RelPath::ROOT).links);
         let (mounts, labels) = (Mounts::Enter, Labels::Leave);
-        Self { tree, scope, stale_temps, links, started: sys::now(), mounts, labels }
+        Self { tree, scope, stale_temps, links, started: sys::now(), mounts, labels, focus: None }
+    }
+
+    /// In a directory on the way to what is in focus, only the names in focus are listed.
+    pub fn within(self, focus: Option<&'a Focus>) -> Self {
+        Self { focus, ..self }
     }
 
     pub fn with_labels(self, labels: Labels) -> Self {
@@ -193,7 +202,7 @@ impl<'a> Scan<'a> {
         /// A directory with more names than this is shared among the workers.
         const CROWDED: usize = 1024;
         let mut entries = Vec::new();
-        sys::each_name(dir, |name| {
+        let mut add = |name: &[u8]| {
             if !temp::is_private(name) {
                 let name = Name::new(name).map_err(io::Error::other)?;
                 entries.push(Entry { name, found: Found::Excepted });
@@ -203,7 +212,11 @@ impl<'a> Scan<'a> {
                 visitor.found_partial(target);
             }
             Ok(())
-        })?;
+        };
+        match self.focus.and_then(|focus| focus.names_in(path)) {
+            Some(names) => each_of(dir, &names.collect::<Vec<_>>(), add)?,
+            None => sys::each_name(dir, &mut add)?,
+        }
         entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         let fill = |entries: &mut [Entry]| -> io::Result<Vec<Name>> {
             self.tree.heartbeat.beat()?;
@@ -326,6 +339,29 @@ impl<'a> Scan<'a> {
                 | [0xce | 0xcf, 0xfa, 0xed, 0xfe]
         )
     }
+}
+
+/// Visits those of `names` that exist in `dir`. Where the file system may find one under another
+/// spelling, the directory is read after all, and the lookalikes are visited as it spells them.
+fn each_of(
+    dir: BorrowedFd<'_>,
+    names: &[&Name],
+    mut visit: impl FnMut(&[u8]) -> io::Result<()>,
+) -> io::Result<()> {
+    let may_exist = |name: &[u8]| !matches!(sys::lstat(dir, name), Ok(None));
+    let is_in_doubt = |name: &&Name| {
+        let swap = |byte: &u8| if byte.is_ascii_alphabetic() { byte ^ 0x20 } else { *byte };
+        let other: Vec<u8> = name.iter().map(swap).collect();
+        !name.is_ascii()
+            || matches!(name.last(), Some(b'.' | b' '))
+            || other != name[..] && may_exist(&other)
+    };
+    let present: Vec<_> = names.iter().copied().filter(|name| may_exist(name)).collect();
+    if !present.iter().any(is_in_doubt) {
+        return present.into_iter().try_for_each(|name| visit(name));
+    }
+    let wanted: HashSet<_> = names.iter().map(|name| folded(name)).collect();
+    sys::each_name(dir, |name| if wanted.contains(&folded(name)) { visit(name) } else { Ok(()) })
 }
 
 /// Whether it is the state directory, or the cache of copied servers. No tree includes those.

@@ -4,11 +4,13 @@
 //! `options`; the `host`s; a `filter` of exceptions; and `hook`s, its commands. `run` has the ids by
 //! which a host knows runs and rules. `pattern`, `braces`, `bre` and `text` serve every language
 //! that jobs are read from. `overrides` are the options that set owners and, by `chmod`, modes.
+//! A watcher follows each `watched_tree`, and narrows a rule to the `focus` of what has changed.
 
 mod braces;
 mod bre;
 mod chmod;
 mod filter;
+mod focus;
 mod hook;
 mod host;
 mod host_range;
@@ -21,10 +23,12 @@ mod rule;
 mod run;
 mod target;
 mod text;
+mod watched_tree;
 
 pub use braces::{BraceError, MAX_NAMES, check_expansion, expand_braces, product};
 pub use bre::{Bre, BreError};
 pub use filter::{Exceptions, Filter, Scope};
+pub use focus::{Extent, Focus, Narrowing, RuleFocus};
 pub use hook::{ChangeEffect, ChangedPath, Hook, HookKind, Hooks, Notice, Stream, Streams};
 pub use host::{Host, HostNameError, NfsCheck, bracketed_address_len, ipv6_address, split_host};
 pub use host_range::{HostRangeError, expand_host_ranges, fold_hosts, split_host_list};
@@ -42,3 +46,4 @@ pub use run::{
 };
 pub use target::{Landing, Origin, PreviewOrigin, SourceKind, Target, TargetError, WildSource};
 pub use text::{MAX_TEXT, Mistake, SyntaxError, Text, TextError, from_latin1};
+pub use watched_tree::{TreeId, WatchDepth, WatchedTree};

@@ -1,14 +1,17 @@
 //! A rule, as it is to be run.
 
 use super::filter::Exceptions;
+use super::focus::Narrowing;
 use super::hook::Hook;
 use super::host::Host;
 use super::options::Flag;
+use super::pattern::Pattern;
 use super::run::{RuleIdentity, RuleKey};
 use super::target::{SourceKind, Target, WildSource};
-use crate::model::{Bytes, RelPath, tidy};
+use crate::model::{Bytes, RelPath, RootId, tidy};
 use std::collections::HashSet;
 use std::ops::Range;
+use std::sync::Arc;
 
 /// Whom a rule concerns.
 #[derive(Clone, Debug)]
@@ -46,6 +49,10 @@ pub struct Job {
     pub hooks: Vec<Hook>,
     /// The addresses of each `notify` command.
     pub notify: Vec<Vec<Bytes>>,
+    /// The wildcards among the local sources, whatever they match, with `~` expanded.
+    pub wildcards: Vec<Pattern>,
+    /// If a watcher has left targets out, the identity of the whole rule.
+    pub part_of: Option<RuleIdentity>,
 }
 
 impl Job {
@@ -71,6 +78,28 @@ impl Job {
             exceptions: self.exceptions.clone(),
             hooks: self.hooks.clone(),
             notify: self.notify.clone(),
+            wildcards: Vec::new(),
+            part_of: self.part_of.clone(),
+        }
+    }
+
+    /// The rule with only the targets that `narrow` has a part of.
+    pub fn narrowed(&self, mut narrow: impl FnMut(RootId) -> Option<Narrowing>) -> Self {
+        let part = |(id, target): (RootId, &Target)| {
+            Some(Target { narrowing: Some(Arc::new(narrow(id)?)), ..target.clone() })
+        };
+        Self {
+            label: self.label.clone(),
+            key: self.key,
+            recipients: self.recipients.clone(),
+            direction: self.direction,
+            targets: (0..).map(RootId).zip(&self.targets).filter_map(part).collect(),
+            wild_sources: Vec::new(),
+            exceptions: self.exceptions.clone(),
+            hooks: self.hooks.clone(),
+            notify: self.notify.clone(),
+            wildcards: Vec::new(),
+            part_of: Some(self.identity()),
         }
     }
 
@@ -99,6 +128,9 @@ impl Job {
     pub fn identity(&self) -> RuleIdentity {
         /// A rule may have a million roots, and an edit leaves most of the first in place.
         const MOST_ROOTS: usize = 256;
+        if let Some(whole) = &self.part_of {
+            return whole.clone();
+        }
         let digest = |target: &Target| {
             let name = target.root.name(&RelPath::ROOT);
             let hash = blake3::hash(&tidy(name.strip_prefix(b"~/").unwrap_or(&name)));

@@ -1,11 +1,13 @@
 //! The sources of a rule, and where each lands.
 
+use super::focus::{Focus, Narrowing};
 use super::layers::Layers;
 use super::options::{Flag, Options};
 use super::pattern::Pattern;
 use super::root::Root;
 use super::text::Mistake;
 use crate::model::{Bytes, RelPath, base_name};
+use std::sync::Arc;
 
 /// One source of a rule and where it lands.
 #[derive(Clone, Debug)]
@@ -19,6 +21,8 @@ pub struct Target {
     pub preview: PreviewOrigin,
     pub root: Root,
     pub kind: SourceKind,
+    /// Present in the runs of a watcher.
+    pub narrowing: Option<Arc<Narrowing>>,
 }
 
 /// Where a target's files come from.
@@ -84,6 +88,11 @@ pub enum TargetError {
 impl Mistake for TargetError {}
 
 impl Target {
+    /// Absent if all of the target is meant.
+    pub fn focus(&self) -> Option<&Focus> {
+        self.narrowing.as_ref().map(|part| &part.focus).filter(|focus| !focus.is_whole())
+    }
+
     /// `source` is `written` with its `~` expanded.
     pub fn new(
         written: Bytes,
@@ -117,7 +126,8 @@ impl Target {
             Some(base) => (within(base, base_name(&source))?, landing),
         };
         let (origin, preview) = (Origin::Named, PreviewOrigin::CommandLine);
-        Ok(Self { written, destination, landing, origin, preview, root, kind: SourceKind::Local })
+        let (kind, narrowing) = (SourceKind::Local, None);
+        Ok(Self { written, destination, landing, origin, preview, root, kind, narrowing })
     }
 
     pub fn layers(&self) -> Option<&Layers> {

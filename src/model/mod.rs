@@ -32,5 +32,5 @@ pub use location::{DirIdentity, Location, Mount};
 pub use lock::lock;
 pub use path::{MAX_PATH, Name, RelPath, base_name, join, tidy};
 pub use side::Side;
-pub use spelling::lookalikes;
+pub use spelling::{folded, lookalikes};
 pub use text::{Bytes, annotate, cause, hex, printable, shell_quote, shown};

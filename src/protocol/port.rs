@@ -3,9 +3,9 @@
 use super::rate::Throttle;
 use crate::sys::{self, Descriptor, Heartbeat, Readiness};
 use std::io::{self, IoSlice};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub struct Port {
     pub input: Input,
@@ -146,6 +146,29 @@ impl Input {
                 return Ok(line);
             }
         }
+    }
+
+    /// Waits for input or for `other` to be readable, and says whether there is input. Nothing but
+    /// these wakes it, and it fails after `silence`.
+    pub fn await_either(
+        &self,
+        other: BorrowedFd<'_>,
+        silence: Option<Duration>,
+    ) -> io::Result<bool> {
+        let started = Instant::now();
+        while self.taken == self.buffer.len() {
+            let left = silence.map(|limit| limit.saturating_sub(started.elapsed()));
+            if let (Some(Duration::ZERO), Some(limit)) = (left, silence) {
+                return Err(sys::timed_out(limit));
+            }
+            let time = left.unwrap_or(Duration::from_secs(3600));
+            match sys::poll(&[self.fd.as_fd(), other], Readiness::Readable, time)?[..] {
+                [true, _] => break,
+                [_, true] => return Ok(false),
+                _ => {}
+            }
+        }
+        Ok(true)
     }
 
     /// A way to wait, for at most the given time, for the peer to hang up.

@@ -62,6 +62,55 @@ pub enum Fault {
     Host,
 }
 
+/// How a host stands with a watcher, from the worst to the best.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum HostState {
+    Away,
+    Behind(Lag),
+    InStep,
+}
+
+/// Why a host is behind. Where several hold, the first is told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lag {
+    SourceGone,
+    DeletionsHeld,
+    Failed,
+    Conflicts,
+    /// For an earlier wave, or for another host of an atomic rule.
+    Waiting,
+    Updating,
+}
+
+impl HostState {
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Away => "away",
+            Self::Behind(_) => "behind",
+            Self::InStep => "in step",
+        }
+    }
+
+    pub fn reason(self) -> Option<&'static str> {
+        let Self::Behind(lag) = self else { return None };
+        Some(match lag {
+            Lag::SourceGone => "a source is gone",
+            Lag::DeletionsHeld => "deletions are held",
+            Lag::Failed => "an update failed",
+            Lag::Conflicts => "conflicts",
+            Lag::Waiting => "waiting for other hosts",
+            Lag::Updating => "updating",
+        })
+    }
+}
+
+impl fmt::Display for HostState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.word())?;
+        self.reason().map_or(Ok(()), |reason| write!(f, " ({reason})"))
+    }
+}
+
 /// One thing that happened, or that a preview found. It borrows its names and is never stored. The
 /// names are raw bytes: each way out escapes them for itself.
 #[derive(Clone, Copy)]
@@ -141,6 +190,9 @@ pub enum Event<'a> {
         mode: UndoMode,
     },
     Run(&'a RunSummary),
+    Status(HostState),
+    /// A warning about the watching itself.
+    WatchWarning(&'a str),
     Summary {
         counters: &'a Counters,
         run: &'a RunId,
@@ -200,7 +252,8 @@ impl<'a> Event<'a> {
             | Self::Command { .. }
             | Self::Output { stream: Stream::Out, .. } => Class::Change,
             Self::Diff { .. } | Self::Newer { .. } | Self::Notify { .. } => Class::Info,
-            Self::LinkReplaced { .. } => Class::Notice,
+            Self::LinkReplaced { .. } | Self::Status(_) => Class::Notice,
+            Self::WatchWarning(_) => Class::Warning,
             Self::Conflict { .. } | Self::Warning { .. } | Self::Lost { .. } => Class::Warning,
             Self::Error { fault: Fault::Host, .. } => Class::Fatal,
             Self::Error { .. } | Self::Output { stream: Stream::Err, .. } => Class::Error,
@@ -232,6 +285,7 @@ impl<'a> Event<'a> {
             Self::Kept { why: Displaced::KeepInCase, .. }
                 | Self::LinkReplaced { .. }
                 | Self::Lost { .. }
+                | Self::WatchWarning(_)
         )
     }
 
@@ -251,6 +305,7 @@ impl<'a> Event<'a> {
             Self::Start { .. }
                 | Self::Finish { .. }
                 | Self::Notify { .. }
+                | Self::Status(HostState::InStep)
                 | Self::Change {
                     change_kind: ChangeKind::Install | ChangeKind::Update,
                     completion: Completion::Done,
@@ -343,6 +398,8 @@ impl fmt::Display for Event<'_> {
         let here = |side| if side == Side::Here { " here" } else { "" };
         match *self {
             Self::Start { name } => write!(f, "updating host {name}"),
+            Self::Status(state) => state.fmt(f),
+            Self::WatchWarning(message) => write!(f, "Warning: {message}"),
             Self::Finish { name } => write!(f, "updating of {name} finished"),
             Self::Change { change_kind, completion, side, source, path } => {
                 let by_source = matches!(

@@ -69,6 +69,10 @@ fn record(event: &Event<'_>) -> Option<JsonObject> {
     Some(match *event {
         Event::Start { .. } => JsonObject::new("start"),
         Event::Finish { .. } => return None,
+        Event::Status(state) => {
+            JsonObject::new("status").with("state", state.word()).with("reason", state.reason())
+        }
+        Event::WatchWarning(message) => JsonObject::new("warning").with("message", message),
         Event::Change { change_kind, completion, side, source, path } => change(change_kind)
             .with("done", completion == Completion::Done)
             .with("side", side_name(side))

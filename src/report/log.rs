@@ -11,6 +11,8 @@ use crate::job::{Flag, Job, Notice, Stream, UndoMode};
 use crate::model::{Losses, Side, cause, lock, printable, shown};
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
@@ -55,6 +57,8 @@ pub struct Log {
     hosts: Mutex<Vec<(String, Arc<Counters>)>>,
     /// The first failure to write.
     trouble: OnceLock<OutputError>,
+    /// The thread that writes what is pending, and draws. It sleeps while there is neither.
+    ticker: OnceLock<std::thread::Thread>,
 }
 
 impl Log {
@@ -81,9 +85,10 @@ impl Log {
             progress,
             hosts,
             trouble,
+            ticker: OnceLock::new(),
         });
         let weak = Arc::downgrade(&log);
-        std::thread::spawn(move || tick(&weak));
+        log.ticker.get_or_init(|| std::thread::spawn(move || tick(&weak)).thread().clone());
         log
     }
 
@@ -96,6 +101,27 @@ impl Log {
 
     pub fn unlisted(self: &Arc<Self>, name: String) -> HostLog {
         HostLog { log: self.clone(), name, counters: Arc::default(), losses: Arc::default() }
+    }
+
+    pub fn is_json(&self) -> bool {
+        self.format == OutputFormat::Json
+    }
+
+    /// The files that the log goes to, by device and inode.
+    pub fn own_files(&self) -> Vec<(u64, u64)> {
+        let standard =
+            [io::stdout().as_fd().try_clone_to_owned(), io::stderr().as_fd().try_clone_to_owned()];
+        let standard: Vec<_> = standard.into_iter().flatten().map(File::from).collect();
+        let files = standard.iter().chain(self.files.iter().map(|(file, _)| file));
+        files.flat_map(File::metadata).map(|found| (found.dev(), found.ino())).collect()
+    }
+
+    /// On a terminal, shows these lines in place of a run's progress.
+    pub(super) fn show_status(&self, lines: Vec<String>) {
+        if let Some(progress) = &self.progress {
+            *lock(&progress.status) = Some(lines);
+            self.ticker.get().into_iter().for_each(std::thread::Thread::unpark);
+        }
     }
 
     fn aside<T>(&self, write: impl FnOnce() -> T) -> T {
@@ -127,6 +153,9 @@ impl Log {
 
     fn print(&self, line: &str) {
         let mut pending = lock(&self.pending);
+        if let Some(ticker) = self.ticker.get().filter(|_| pending.is_empty()) {
+            ticker.unpark();
+        }
         pending.extend(line.as_bytes());
         if pending.len() >= 32 << 10 {
             self.aside(|| self.drain(&mut pending));
@@ -164,7 +193,9 @@ impl Log {
                 Some(_) => table::folded(&hosts, progress.columns()),
                 None => table::by_host(&hosts, progress.columns()),
             };
-            let _ = io::stderr().write_all(table.as_bytes());
+            if lock(&progress.status).is_none() {
+                let _ = io::stderr().write_all(table.as_bytes());
+            }
         }
         self.trouble.get().cloned().map_or(Ok(()), Err)
     }
@@ -178,8 +209,11 @@ fn tick(log: &Weak<Log>) {
         if !pending.is_empty() {
             log.aside(|| log.drain(&mut pending));
         }
-        if let Some(progress) = &log.progress {
-            progress.draw(&lock(&log.hosts));
+        let is_moving = log.progress.as_ref().is_some_and(|it| it.draw(&lock(&log.hosts)));
+        drop(pending);
+        drop(log);
+        if !is_moving {
+            std::thread::park();
         }
     }
 }
@@ -211,6 +245,10 @@ impl HostLog {
 
     pub fn emit(&self, event: &Event<'_>) {
         self.route(event, self.log.format);
+    }
+
+    pub fn warn(&self, message: &str) {
+        self.emit(&Event::WatchWarning(message));
     }
 
     /// Reports what ends the work on this host.

@@ -15,14 +15,16 @@ mod log;
 mod mail;
 mod progress;
 mod spec;
+mod status;
 mod syslog;
 mod table;
 
 pub use counters::{Count, Counters, HostActivity};
 pub use debug::route_debug_messages;
-pub use event::{ChangeKind, Completion, Event, Fault, RunSummary, because_of};
+pub use event::{ChangeKind, Completion, Event, Fault, HostState, Lag, RunSummary, because_of};
 pub use log::{Folding, HostLog, Log, OutputError, OutputFormat, RuleLog};
 pub use mail::Mail;
 pub use progress::TerminalProbe;
 pub use spec::{Class, Classes, Facility, LogSpec, LogSpecError};
+pub use status::StatusBoard;
 pub use syslog::Syslog;

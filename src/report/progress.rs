@@ -35,6 +35,8 @@ pub struct Progress {
     /// The wave that is under way, and how many there are.
     wave: Mutex<(usize, usize)>,
     samples: Mutex<VecDeque<Sample>>,
+    /// A watcher's lines, which take the place of the rest.
+    pub status: Mutex<Option<Vec<String>>>,
 }
 
 /// How far the run had come at one moment.
@@ -51,7 +53,7 @@ impl Progress {
             ProgressStyle::with_template("{msg}").unwrap_or_else(|_| ProgressStyle::default_bar());
         let (area, started) = (ProgressBar::no_length().with_style(style), Instant::now());
         let samples = Mutex::new([Sample { at: started, bytes: 0, work: 0 }].into());
-        Self { terminal, area, started, wave: Mutex::default(), samples }
+        Self { terminal, area, started, wave: Mutex::default(), samples, status: Mutex::default() }
     }
 
     /// Takes the display away while `write` has the terminal.
@@ -67,7 +69,22 @@ impl Progress {
         Some((self.terminal.columns)()).filter(|columns| *columns > 0).unwrap_or(80)
     }
 
-    pub fn draw(&self, hosts: &Hosts) {
+    /// Says whether it has to be drawn again even if nothing happens.
+    pub fn draw(&self, hosts: &Hosts) -> bool {
+        let Some(lines) = &*lock(&self.status) else {
+            self.draw_run(hosts);
+            return true;
+        };
+        let is_asking = !(self.terminal.echoes)();
+        if !is_asking && !self.area.is_finished() {
+            let lines: Vec<_> =
+                lines.iter().map(|it| truncate_str(it, self.columns() - 1, "")).collect();
+            self.area.set_message(lines.join("\n"));
+        }
+        is_asking
+    }
+
+    fn draw_run(&self, hosts: &Hosts) {
         let total = |count| hosts.iter().map(|(_, counters)| counters.get(count)).sum::<u64>();
         let (work, all_work) = work_of_run(hosts);
         let now = Sample { at: Instant::now(), bytes: total(Count::Bytes), work };

@@ -13,6 +13,7 @@ mod mounts;
 mod policy;
 mod session;
 mod survey;
+mod watching;
 
 pub use joining::join;
 pub use policy::{CommandPolicy, ServerPolicy};

@@ -3,6 +3,7 @@
 use super::answers::FileServer;
 use super::log::ServerLog;
 use super::policy::ServerPolicy;
+use super::watching::HostWatch;
 use super::{answers, joining, survey};
 use crate::apply::applier::{Applier, CommitResult};
 use crate::apply::{ApplyContext, StoredJournal, UndoPreview, history, relock_abandoned, undo};
@@ -11,10 +12,10 @@ use crate::content::{codec, key_of};
 use crate::fs::{ResolvedPath, ResolvedRoot, accounts, locate, machine};
 use crate::hooks::{CommandExit, HookRunner, NoticeSink, Owed, Shell, WorkDir};
 use crate::job::{
-    Filter, Flag, Hooks, JournalId, Notice, Options, Root, RunInfo, Streams, UndoMode,
+    Filter, Flag, Focus, Hooks, JournalId, Notice, Options, Root, RunInfo, Streams, UndoMode,
     UndoProgress, UndoResult,
 };
-use crate::model::{Bytes, Outcome, RelPath, annotate, cause, hex, printable};
+use crate::model::{Bytes, Outcome, Place, RelPath, RootId, annotate, cause, hex, printable};
 use crate::protocol::framed::{
     Compression, Data, Features, Greeting, Hello, Receiver, Reply, Request, RuleError, RuleStart,
     Sender, VERSIONS, in_batches, split,
@@ -22,6 +23,7 @@ use crate::protocol::framed::{
 use crate::protocol::{Port, ping_interval};
 use crate::report::{ChangeKind, Event, Fault};
 use crate::sys::Rendezvous;
+use std::collections::HashMap;
 use std::io;
 use std::time::{Duration, Instant};
 
@@ -81,6 +83,8 @@ struct OpenRule {
     files: FileServer,
     /// Whether a root is there to be changed; a rule that only verifies runs no commands.
     changes: bool,
+    /// For the next survey.
+    focus: HashMap<RootId, Focus>,
 }
 
 struct ServerSession<'a> {
@@ -94,6 +98,7 @@ struct ServerSession<'a> {
     journals: Option<Vec<StoredJournal>>,
     undo_preview: UndoPreview,
     rendezvous: Option<Rendezvous>,
+    watch: Option<HostWatch>,
 }
 
 fn seconds(count: u32) -> Option<Duration> {
@@ -135,6 +140,7 @@ pub fn serve_framed(port: Port, policy: &ServerPolicy) -> io::Result<()> {
         journals,
         undo_preview,
         rendezvous,
+        watch: None,
     };
     let result = session.run();
     session.rule = None;
@@ -213,9 +219,15 @@ impl ServerSession<'_> {
                     open.add_root(&root, self.policy)?;
                 }
             }
+            Request::Focus(places) => {
+                for (Place { root, path }, extent) in places {
+                    context.tree(root)?;
+                    open.focus.entry(root).or_default().add(&path, extent);
+                }
+            }
             Request::Survey(roots) => survey::answer(
                 context,
-                roots,
+                (roots, std::mem::take(&mut open.focus)),
                 replies.features,
                 &mut self.receiver,
                 &mut replies.sender,
@@ -293,7 +305,11 @@ impl ServerSession<'_> {
                 applier.sync(replies)?;
                 replies.send(&Reply::Synced)?;
             }
-            request @ (Request::Begin(_) | Request::Run { .. } | Request::AllowChannels(_)) => {
+            request @ (Request::Begin(_)
+            | Request::Run { .. }
+            | Request::AllowChannels(_)
+            | Request::Watch(_)
+            | Request::News) => {
                 return self.handle_without_rule(request);
             }
         }
@@ -310,6 +326,19 @@ impl ServerSession<'_> {
                 let channels = self.replies.sender.channels();
                 self.rendezvous = joining::listen(secret, channels, self.policy).ok();
                 Ok(())
+            }
+            Request::Watch(trees) => {
+                self.watch = None;
+                if !trees.is_empty() {
+                    let client = self.replies.sender.pinger();
+                    self.watch = Some(HostWatch::start(trees, &self.policy.access, client)?);
+                }
+                Ok(())
+            }
+            Request::News => {
+                let news = self.watch.as_ref().map_or(Ok(Vec::new()), HostWatch::take_news)?;
+                let encoded_len = |news: &_| codec::to_bytes(news).len();
+                Ok(in_batches(&mut self.replies.sender, news, encoded_len, Reply::News)?)
             }
             // The client sent these before it learnt that the rule was refused.
             _ => Ok(()),
@@ -390,6 +419,7 @@ impl ServerSession<'_> {
             files: FileServer::new(context.clone(), self.hello.features),
             applier: Applier::new(context, runner),
             changes: false,
+            focus: HashMap::new(),
         });
         Ok(())
     }

@@ -5,7 +5,7 @@ use crate::apply::ApplyContext;
 use crate::content::{NameKey, Summary, SummaryFields, summarise};
 use crate::fs::Labels;
 use crate::fs::{Cursor, MOUNT_POINT, Mounts, ResolvedRoot, Scan, StaleTemps, Visitor, accounts};
-use crate::job::Flag;
+use crate::job::{Flag, Focus};
 use crate::model::{Entry, Found, Listing, Place, RelPath, RootId, lock};
 use crate::protocol::framed::Features;
 use crate::protocol::framed::{DirKey, Finding, Outline, Packer, Receiver, Reply, Request, Sender};
@@ -43,6 +43,8 @@ pub fn misplaced() -> io::Error {
 
 struct Surveyor<'a> {
     context: &'a ApplyContext,
+    /// For the roots of which only a part is asked about.
+    focus: HashMap<RootId, Focus>,
     outlines: OnceLock<Outlines>,
     /// Listings that were ready before the outlines came.
     early: Mutex<Vec<(RootId, Listing)>>,
@@ -74,7 +76,7 @@ fn may_delete_from(tree: &ResolvedRoot) -> bool {
 
 pub fn answer(
     context: &ApplyContext,
-    roots: Range<u32>,
+    (roots, focus): (Range<u32>, HashMap<RootId, Focus>),
     features: Features,
     receiver: &mut Receiver,
     sender: &mut Sender,
@@ -86,7 +88,7 @@ pub fn answer(
     let out = Mutex::new(Ok(Packer::new(sender, Reply::Findings, None)));
     let (outlines, early, mounts, links) = Default::default();
     let volumes = features.has(Features::HOSTS).then(|| VolumeTeller::new(context));
-    let surveyor = Surveyor { context, outlines, early, mounts, out, volumes, links };
+    let surveyor = Surveyor { context, focus, outlines, early, mounts, out, volumes, links };
     // A whole tree can be scanned while the client is still scanning its own. Otherwise the
     // outline must come first: it keeps the scan out of whatever else lies in the destination.
     let (whole, guided): (Vec<_>, Vec<_>) = trees.into_iter().partition(|(_, tree)| {
@@ -192,7 +194,9 @@ impl Surveyor<'_> {
             let Some((root, path)) = lock(&self.mounts).pop() else { return Ok(()) };
             let tree = &self.context.tree(root)?;
             if self.source_has(root, &path) {
-                self.scan_of(tree).walk(&path, &RootVisitor { surveyor: self, root, tree });
+                self.scan_of(tree)
+                    .within(self.focus.get(&root))
+                    .walk(&path, &RootVisitor { surveyor: self, root, tree });
             } else {
                 self.offer(root, Listing { path, entries: Err(MOUNT_POINT.into()) });
             }
@@ -202,8 +206,9 @@ impl Surveyor<'_> {
     fn scan(&self, trees: &[(RootId, Arc<ResolvedRoot>)]) {
         let (mut cursor, mut swept) = (Cursor::default(), HashSet::new());
         for (root, tree) in trees {
-            let scan = self.scan_of(tree);
+            let scan = self.scan_of(tree).within(self.focus.get(root));
             if !tree.options().has(Flag::Verify)
+                && !self.focus.contains_key(root)
                 && swept.insert((tree.root.base.clone(), tree.root.rest.parent()))
             {
                 self.tell(

@@ -9,6 +9,34 @@ pub const BASELINE: StateFormat = StateFormat { tag: *b"base", version: 1 };
 
 pub const INTENT: StateFormat = StateFormat { tag: *b"intn", version: 1 };
 
+pub const AMENDMENTS: StateFormat = StateFormat { tag: *b"amnd", version: 1 };
+
+/// A record of the log in which a watcher amends a baseline, so as not to write all of it.
+#[derive(Serialize, Deserialize)]
+pub enum AmendmentRecord {
+    /// The first. It has the last checksum of the baseline, and the log counts for no other.
+    Amends([u8; 8]),
+    /// A directory comes before its contents.
+    Rows(Vec<Amendment>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Amendment {
+    pub path: RelPath,
+    /// Absent if the baseline is to forget the path.
+    pub agreed: Option<AgreedVersions>,
+}
+
+/// As in a `BaselineRow`.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct AgreedVersions {
+    #[serde(with = "v1")]
+    pub here: Version,
+    #[serde(with = "v1")]
+    pub there: State,
+    pub agreement: Agreement,
+}
+
 /// The first record of a baseline.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct BaselineHeader {

@@ -14,9 +14,11 @@ mod opened_dirs;
 pub mod pair_catalog;
 pub mod record_file;
 pub mod runs;
+pub mod watchers;
 
 pub use baselines::{
-    Agreement, BASELINE, BaselineHeader, BaselineRow, INTENT, IntendedState, Intent,
+    AMENDMENTS, AgreedVersions, Agreement, Amendment, AmendmentRecord, BASELINE, BaselineHeader,
+    BaselineRow, INTENT, IntendedState, Intent,
 };
 pub use commands::{FAILED, FailedRecord, OWED, OwedRecord};
 pub use journals::{

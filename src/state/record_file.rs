@@ -7,7 +7,7 @@ use crate::model::cause;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::fs::{File, OpenOptions, TryLockError};
-use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -197,7 +197,28 @@ fn fill(input: &mut impl Read, bytes: &mut [u8]) -> Result<(), StateError> {
     })
 }
 
+/// A place between two records, from which a reader can go on.
+#[derive(Clone, Copy)]
+pub struct RecordPosition {
+    offset: u64,
+    chain: [u8; 8],
+}
+
 impl StateReader {
+    pub fn position(&mut self) -> io::Result<RecordPosition> {
+        Ok(RecordPosition { offset: self.input.stream_position()?, chain: self.chain })
+    }
+
+    pub fn seek(&mut self, position: RecordPosition) -> io::Result<()> {
+        self.chain = position.chain;
+        self.input.seek(io::SeekFrom::Start(position.offset)).map(drop)
+    }
+
+    /// Once the seal has been read, it stands for all of the file.
+    pub fn checksum(&self) -> [u8; 8] {
+        self.chain
+    }
+
     /// Nothing if there is no such file.
     pub fn open(path: &Path, format: StateFormat) -> Result<Option<Self>, StateError> {
         let mut input = match File::open(path) {

@@ -180,6 +180,12 @@ impl Recorder {
     }
 }
 
+impl Drop for Recorder {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
 #[test]
 fn a_run_of_version_1_opens_whole() {
     let RecordedRun { run, rules, effects } = read(&crate::fixture("state-1/run-record")).unwrap();

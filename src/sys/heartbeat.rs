@@ -99,11 +99,15 @@ impl Heartbeat {
                 return Ok(());
             }
             if let Some(limit) = limit.filter(|limit| started.elapsed() >= *limit) {
-                let message = format!("timed out after {} s of silence", limit.as_secs());
-                return Err(io::Error::new(io::ErrorKind::TimedOut, message));
+                return Err(timed_out(limit));
             }
         }
     }
+}
+
+pub fn timed_out(limit: Duration) -> io::Error {
+    let message = format!("timed out after {} s of silence", limit.as_secs());
+    io::Error::new(io::ErrorKind::TimedOut, message)
 }
 
 #[test]

@@ -12,6 +12,8 @@ mod process;
 mod rendezvous;
 mod signals;
 mod stream;
+mod wake;
+mod watch;
 
 pub use file::*;
 pub use heartbeat::*;
@@ -20,3 +22,5 @@ pub use process::*;
 pub use rendezvous::*;
 pub use signals::*;
 pub use stream::*;
+pub use wake::*;
+pub use watch::*;

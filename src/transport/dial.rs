@@ -113,10 +113,8 @@ impl Dialer {
 
     pub fn new(shell: RemoteShell, server: Option<Bytes>, timeout: u32) -> Self {
         let (throttle, logging, reserve, streams, retry) = Default::default();
-        let started = sys::now();
-        let who = format!("{}@{}", machine::login(), machine::host_name()).into();
         Self {
-            run: Run { id: RunId::new(started, machine::random()), started, who },
+            run: Self::new_run(),
             retry,
             cancel: Cancel::default(),
             shell,
@@ -129,6 +127,13 @@ impl Dialer {
             reserve,
             streams,
         }
+    }
+
+    /// A run that starts now.
+    pub fn new_run() -> Run {
+        let started = sys::now();
+        let who = format!("{}@{}", machine::login(), machine::host_name()).into();
+        Run { id: RunId::new(started, machine::random()), started, who }
     }
 
     pub fn idle_timeout(&self) -> Option<Duration> {

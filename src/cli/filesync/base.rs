@@ -253,6 +253,7 @@ impl BaseRun<'_> {
         });
         let unify = if arguments.everything { Unify::Always } else { Unify::Never };
         let pair = Pair {
+            watch: None,
             gitignore: None,
             root: RootId(0),
             names: base.sides.each_ref().map(BaseDir::name),

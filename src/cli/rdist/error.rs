@@ -3,6 +3,7 @@
 use crate::config::distfile::{
     DefinitionError, HostListError, HostSelectionError, InlineRuleError, SelectionError,
 };
+use crate::fleet::watch::{Unwatchable, WatchError};
 use crate::fs::read::ReadTextError;
 use crate::job::{OptionError, TextError};
 use crate::model::{Bytes, cause};
@@ -40,6 +41,14 @@ pub enum RdistError {
     NoJournalledRule,
     #[error("nothing to undo: no host is selected")]
     NoHostToUndo,
+    #[error(transparent)]
+    Unwatchable(#[from] Unwatchable),
+    #[error(transparent)]
+    Watch(#[from] WatchError),
+    #[error("nothing to watch: no host is selected")]
+    NoHostToWatch,
+    #[error("with --watch, --max-failures needs --waves")]
+    MaxFailuresInWatch,
     #[error("no host was checked")]
     NoHostChecked,
     #[error("--interactive is for two-way rules, and there is none")]

@@ -70,9 +70,28 @@ pub struct Distfile {
     pub jobs: Vec<Job>,
     variables: Variables,
     statements: Statements,
+    /// What the jobs were made from: the variables of the command line, and the statements.
+    given: Variables,
+    definitions: Vec<Definition>,
 }
 
 impl Distfile {
+    pub fn given_variables(&self) -> Variables {
+        self.given.clone()
+    }
+
+    /// Makes the jobs again from the text as it was read, with what its wildcards match now.
+    pub fn match_again(&mut self, edits: &[OptionEdit]) -> Result<(), TextError> {
+        let mut reader =
+            RuleReader { variables: self.given.clone(), edits, repeats: HashMap::new() };
+        self.jobs.clear();
+        for definition in &self.definitions {
+            self.jobs
+                .extend(reader.take(definition).map_err(|error| self.statements.explain(error))?);
+        }
+        Ok(())
+    }
+
     pub(super) fn members(&mut self, variable: &[u8]) -> Result<Vec<Bytes>, TextError> {
         self.variables.members(variable).map_err(|error| self.statements.explain(error))
     }
@@ -84,16 +103,15 @@ pub fn read_distfile(
     variables: Variables,
     edits: &[OptionEdit],
 ) -> Result<Distfile, TextError> {
+    let given = variables.clone();
     let mut reader = RuleReader { variables, edits, repeats: HashMap::new() };
-    let (mut statements, mut jobs) = (Statements::of(text), Vec::new());
+    let (mut statements, mut jobs, mut definitions) =
+        (Statements::of(text), Vec::new(), Vec::new());
     while let Some(definition) = statements.next()? {
-        let read = match definition {
-            Definition::Variable(name, value) => reader.variables.define(&name, value),
-            Definition::Rule(rule) => reader.job(&rule).map(|job| jobs.push(job)),
-        };
-        read.map_err(|error| statements.explain(error))?;
+        jobs.extend(reader.take(&definition).map_err(|error| statements.explain(error))?);
+        definitions.push(definition);
     }
-    Ok(Distfile { jobs, variables: reader.variables, statements })
+    Ok(Distfile { jobs, variables: reader.variables, statements, given, definitions })
 }
 
 /// The job of `-c name ... [login@]host[:dest]`.
@@ -134,13 +152,23 @@ pub fn from_arguments(
     let rule =
         ParsedRule { label: None, sources, verb: Verb::Push, object, commands: vec![install] };
     let mut reader = RuleReader { variables, edits, repeats: HashMap::new() };
-    let statements = Statements::default();
+    let (statements, given) = (Statements::default(), reader.variables.clone());
     let job =
         reader.job(&rule).map_err(|error| InlineRuleError::Rule(statements.explain(error)))?;
-    Ok(Distfile { jobs: vec![job], variables: reader.variables, statements })
+    let definitions = vec![Definition::Rule(rule)];
+    Ok(Distfile { jobs: vec![job], variables: reader.variables, statements, given, definitions })
 }
 
 impl RuleReader<'_> {
+    fn take(&mut self, definition: &Definition) -> Result<Option<Job>, SyntaxError> {
+        match definition {
+            Definition::Variable(name, value) => {
+                self.variables.define(name, value.clone()).map(|()| None)
+            }
+            Definition::Rule(rule) => self.job(rule).map(Some),
+        }
+    }
+
     fn job(&mut self, rule: &ParsedRule) -> Result<Job, SyntaxError> {
         self.variables.empty_used = None;
         let words = self.variables.words(&rule.sources, Usage::Names)?;
@@ -206,7 +234,8 @@ impl RuleReader<'_> {
                 .or_default()
         };
         let repeats = job.hosts().iter().map(&mut count_repeat).max();
-        Ok(Job { key: RuleKey(key_of(&(key, repeats.unwrap_or(0)))), ..job })
+        let wildcards = sources.wildcards.iter().flat_map(glob::local_patterns).flatten().collect();
+        Ok(Job { key: RuleKey(key_of(&(key, repeats.unwrap_or(0)))), wildcards, ..job })
     }
 
     /// Adds the targets of one `install` to the job, and returns its destination.

@@ -32,7 +32,7 @@ enum DefinedIn {
 
 /// The variables that are defined so far. Each is defined once: a `-d` wins over the distfile, and
 /// a second definition there is a mistake. So a value that has been expanded stays right.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Variables {
     values: HashMap<Bytes, (Rc<List>, DefinedIn)>,
     expanded: HashMap<(Bytes, Usage), Rc<Vec<Vec<u8>>>>,

@@ -2,9 +2,10 @@
 
 use super::layout::{self as v1, Layout, layouts, own_layout};
 use crate::job::{
-    ChangeCounts, ChangeEffect, ChangedPath, Exceptions, Flag, Flush, Hook, HookKind, JournalId,
-    JournalSummary, Notice, Options, Pattern, Prefer, Reserve, Retry, Root, RuleIdentity, RuleKey,
-    Run, RunId, RunInfo, Stream, Streams, Timing, UndoMode, UndoProgress, UndoResult,
+    ChangeCounts, ChangeEffect, ChangedPath, Exceptions, Extent, Flag, Flush, Hook, HookKind,
+    JournalId, JournalSummary, Notice, Options, Pattern, Prefer, Reserve, Retry, Root,
+    RuleIdentity, RuleKey, Run, RunId, RunInfo, Stream, Streams, Timing, TreeId, UndoMode,
+    UndoProgress, UndoResult, WatchDepth, WatchedTree,
 };
 use crate::model::{Account, Bytes, ChangeId, Outcome, RelPath, State, Time};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -78,6 +79,10 @@ layouts! {
     enum Timing { AsReady, Atomic }
     enum UndoResult { NoJournal, LastRun }
     struct RuleKey([u8; 16]);
+    enum Extent { Entry, Tree }
+    enum WatchDepth { Everything, Matches }
+    struct WatchedTree { root: Root, exceptions: Exceptions, depth: WatchDepth }
+    struct TreeId(u32);
 }
 
 /// A flag's position here is its bit. A new one goes at the end, and older servers ignore it.

@@ -5,11 +5,12 @@ use super::message::Compression;
 use super::speed::LinkSpeed;
 use crate::content::{Coding, Compressor, Decompressor, Rate, codec};
 use crate::model::lock;
-use crate::protocol::port::{Input, Output, Port};
+use crate::protocol::port::{Input, Output, Port, lost};
 use crate::protocol::rate::RateMeter;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
@@ -32,6 +33,8 @@ mod kind {
     pub const ECHO: u8 = 5;
     /// No payload. The next frame is on the further channel that the second number names.
     pub const ELSEWHERE: u8 = 6;
+    /// No payload. A server that watches has news, and says so again until it is asked for them.
+    pub const NEWS: u8 = 7;
 }
 
 fn header(kind: u8, numbers: [usize; 3]) -> [u8; HEADER] {
@@ -95,6 +98,13 @@ impl Pinger {
             shared.signal(kind::ALIVE, 0);
         }
     }
+
+    /// It may be lost if a frame is under way.
+    pub fn announce_news(&self) {
+        if let Some(shared) = self.0.upgrade() {
+            shared.signal(kind::NEWS, 0);
+        }
+    }
 }
 
 /// Ends a connection from another thread than the one that is writing to it.
@@ -128,7 +138,7 @@ pub fn split(Port { input, output }: Port) -> (Sender, Receiver) {
     let written_at = Instant::now();
     (
         Sender { shared: shared.clone(), compressor: None, message, stored, written_at },
-        Receiver { input, shared, decompressor, rate_meter },
+        Receiver { input, shared, decompressor, rate_meter, has_news: false },
     )
 }
 
@@ -251,6 +261,14 @@ pub struct Receiver {
     shared: Arc<Shared>,
     decompressor: Decompressor,
     rate_meter: RateMeter,
+    has_news: bool,
+}
+
+/// What has ended a wait between exchanges.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IdleEnd {
+    Woken,
+    News,
 }
 
 /// A frame as it was stored.
@@ -297,7 +315,10 @@ impl Receiver {
                         pause = Some(Duration::from_micros(micros as u64 - 1));
                         continue;
                     }
-                    (signal @ (kind::ALIVE | kind::PROBE | kind::ECHO), [0, number, _]) => {
+                    (
+                        signal @ (kind::ALIVE | kind::PROBE | kind::ECHO | kind::NEWS),
+                        [0, number, _],
+                    ) => {
                         self.signalled(signal, number);
                         continue;
                     }
@@ -311,6 +332,29 @@ impl Receiver {
             let message_itself = codec::decode(&payload[..message])?;
             return Ok(Some((message_itself, Data { payload, start: message })));
         }
+    }
+
+    /// Waits while no message is due, until `waker` is readable or the peer has news.
+    pub(super) fn idle(
+        &mut self,
+        waker: BorrowedFd<'_>,
+        silence: Option<Duration>,
+    ) -> io::Result<IdleEnd> {
+        while !std::mem::take(&mut self.has_news) {
+            if !self.input.await_either(waker, silence)? {
+                return Ok(IdleEnd::Woken);
+            }
+            let header = self.input.bytes(HEADER)?;
+            match (header[0], numbers(&header)) {
+                (
+                    signal @ (kind::ALIVE | kind::PROBE | kind::ECHO | kind::NEWS),
+                    [0, number, _],
+                ) => self.signalled(signal, number),
+                // A server speaks unasked only to say that it is ending.
+                _ => return Err(lost()),
+            }
+        }
+        Ok(IdleEnd::News)
     }
 
     fn read_elsewhere(&self, channel: usize) -> io::Result<StoredFrame> {
@@ -342,8 +386,9 @@ impl Receiver {
         }
     }
 
-    fn signalled(&self, signal: u8, number: usize) {
+    fn signalled(&mut self, signal: u8, number: usize) {
         match signal {
+            kind::NEWS => self.has_news = true,
             kind::PROBE => self.shared.signal(kind::ECHO, 0),
             kind::ECHO => lock(&self.shared.speed).probe_echoed(),
             _ if number > 0 => {

@@ -1,13 +1,18 @@
 //! The client's end of a framed connection.
 
 use super::channels::{ChannelSecret, ExtraChannels};
-use super::frame::{Control, Data, Receiver, Sender, split};
-use super::message::{Compression, Features, Greeting, Hello, Reply, Request, RuleStart, VERSIONS};
+use super::frame::{Control, Data, IdleEnd, Receiver, Sender, split};
+use super::message::{
+    Compression, Features, Greeting, Hello, Reply, Request, RuleStart, VERSIONS, WatchNews,
+};
 use super::packer::in_batches;
-use crate::job::{Flag, Job, Retry, Root, Run, RunInfo, Timing};
-use crate::model::{Bytes, Location, cause, join, printable};
+use crate::job::{Flag, Focus, Job, Retry, Root, Run, RunInfo, Timing, WatchedTree};
+use crate::model::{Bytes, Location, Place, RootId, cause, join, printable};
 use crate::protocol::port::{Port, lost};
+use crate::protocol::rate::ping_interval;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fmt, io};
 
 /// Why the work on a rule ends early.
@@ -170,6 +175,36 @@ impl Link {
         }
     }
 
+    /// The rules from now on belong to this run.
+    pub fn begin_run(&mut self, run: Run) {
+        self.run = run;
+    }
+
+    /// Waits between exchanges, until `waker` is readable or the server has news.
+    pub fn idle(&mut self, waker: BorrowedFd<'_>) -> io::Result<IdleEnd> {
+        // An idle server has nothing to hang on, so three lost signs of life are enough.
+        let limit = |limit: Duration| limit.min(3 * ping_interval(None));
+        self.receiver.idle(waker, self.receiver.input.silence.map(limit))
+    }
+
+    /// Has the server watch these trees, and no others.
+    pub fn watch(&mut self, trees: Vec<WatchedTree>) -> Result<(), RuleError> {
+        self.exchange(|sender| sender.send(&Request::Watch(trees)), |_, _| Ok(()))
+    }
+
+    /// What has happened in the watched trees since the last time.
+    pub fn news(&mut self, mut take: impl FnMut(WatchNews)) -> Result<(), RuleError> {
+        self.exchange(
+            |sender| sender.send(&Request::News),
+            |reply, _| {
+                if let Reply::News(news) = reply {
+                    news.into_iter().for_each(&mut take);
+                }
+                Ok(())
+            },
+        )
+    }
+
     /// The refusal of something that the server's release does not have.
     pub fn too_old_for(&self, feature: &str) -> RuleError {
         let release = printable(self.greeting.release.as_bytes());
@@ -199,6 +234,13 @@ impl Link {
 pub fn declare_roots(sender: &mut Sender, roots: &[Root]) -> io::Result<()> {
     let encoded_len = |root: &Root| 600 + root.base.len() + root.rest.len() + root.source.len();
     in_batches(sender, roots.iter().cloned(), encoded_len, Request::Roots)
+}
+
+/// Limits the next survey of `root`, unless all of it is meant.
+pub fn declare_focus(sender: &mut Sender, root: RootId, focus: Option<&Focus>) -> io::Result<()> {
+    let paths = focus.into_iter().flat_map(Focus::paths);
+    let places = paths.map(|(path, extent)| (Place { root, path }, extent));
+    in_batches(sender, places, |(place, _)| place.path.len() + 16, Request::Focus)
 }
 
 fn finishes_soon<T>(thread: &std::thread::ScopedJoinHandle<'_, T>) -> bool {

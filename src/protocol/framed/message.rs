@@ -5,8 +5,8 @@ use super::channels::ChannelSecret;
 use crate::content::v1::{self, Layout, own_layout};
 use crate::content::{NameKey, Recipe, SharedRange, Signature, Summary, SummaryFields};
 use crate::job::{
-    Exceptions, Hook, JournalId, JournalSummary, Notice, Options, Pattern, Reserve, Root, RuleKey,
-    RunInfo, Streams, Timing, UndoMode, UndoResult,
+    Exceptions, Extent, Hook, JournalId, JournalSummary, Notice, Options, Pattern, Reserve, Root,
+    RuleKey, RunInfo, Streams, Timing, TreeId, UndoMode, UndoResult, WatchedTree,
 };
 use crate::model::{
     Account, Bytes, Digest, Entry, FileError, Found, Location, Name, Op, Piece, Place, Privileges,
@@ -33,8 +33,11 @@ impl Features {
     /// `Revised`, the action `Respell` and the notice `FoundInstead`.
     pub const HOSTS: Self = Self(8);
     /// Further ssh sessions can join the connection: the request `AllowChannels`.
-    pub const CHANNELS: Self = Self(64);
-    pub const ALL: Self = Self(15 | Self::CHANNELS.0);
+    pub const CHANNELS: Self = Self(16);
+    /// The server surveys a part of a tree, and watches trees: the requests from `Focus` to `News`,
+    /// the reply `News`, and the frame that announces news.
+    pub const WATCH: Self = Self(32);
+    pub const ALL: Self = Self(63);
     /// Within one machine, compression and deltas cost more than they save.
     pub const LOCAL: Self = Self(Self::ALL.0 & !(Self::ZSTD.0 | Self::DELTA.0));
 
@@ -203,6 +206,20 @@ pub enum Request {
     Confuses(#[serde(with = "v1")] Vec<(Place, Name)>),
     /// Has the server take the channels that come with a ticket of this secret. It needs no rule.
     AllowChannels(ChannelSecret),
+    /// Limits the next survey of a root to these paths, and to those of any further `Focus`.
+    Focus(#[serde(with = "v1")] Vec<(Place, Extent)>),
+    /// Has the server watch these trees from now on, and no others. It needs no rule.
+    Watch(#[serde(with = "v1")] Vec<WatchedTree>),
+    /// Asks what has happened in them since the last time. It needs no rule.
+    News,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum WatchNews {
+    Changed(#[serde(with = "v1")] TreeId, RelPath, #[serde(with = "v1")] Extent),
+    /// The file is being written, and will be reported when it has settled.
+    Unsettled(#[serde(with = "v1")] TreeId, RelPath),
+    Warning(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -243,6 +260,7 @@ pub enum Reply {
     Confused(Vec<bool>),
     /// The file at this position of the next `Digests` was hashed as it is now, and not as listed.
     Revised(u32, #[serde(with = "v1")] State),
+    News(Vec<WatchNews>),
 }
 
 #[cfg(test)]

@@ -15,11 +15,11 @@ mod speed;
 mod survey;
 
 pub use channels::{ChannelSecret, EXTRA_CHANNELS, ExtraChannels, Ticket};
-pub use frame::{Data, Receiver, Sender, split};
-pub use link::{Link, RuleError, declare_roots, out_of_turn};
+pub use frame::{Data, IdleEnd, Pinger, Receiver, Sender, split};
+pub use link::{Link, RuleError, declare_focus, declare_roots, out_of_turn};
 pub use message::{
     Compression, DirKey, Features, Finding, Greeting, Hello, ListedFile, Outline, Reply, Request,
-    RuleStart, VERSIONS,
+    RuleStart, VERSIONS, WatchNews,
 };
 pub use packer::{Packer, in_batches};
 pub use survey::{Survey, SurveyItem};

@@ -20,7 +20,7 @@ use crate::model::{ChangeId, Found, Listing, Outcome, Place, Privileges, Role, R
 use crate::model::{Name, RelPath, Side, base_name, lookalikes};
 use crate::protocol::framed::{
     Features, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey, SurveyItem,
-    declare_roots, in_batches, out_of_turn,
+    declare_focus, declare_roots, in_batches, out_of_turn,
 };
 use crate::sync::transfer::{Attempt, ChangeRole, Transfer};
 use std::collections::{HashMap, HashSet};
@@ -89,6 +89,9 @@ impl<'a> FramedPush<'a> {
             (self.push, self.roots, self.link.greeting.privileges.clone());
         move |sender| {
             opening.map_or(Ok(()), |opening| opening(sender))?;
+            for root in pass.clone().map(RootId) {
+                declare_focus(sender, root, push.job.targets[root.index()].focus())?;
+            }
             sender.send(&Request::Survey(pass.clone()))?;
             let sources = push.sources();
             let dirs =

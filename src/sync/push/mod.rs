@@ -8,7 +8,8 @@
 //! into words. `stamp` is the rule that compares sources with a time stamp file. In gathering, the
 //! sources' contents come through `host_files`. `previewed_dirs` carries what a preview has to
 //! know from one of a host's rules to the next. `owners` checks the names in `owner=` and
-//! `group=`.
+//! `group=`. `lookalikes` settles names that a host may confuse, `sent` sees to it that all hosts
+//! get the same version of a busy file, and `watching` has what only a watcher's runs need.
 
 pub mod classic;
 mod compare;
@@ -32,6 +33,7 @@ mod source;
 mod stamp;
 mod step;
 mod tree;
+mod watching;
 
 pub use host_files::HostFiles;
 pub use previewed_dirs::PreviewedDirs;

@@ -44,6 +44,10 @@ pub struct Plan {
     pub volumes: Volumes,
     /// What the host will not keep of that which the steps bring.
     pub losses: Losses,
+    /// In a watcher's run, where the host has listed a name that is out of focus.
+    pub dirs_with_lookalikes: Vec<Place>,
+    /// Whether `inplace` has met a file with several names on the host.
+    pub may_write_through_links: bool,
 }
 
 impl Plan {
@@ -204,6 +208,14 @@ impl<'a> Planner<'a> {
 
     pub fn directory(&mut self, root: RootId, mut host: Listing) {
         let source = &self.context.sources.all[root.index()];
+        if let Some(focus) = self.context.job.targets[root.index()].focus()
+            && host
+                .readable()
+                .iter()
+                .any(|it| focus.extent_of(&host.path.child(&it.name)).is_none())
+        {
+            self.plan.dirs_with_lookalikes.push(Place { root, path: host.path.clone() });
+        }
         let options = self.context.options(root);
         let Some(dir) = source.listing_at(&host.path) else {
             return self.removals.only_on_host(root, host, options);
@@ -244,6 +256,9 @@ impl<'a> Planner<'a> {
         let keeps = self.plan.volume_of(item, sources).keeps;
         let verdict = compare(source, host, contents, self.context.criteria(item.root), &keeps);
         let host = host.and_then(Found::state);
+        self.plan.may_write_through_links |= verdict == Verdict::Put
+            && host.is_some_and(State::is_hard_linked)
+            && self.context.options(item.root).has(Flag::InPlace);
         if verdict == Verdict::NeedsDigests {
             return self.undecided.extend(host.map(|host| (item, host.clone())));
         }

@@ -7,7 +7,9 @@ use super::removals::{count_forced, except_if_protected};
 use super::reporter::StepReporter;
 use super::sent::DIFFERS_BETWEEN_HOSTS;
 use super::session::{Push, PushSession, Voter};
+use super::source::SourceItem;
 use super::step::{Existing, Step, StepKind};
+use super::watching::{PassPlan, check_focus, hold_deletions};
 use crate::fs::machine;
 use crate::job::{
     ChangedPath, Filter, Flag, HookKind, Hooks, Job, NfsCheck, Origin, PreviewOrigin, Root, Scope,
@@ -18,6 +20,7 @@ use crate::protocol::framed::{Features, RuleError};
 use crate::report::{Event, Fault, RuleLog};
 use crate::state::RuleEffect;
 use crate::sync::push::classic::ClassicPush;
+use crate::sync::watched::Coverage;
 use crate::transport::Peer;
 use std::collections::HashSet;
 use std::ops::Range;
@@ -77,7 +80,8 @@ impl<'a> Push<'a> {
     ) -> Result<(PushContext<'s>, Deletions), RuleError> {
         let (first_step, first_removal) = (plan.steps.len(), plan.to_remove.len());
         let context = session.plan(pass, plan)?;
-        let (mut deletions, mut blocked) = (Deletions::default(), Vec::new());
+        let (mut deletions, mut blocked, mut forced) =
+            (Deletions::default(), Vec::new(), Vec::new());
         let mut count = |root: RootId, entries| match self.job.targets[root.index()].preview {
             PreviewOrigin::CommandLine => deletions.by_the_run += entries,
             PreviewOrigin::Rule => deletions.only_verified += entries,
@@ -108,7 +112,10 @@ impl<'a> Push<'a> {
                     }
                 }
                 match count_forced(&listings, name) {
-                    Ok(entries) => count(item.root, entries),
+                    Ok(entries) => {
+                        count(item.root, entries);
+                        forced.push((item, entries));
+                    }
                     Err(why) => {
                         plan.errors.push((context.host_name(&dir), why.about("cannot update")));
                         blocked.push(*step);
@@ -119,7 +126,7 @@ impl<'a> Push<'a> {
         if !blocked.is_empty() {
             plan.steps.retain(|step| !blocked.contains(step));
         }
-        Ok((context, deletions))
+        Ok((context, Deletions { forced, ..deletions }))
     }
 
     /// How many entries the rule would delete, as things stand. Nothing is changed or reported.
@@ -163,8 +170,18 @@ impl<'a> Push<'a> {
         let (mut plan, mut last, mut only_verified) = (Plan::default(), None, 0);
         let (hooks, mut would_change) = (Hooks::new(&self.job.hooks), Vec::new());
         for pass in self.job.passes() {
-            let first_step = plan.steps.len();
+            let (first_step, first_removal) = (plan.steps.len(), plan.to_remove.len());
             let (context, deletions) = self.plan(&mut *session, pass, &mut plan)?;
+            if let Some(watched) = self.watched {
+                let pass = &mut PassPlan { plan: &mut plan, first_step, first_removal };
+                check_focus(watched, &context, pass);
+                if watched.is_too_narrow() {
+                    return session.abort();
+                }
+                if let Err(stop) = hold_deletions(watched, &context, pass, &deletions.forced) {
+                    return session.abort().and(Err(stop));
+                }
+            }
             if last.is_none() {
                 context.sources.report_errors(self.log);
             }
@@ -205,7 +222,9 @@ impl<'a> Push<'a> {
             self.log.emit(&Event::Command { kind: HookKind::Cmdspecial, command });
         }
         let Some(context) = last else { return Ok(()) };
-        self.warn_of_unknown_paths(&context, &plan);
+        if self.watched.is_none_or(|watched| watched.coverage == Coverage::Whole) {
+            self.warn_of_unknown_paths(&context, &plan);
+        }
         self.check_same_versions(&context, &plan);
         session.finish(&context, &plan, voter)?;
         context.sources.report_warnings(self.log);
@@ -324,4 +343,6 @@ struct Deletions {
     by_the_run: usize,
     /// Beneath sources that the distfile itself only verifies.
     only_verified: usize,
+    /// The directories that `force` would replace, each with the number of its entries.
+    forced: Vec<(SourceItem, usize)>,
 }

@@ -1,9 +1,9 @@
 //! Scans each source and each common layer once, and keeps what all of a rule's hosts share.
 
-use super::tree::{EntryOrigin, SourceTree};
+use super::tree::{EntryOrigin, SourceTree, entry_in};
 use crate::content::Signature;
 use crate::fs::{Cursor, GitIgnore, Labels, ResolvedRoot, Scan, StaleTemps, WorkTrees};
-use crate::job::{Filter, Flag, Job, Layer, LayerSharing, Layers, Root, Scope};
+use crate::job::{Filter, Flag, Job, Layer, LayerSharing, Layers, Narrowing, Root, Scope, Target};
 use crate::model::{
     Bytes, Digest, FileError, Found, Listing, RelPath, RootId, State, join, lock, tidy,
 };
@@ -44,6 +44,7 @@ pub struct SourceLayer {
     gitignore: Option<GitIgnore>,
     /// The rule's exceptions, where the server has not been told of them.
     filter: Option<Arc<Filter>>,
+    narrowing: Option<Arc<Narrowing>>,
 }
 
 impl SourceLayer {
@@ -68,7 +69,12 @@ impl SourceLayer {
     /// Nothing if the source does not exist.
     fn scan(&self, filter: &Filter, cursor: &mut Cursor) -> Option<(Found, Vec<Listing>)> {
         let scan = Scan::new(&self.root, filter, StaleTemps::Leave).with_labels(Labels::Read);
+        let scan = scan.within(self.narrowing.as_ref().map(|part| &part.focus));
+        let unsettled = self.narrowing.as_ref().map_or(&[][..], |part| &part.unsettled);
         let mut top = scan.look(cursor, &RelPath::ROOT)?;
+        if unsettled.contains(&RelPath::ROOT) && !top.is_dir() {
+            top = Found::Excepted;
+        }
         self.hide_ignored(b"", &mut top);
         if !top.is_dir() || self.root.options().has(Flag::NoDescend) {
             return Some((top, Vec::new()));
@@ -83,6 +89,11 @@ impl SourceLayer {
                     self.hide_ignored(&join(path, &entry.name), &mut entry.found);
                 }
             });
+        }
+        for (dir, name) in unsettled.iter().filter_map(RelPath::split) {
+            if let Some(found) = entry_in(&mut listings, dir, name).filter(|it| !it.is_dir()) {
+                *found = Found::Excepted;
+            }
         }
         Some((top, listings))
     }
@@ -139,21 +150,28 @@ impl SharedScans {
         })
     }
 
-    fn layer(&self, root: &Root, sharing: LayerSharing, cancel: &Cancel) -> SourceLayer {
+    fn layer(
+        &self,
+        target: &Target,
+        root: &Root,
+        sharing: LayerSharing,
+        cancel: &Cancel,
+    ) -> SourceLayer {
         let gitignore =
             root.options.has(Flag::GitIgnore).then(|| self.work_trees.rules_for(&root.source));
-        SourceLayer { root: ResolvedRoot::source(root, cancel), sharing, gitignore, filter: None }
+        let (root, narrowing) = (ResolvedRoot::source(root, cancel), target.narrowing.clone());
+        SourceLayer { root, sharing, gitignore, filter: None, narrowing }
     }
 
     /// Scans a source that has no layers. All its hosts share the result as a whole.
     pub(super) fn plain(
         &self,
-        root: &Root,
+        target: &Target,
         filter: &Filter,
         cursor: &mut Cursor,
         cancel: &Cancel,
     ) -> (SourceTree, Vec<SourceLayer>) {
-        let layer = self.layer(root, LayerSharing::Common, cancel);
+        let layer = self.layer(target, &target.root, LayerSharing::Common, cancel);
         let (top, listings) = layer.scan(filter, cursor).unwrap_or((missing(), Vec::new()));
         (SourceTree::new(0, top, listings), vec![layer])
     }
@@ -161,7 +179,7 @@ impl SharedScans {
     /// Lays one host's layers over each other.
     pub(super) fn layered(
         &self,
-        (id, root): (RootId, &Root),
+        (id, target): (RootId, &Target),
         layers: &Layers,
         cancel: &Cancel,
     ) -> (SourceTree, Vec<SourceLayer>) {
@@ -170,7 +188,8 @@ impl SharedScans {
         let open = |Layer { local, sharing, .. }: &Layer| {
             // With `/.` a link to a directory is followed, and anything else is an error.
             let mut layer = self.layer(
-                &Root { source: join(local, b".").into(), ..root.clone() },
+                target,
+                &Root { source: join(local, b".").into(), ..target.root.clone() },
                 *sharing,
                 cancel,
             );

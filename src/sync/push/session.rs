@@ -13,6 +13,7 @@ use crate::model::{Digest, FileError, Listing, Place, RootId, State};
 use crate::protocol::framed::RuleError;
 use crate::report::RuleLog;
 use crate::state::{Recorder, RuleEffect};
+use crate::sync::watched::WatchedRun;
 use crate::sys::Cancel;
 use std::io;
 use std::ops::Range;
@@ -107,6 +108,8 @@ pub struct Push<'a> {
     /// Present if all hosts must get the same contents.
     pub sent: Option<&'a SentVersions>,
     pub cancel: &'a Cancel,
+    /// Present in the runs of a watcher.
+    pub watched: Option<&'a WatchedRun<'a>>,
 }
 
 impl<'a> Push<'a> {

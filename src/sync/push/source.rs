@@ -115,6 +115,11 @@ impl LazySources {
         Self { shared, sources: OnceLock::new() }
     }
 
+    /// For a host that has only the common layers in common with these.
+    pub fn for_other_layers(&self) -> Self {
+        Self::new(self.shared.clone())
+    }
+
     pub fn is_scanned(&self) -> bool {
         self.sources.get().is_some()
     }
@@ -137,6 +142,8 @@ pub struct Sources {
     /// The names of each file that has several within one pass.
     pub families: Vec<Vec<SourceItem>>,
     pub linked: HashSet<SourceItem>,
+    /// Whether a file has names that are not among the sources.
+    pub has_missing_links: bool,
     /// Every owner that occurs, with the options under which it does.
     pub owners: Vec<(Options, Role, Account)>,
     /// What every host is to be told.
@@ -154,8 +161,8 @@ impl Sources {
         let (mut cursor, mut all) = (Cursor::default(), Vec::new());
         for (id, target) in (0..).map(RootId).zip(&job.targets) {
             let scanned = match target.layers() {
-                Some(layers) => shared.layered((id, &target.root), layers, cancel),
-                None => shared.plain(&target.root, &filter, &mut cursor, cancel),
+                Some(layers) => shared.layered((id, target), layers, cancel),
+                None => shared.plain(target, &filter, &mut cursor, cancel),
             };
             all.push(Source::new(&target.root, scanned));
         }
@@ -168,10 +175,19 @@ impl Sources {
 
     /// `all` has a source for each of the job's targets.
     pub fn new(job: &Job, all: Vec<Source>, shared: Arc<SharedScans>) -> Self {
-        let (families, linked, owners, errors, warnings) = Default::default();
+        let (families, linked, has_missing_links, owners, errors, warnings) = Default::default();
         let summaries = Memo::new(if job.hosts().len() > 1 { usize::MAX } else { 0 });
-        let mut sources =
-            Self { all, families, linked, owners, errors, warnings, summaries, shared };
+        let mut sources = Self {
+            all,
+            families,
+            linked,
+            has_missing_links,
+            owners,
+            errors,
+            warnings,
+            summaries,
+            shared,
+        };
         for pass in job.passes() {
             sources.review(job, pass);
         }
@@ -236,6 +252,7 @@ impl Sources {
         for family in families {
             let links = self.state(family[0]).map_or(0, |state| usize::from(state.stamp.links));
             let missing = links.saturating_sub(family.len());
+            self.has_missing_links |= missing > 0;
             if missing > 0 && !job.targets[family[0].root.index()].root.options.has(Flag::IgnLnks) {
                 warnings.push((
                     self.name(family[0]),

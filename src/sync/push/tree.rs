@@ -113,7 +113,7 @@ impl SourceTree {
     }
 }
 
-fn entry_in<'a>(listings: &'a mut [Listing], dir: &[u8], name: &[u8]) -> Option<&'a mut Found> {
+pub fn entry_in<'a>(listings: &'a mut [Listing], dir: &[u8], name: &[u8]) -> Option<&'a mut Found> {
     let dir = listings.binary_search_by(|listing| listing.path[..].cmp(dir)).ok()?;
     let entries = listings[dir].entries.as_mut().ok()?;
     let at = entries.binary_search_by(|entry| entry.name[..].cmp(name)).ok()?;

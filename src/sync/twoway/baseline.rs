@@ -1,5 +1,6 @@
 //! A pair's files in the state directory: its baseline, its lock, and its list of changes under way.
 
+use super::excerpts::{self, LOG_EXTENSION};
 use super::tree::{NodeId, SyncTree};
 use crate::content::key_of;
 use crate::fs::state_dir;
@@ -149,6 +150,7 @@ impl BaselineStore {
         if tree.unsaved {
             write(&self.path, &BaselineHeader { sides: self.sides.clone(), has_xattrs }, tree)?;
         }
+        record_file::remove(&self.path.with_extension(LOG_EXTENSION))?;
         let mut known = pair_catalog::get(&self.path);
         let former = self.stale.iter().flat_map(|path| pair_catalog::get(path).spellings);
         for spelling in former.chain([self.sides.clone()]) {
@@ -158,12 +160,23 @@ impl BaselineStore {
         }
         pair_catalog::set(&self.path, PairRecord { locations: self.locations.clone(), ..known })?;
         self.stale.iter().try_for_each(|path| remove(path))?;
+        self.forget_intents()
+    }
+
+    /// Whether a run has broken off, or something else is left that only a full run sees to.
+    pub(super) fn needs_full_run(&self) -> bool {
+        self.path.with_extension("intent").exists() || self.is_outdated() || !self.stale.is_empty()
+    }
+
+    /// To be called once what was announced is recorded.
+    pub(super) fn forget_intents(&self) -> io::Result<()> {
         record_file::remove(&self.path.with_extension("intent"))
     }
 }
 
 fn remove(baseline: &Path) -> io::Result<()> {
     record_file::remove(baseline)?;
+    record_file::remove(&baseline.with_extension(LOG_EXTENSION))?;
     record_file::remove(&baseline.with_extension("intent"))?;
     pair_catalog::remove(baseline)
 }
@@ -208,6 +221,7 @@ fn read(path: &Path) -> Result<SyncTree, StateError> {
             above.push(node);
         }
     }
+    excerpts::apply_log(path, reader.checksum(), &mut tree)?;
     Ok(tree)
 }
 

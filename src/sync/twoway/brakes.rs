@@ -5,12 +5,15 @@ use super::plan::{SyncAction, SyncPlan, SyncStep};
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::content::key_of;
 use crate::content::v1::V1;
-use crate::job::{PathSet, Pattern};
+use crate::job::{Extent, Focus, PathSet, Pattern};
 use crate::model::{Bytes, Side, Version, join};
+use crate::sync::deletion_brake::is_large_share;
 use std::collections::{HashMap, HashSet};
 
 pub enum Brakes {
     Distfile,
+    /// A watcher counts deletions by itself, over time. Its runs may have only this part of the tree.
+    Watch(Option<Focus>),
     /// filesync has two more: for a directory with contents, and for a listed one that is swapped.
     PackingRules {
         listed: Vec<Pattern>,
@@ -22,13 +25,14 @@ impl Brakes {
     pub fn release(&self) -> &'static str {
         match self {
             Self::Distfile => "--yes",
+            Self::Watch(_) => "a run by hand with --yes",
             Self::PackingRules { .. } => "-y",
         }
     }
 
     pub(super) fn listed(&self) -> &[Pattern] {
         match self {
-            Self::Distfile => &[],
+            Self::Distfile | Self::Watch(_) => &[],
             Self::PackingRules { listed } => listed,
         }
     }
@@ -42,7 +46,6 @@ impl Brakes {
         names: &[Bytes; 2],
         doubt: impl FnOnce() -> Option<BaselineDoubt>,
     ) -> Option<String> {
-        const FEWEST: usize = 4;
         // In a directory that is another one, what looks like a rename is a coincidence.
         let leaving = plan
             .steps
@@ -98,6 +101,7 @@ impl Brakes {
                 && tree.parent(node).is_some_and(|parent| device(parent) != device(node))
                 && held.peek().is_some()
                 && held.all(|child| tree[*child].seen[side] == Seen::Absent)
+                && !matches!(self, Self::Watch(Some(focus)) if focus.extent_of(&tree.path(node)) == Some(Extent::Entry))
         };
         if let Some((node, side)) = places().find(is_unmounted).filter(|_| deleted > 0) {
             let name = name(node, side);
@@ -119,7 +123,8 @@ impl Brakes {
         let emptied: HashSet<_> = removed().filter_map(|step| tree.parent(step.node)).collect();
         let dirs = removed().filter(|step| emptied.contains(&step.node)).count();
         match self {
-            _ if deleted >= FEWEST && deleted * 4 >= known => {
+            Self::Watch(_) => None,
+            _ if is_large_share(deleted, known) => {
                 Some(format!("{deleted} of {known} entries would be deleted"))
             }
             Self::PackingRules { .. } if dirs > 0 => {

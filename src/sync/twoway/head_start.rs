@@ -62,7 +62,7 @@ fn survey_here(
     let (tree, mut own) = (OnceLock::from(Mutex::new(tree)), dialer.connect_here().ok()?);
     let skipped = own.link().and_then(|link| {
         begin_here(link, job, root).ok()?;
-        survey::survey(link, RootId(0), &root[0].options, None, Side::Here, &tree).ok()
+        survey::survey(link, (RootId(0), None), &root[0].options, None, Side::Here, &tree).ok()
     });
     own.close(log);
     Some((std::mem::take(&mut *lock(tree.get()?)), intents, skipped?))

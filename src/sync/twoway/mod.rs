@@ -6,12 +6,14 @@
 //! may `review` it. `execute` carries it out, one side at a time (`update`), with the contents
 //! passed on by `sync::relay`. `run` is this course for one pair, and `rule` runs the pairs of a
 //! distfile's rule, which `wildcards` may add to. `losses` and `lookalikes` allow for a side that
-//! cannot keep an attribute, or that takes two names for the same.
+//! cannot keep an attribute, or that takes two names for the same. A watcher's runs add `watching`, and
+//! read and write only `excerpts` of the baseline.
 
 mod baseline;
 mod brakes;
 mod edit_times;
 mod events;
+mod excerpts;
 mod execute;
 mod head_start;
 mod intent;
@@ -32,6 +34,7 @@ mod run;
 mod survey;
 mod tree;
 mod update;
+mod watching;
 mod wildcards;
 
 pub use baseline::BaselineStore;
@@ -46,3 +49,5 @@ pub use review::PairFrontEnd;
 pub use roots::side_name;
 pub use rule::{RuleRun, SharedRuleState, Turns};
 pub use run::{Reconciled, SurveyOrder};
+pub use watching::{PairMemory, WatchedPairs};
+pub use wildcards::watched_on_host;

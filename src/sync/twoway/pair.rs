@@ -3,6 +3,7 @@
 use super::baseline::BaselineStore;
 use super::brakes::Brakes;
 use super::reconcile::ReconcilePolicy;
+use super::watching::PairWatch;
 use crate::fs::GitIgnore;
 use crate::job::Pattern;
 use crate::model::{Bytes, RootId, Side};
@@ -87,4 +88,5 @@ pub struct Pair<'a> {
     pub on_failure: OnFailure,
     pub preview: Preview,
     pub counters: Option<&'a Counters>,
+    pub watch: Option<PairWatch<'a>>,
 }

@@ -11,6 +11,7 @@ use super::reconcile::{ReconcilePolicy, Unify};
 use super::review::{PairFrontEnd, Review};
 use super::roots::{begin_here, roots, store};
 use super::run::SurveyOrder;
+use super::watching::{PairWatch, WatchedPairs};
 use super::wildcards;
 use crate::fs::WorkTrees;
 use crate::fs::machine;
@@ -68,6 +69,11 @@ impl SharedRuleState {
         (0..jobs.len()).map(state).collect()
     }
 
+    /// For a watcher, whose hosts take their turns as they come, by this lock.
+    pub fn taking_turns_by(lock: &Arc<Mutex<()>>) -> Self {
+        Self { client_files: Some(lock.clone()), ..Self::default() }
+    }
+
     /// Whether the client's side may be scanned before the rule's turn.
     pub fn stands_alone(&self) -> bool {
         self.client_files.is_none()
@@ -104,6 +110,8 @@ pub struct RuleRun<'a> {
     pub shared: &'a SharedRuleState,
     pub prompting: Prompting,
     pub preview: Preview,
+    /// Present in the runs of a watcher.
+    pub watched: Option<WatchedPairs<'a>>,
 }
 
 impl RuleRun<'_> {
@@ -154,7 +162,7 @@ impl RuleRun<'_> {
                 turns.end_round();
             }
             // Other hosts have brought something since.
-            if went_well && seen != self.shared.changes.load(SeqCst) {
+            if went_well && self.watched.is_none() && seen != self.shared.changes.load(SeqCst) {
                 self.turn(servers, may_remove, None, &mut turns, &mut reported)?;
             }
             drop(turns);
@@ -229,6 +237,14 @@ impl RuleRun<'_> {
         servers: &PairServers<'_>,
     ) -> Pair<'p> {
         let name = servers.links[Side::There].named(remote).name(&RelPath::ROOT);
+        let is_own = |target: &&Target| {
+            (&target.root.source, &target.root.base, &target.root.rest)
+                == (&remote.source, &remote.base, &remote.rest)
+        };
+        let own = self.watched.and_then(|_| self.job.targets.iter().find(is_own));
+        let narrowing = own.and_then(|target| target.narrowing.as_deref());
+        let watch = self.watched.map(|pairs| PairWatch { pairs, narrowing });
+        let focus = watch.and_then(|watch| watch.focus());
         let privileges = servers.links.each_ref().map(|link| link.greeting.privileges.clone());
         Pair {
             root: *id,
@@ -236,9 +252,10 @@ impl RuleRun<'_> {
             store: store(self.host, local, remote),
             policy: ReconcilePolicy::new(remote.options, Unify::AtFirst, privileges, None),
             consent: self.prompting.consent,
-            brakes: Brakes::Distfile,
+            brakes: watch.map_or(Brakes::Distfile, |_| Brakes::Watch(focus.cloned())),
+            watch,
             absence: absence.clone(),
-            picked: remote.only.first().map_or(&[], Vec::as_slice),
+            picked: remote.only.first().filter(|_| focus.is_none()).map_or(&[], Vec::as_slice),
             gitignore: local
                 .options
                 .has(Flag::GitIgnore)
@@ -276,8 +293,10 @@ impl RuleRun<'_> {
         if !self.job.wild_sources.is_empty() {
             await_turn();
         }
-        let (mut went_well, several) =
-            (true, self.job.hosts().len() > 1 && !self.job.only_verifies());
+        let (mut went_well, several) = (
+            true,
+            self.job.hosts().len() > 1 && !self.job.only_verifies() && self.watched.is_none(),
+        );
         for (at, declared) in self.declare(servers)?.iter().enumerate() {
             let named = servers.links[Side::There].named(&declared.roots[Side::There]);
             let mut front_end = RuleReporter {
@@ -390,6 +409,7 @@ impl PairFrontEnd for RuleReporter<'_> {
         let ask =
             |terminal: Terminal| self.run.log.host.log.exclusively(|| terminal.ask(&question));
         Terminal::open(&self.run.dialer.cancel)
+            .filter(|_| self.run.watched.is_none())
             .and_then(ask)
             .is_some_and(|answer| answer == "y" || answer == "yes")
     }

@@ -2,6 +2,7 @@
 
 use super::brakes::{self, Brakes};
 use super::events::SyncEvent;
+use super::excerpts::{BaselineIndex, Excerpt};
 use super::execute::{execute, put_in_order};
 use super::head_start::HeadStart;
 use super::pair::{Absence, Consent, Ends, Pair, PairError, Times};
@@ -10,12 +11,14 @@ use super::reconcile::reconcile;
 use super::review::{PairFrontEnd, Review};
 use super::survey::{self, Skipped, SkippedPaths};
 use super::tree::{NodeId, Seen, SyncTree};
+use super::watching::PairWatch;
 use super::{edit_times, listed, lookalikes};
-use crate::job::{Flag, Prefer};
+use crate::job::{Flag, Focus, Prefer};
 use crate::model::{Displaced, Location, RelPath, Side, cause, lock};
 use crate::protocol::framed::{Link, RuleError};
 use crate::report::Completion;
 use crate::state::{Intent, Lock, StateError};
+use crate::sync::deletion_brake::Admission;
 use crate::sync::losses::worth_a_warning;
 use crate::sync::push::Preview;
 use std::sync::{Mutex, OnceLock};
@@ -41,7 +44,7 @@ pub(super) fn joined<T>(thread: std::thread::ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
-impl Pair<'_> {
+impl<'a> Pair<'a> {
     fn only_verifies(&self) -> bool {
         self.policy.options.has(Flag::Verify)
     }
@@ -95,7 +98,21 @@ impl Pair<'_> {
                     .ok_or(PairError::Locked)?,
             ),
         };
-        let (mut tree, intents) = self.survey(&mut ends, front_end, start, &mut lock)?;
+        let (mut excerpt, mut part) = (None, None);
+        if let Some((watch, focus)) = self.watch.zip(self.focus()) {
+            let Some((tree, rows)) = self.excerpt(watch, focus) else {
+                watch.widen(&RelPath::ROOT);
+                return Ok(Reconciled::default());
+            };
+            (part, excerpt) = (Some(tree), Some(rows));
+        }
+        let (mut tree, intents) = self.survey(&mut ends, front_end, (start, part), &mut lock)?;
+        if let Some(watch) = self.watch {
+            watch.hide_unsettled(&mut tree);
+            if !watch.check_focus(&tree) {
+                return Ok(Reconciled::default());
+            }
+        }
         for intent in intents.iter() {
             intent.take_into_account(&mut tree);
         }
@@ -125,6 +142,9 @@ impl Pair<'_> {
         }
         for (node, conflict) in plan.conflicts.iter() {
             front_end.report(SyncEvent::of_conflict(&tree, *node, *conflict))
+        }
+        if let Some(watch) = self.watch {
+            watch.note_conflicts(&self.store.path, &tree, &plan);
         }
         let paths = tree.nodes().skip(1).filter(|node| !tree.is_hidden(*node)).count();
         let unknown = listed::unknown(self.brakes.listed(), &tree);
@@ -161,7 +181,7 @@ impl Pair<'_> {
         if let Ok(locations) = self.locate(&mut ends) {
             self.store.locations = locations;
         }
-        let saved = self.store.save(&tree, self.policy.options.has(Flag::Xattrs));
+        let saved = self.save(&tree, excerpt);
         let saved = saved.and_then(|()| if is_outdated { self.store.renew() } else { Ok(()) });
         saved.map_err(|error| {
             PairError::State(format!(
@@ -171,6 +191,35 @@ impl Pair<'_> {
             ))
         })?;
         Ok(Reconciled { paths, changed_here, unknown })
+    }
+
+    fn focus(&self) -> Option<&'a Focus> {
+        self.watch?.focus()
+    }
+
+    /// The baseline of the paths in focus, unless a run on the whole pair has to come first.
+    fn excerpt(&self, watch: PairWatch<'_>, focus: &Focus) -> Option<(SyncTree, Excerpt)> {
+        let mut memory = lock(watch.pairs.memory);
+        let index = memory.indexes.get_mut(&self.store.path)?;
+        (index.is_usable() && !self.store.needs_full_run()).then(|| index.excerpt(focus).ok())?
+    }
+
+    fn save(&self, tree: &SyncTree, excerpt: Option<Excerpt>) -> std::io::Result<()> {
+        let (path, mut memory) = (&self.store.path, self.watch.map(|it| lock(it.pairs.memory)));
+        if let Some(excerpt) = excerpt {
+            let index = memory.as_mut().and_then(|memory| memory.indexes.get_mut(path));
+            index.ok_or(std::io::ErrorKind::NotFound)?.amend(excerpt, tree)?;
+            return self.store.forget_intents();
+        }
+        self.store.save(tree, self.policy.options.has(Flag::Xattrs))?;
+        if let Some(memory) = &mut memory {
+            // Without an index, the next run is a full one too, and says what is wrong.
+            memory.indexes.remove(path);
+            memory
+                .indexes
+                .extend(BaselineIndex::new(path).ok().flatten().map(|it| (path.clone(), it)));
+        }
+        Ok(())
     }
 
     /// Makes the plan, lets the front end review it, and puts it to the brakes.
@@ -199,8 +248,11 @@ impl Pair<'_> {
             _ => self.brakes.warning(tree, &plan, &self.names, || self.store.doubt(tree)),
         };
         // The baseline of a match outlives a deletion on both sides, and may then be wrong.
-        let keeps_all = warning.is_some() || deletes_root;
+        let mut keeps_all = warning.is_some() || deletes_root;
         self.brake(warning, front_end)?;
+        if let Some(watch) = self.watch {
+            keeps_all |= watch.hold_deletions(tree, &mut plan, &self.names)? == Admission::Released;
+        }
         // A backup that was restored in place also lacks what was made since.
         let is_set_back = Side::BOTH.map(|to| {
             plan.steps.iter().any(|step| step.to == to && brakes::goes_back_in_time(tree, step))
@@ -245,15 +297,15 @@ impl Pair<'_> {
         &self,
         [here, there]: &mut Ends<'_>,
         front_end: &mut dyn PairFrontEnd,
-        start: SurveyOrder<'_, '_>,
+        (start, excerpt): (SurveyOrder<'_, '_>, Option<SyncTree>),
         held: &mut Option<Lock>,
     ) -> Result<(SyncTree, Vec<Intent>), PairError> {
-        let tree = OnceLock::new();
+        let (tree, focus) = (OnceLock::new(), self.focus());
         let look = |link: &mut Option<&mut Link>, side| -> Result<SkippedPaths, RuleError> {
             link.as_mut().map_or(Ok(Vec::new()), |link| {
                 survey::survey(
                     link,
-                    self.root,
+                    (self.root, focus),
                     &self.policy.options,
                     self.gitignore.as_ref(),
                     side,
@@ -264,7 +316,8 @@ impl Pair<'_> {
         let (intents, skipped) = std::thread::scope(|scope| {
             let theirs = scope.spawn(|| look(there, Side::There));
             let load = || {
-                let (loaded, intents) = self.load().map_or_else(
+                let loaded = excerpt.map_or_else(|| self.load(), |tree| Ok((tree, Vec::new())));
+                let (loaded, intents) = loaded.map_or_else(
                     |pair_error| (SyncTree::default(), Err(pair_error)),
                     |(tree, intents)| (tree, Ok(intents)),
                 );

@@ -4,14 +4,14 @@
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::content::{Summariser, Summary, SummaryFields};
 use crate::fs::GitIgnore;
-use crate::job::{Flag, Options};
+use crate::job::{Flag, Focus, Options};
 use crate::model::{
     Digest, FileError, Found, Kind, Listing, MAX_PATH, Name, Place, RootId, Side, State, Version,
     lock,
 };
 use crate::protocol::framed::{
     DirKey, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey, SurveyItem,
-    in_batches, out_of_turn,
+    declare_focus, in_batches, out_of_turn,
 };
 use std::collections::HashSet;
 use std::sync::{Mutex, OnceLock};
@@ -175,13 +175,14 @@ pub fn inherit(tree: &mut SyncTree) {
 /// Surveys one side into the tree, which may still be loading while the server starts to scan.
 pub fn survey(
     link: &mut Link,
-    root: RootId,
+    (root, focus): (RootId, Option<&Focus>),
     options: &Options,
     gitignore: Option<&GitIgnore>,
     side: Side,
     tree: &OnceLock<Mutex<SyncTree>>,
 ) -> Result<SkippedPaths, RuleError> {
     let ask = |sender: &mut Sender| {
+        declare_focus(sender, root, focus)?;
         sender.send(&Request::Survey(root.0..root.0 + 1))?;
         let dirs = outline(&lock(tree.wait()), side);
         in_batches(

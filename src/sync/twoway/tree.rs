@@ -43,6 +43,8 @@ pub struct SyncTree {
     versions: Vec<Version>,
     /// Whether the baseline differs from its file.
     pub unsaved: bool,
+    /// If this is an excerpt, how many other paths the baseline has.
+    pub known_elsewhere: usize,
     /// What each side's file systems can keep. The pair's root has the number 0 here.
     pub volumes: [Volumes; 2],
     /// The names of the files of which each side has a part.
@@ -59,7 +61,7 @@ impl Default for SyncTree {
             children: Vec::new(),
         };
         let (versions, volumes, partials) = Default::default();
-        Self { nodes: vec![root], versions, unsaved: false, volumes, partials }
+        Self { nodes: vec![root], versions, unsaved: false, known_elsewhere: 0, volumes, partials }
     }
 }
 
@@ -220,6 +222,13 @@ impl SyncTree {
         self[node].base = Some((versions.map(|version| self.store(version)), agreement));
     }
 
+    /// The same for a path that the baseline no longer has, nor anything beneath it.
+    pub fn restore_absence(&mut self, top: NodeId) {
+        for node in self.subtree(top).collect::<Vec<_>>() {
+            self[node].base = None;
+        }
+    }
+
     /// Records what the sides have now as agreed.
     pub fn settle(&mut self, node: NodeId, agreement: Agreement) {
         let now = self.now_id(node, Side::Here).zip(self.now_id(node, Side::There));
@@ -268,7 +277,7 @@ impl SyncTree {
 
     /// How many paths the baseline has beneath the root.
     pub fn known(&self) -> usize {
-        self.nodes.iter().skip(1).filter(|node| node.base.is_some()).count()
+        self.known_elsewhere + self.nodes.iter().skip(1).filter(|node| node.base.is_some()).count()
     }
 }
 

@@ -28,6 +28,12 @@ fn directories(wild: &WildSource) -> Result<Option<[Root; 2]>, RuleError> {
     Ok(Some([within(&here), there]))
 }
 
+/// The directory on the host in which matches of the wildcard may come and go, if there is one.
+pub fn watched_on_host(wild: &WildSource) -> Option<Root> {
+    let [_, there] = directories(wild).ok()??;
+    Some(Root { only: vec![vec![wild.pattern.clone()]], ..there })
+}
+
 fn target(wild: &WildSource, path: &RelPath) -> Result<Target, RuleError> {
     // A name that merely starts with the character must not be taken for a home.
     let plain = if path.starts_with(b"~") && wild.dir[0].is_empty() { &b"./"[..] } else { b"" };

@@ -66,6 +66,21 @@ fn is_echo(line: &[u8], request: &[u8]) -> bool {
 }
 
 impl ClassicClient {
+    /// Waits between rules until `waker` is readable. A classic server ends after a quarter of an
+    /// hour of silence, so it is told the client's name again now and then.
+    pub fn idle(&mut self, waker: std::os::fd::BorrowedFd<'_>) -> io::Result<()> {
+        loop {
+            match self.port.input.await_either(waker, Some(crate::protocol::ping_interval(None))) {
+                Ok(false) => return Ok(()),
+                Ok(true) => return Err(crate::protocol::lost()),
+                Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+                    self.configure(format!("H{}", crate::fs::machine::host_name()).as_bytes())?
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
     pub fn open(port: Port, hello: &Hello) -> io::Result<Self> {
         let mut client = Self { port, dialect: Dialect::OpenBsd, notices: Vec::new() };
         // Only OpenBSD's server knows this setting, and this is its default.
