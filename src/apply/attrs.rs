@@ -4,21 +4,22 @@ use super::context::ApplyContext;
 use crate::fs::{Grant, ResolvedPath, accounts, xattrs};
 use crate::job::Options;
 use crate::model::{Account, Capabilities, FILE_CAPABILITIES, Meta, Mode, Role, State, cause};
-use crate::sys::{self, FileType, Links, Stat};
+use crate::sys::{self, FileAt, FileType, Links, Stat};
 use std::io;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-/// A descriptor for what is at `name`, which must be of this type. Devices are not opened.
-pub fn hold(dir: BorrowedFd<'_>, name: &[u8], kind: FileType) -> io::Result<OwnedFd> {
-    let by_path = || sys::open_handle(dir, name, Links::Refuse);
-    let fd = match kind {
-        FileType::RegularFile | FileType::Directory => {
-            sys::open_to_read(dir, name, Links::Refuse).or_else(|_| by_path())?
-        }
-        _ => by_path()?,
+/// A descriptor for what is at `name`, which must be of this type, if the system has one for it.
+/// Devices are not opened.
+pub fn hold(dir: BorrowedFd<'_>, name: &[u8], kind: FileType) -> io::Result<Option<OwnedFd>> {
+    let opened = matches!(kind, FileType::RegularFile | FileType::Directory)
+        .then(|| sys::open_to_read(dir, name, Links::Refuse));
+    let held = match opened {
+        Some(Ok(fd)) => Some(fd),
+        _ => sys::open_handle(dir, name)?,
     };
-    match sys::fstat(&fd)?.file_type() == kind {
-        true => Ok(fd),
+    let file = FileAt { dir, name, fd: held.as_ref().map(AsFd::as_fd) };
+    match file.stat()?.file_type() == kind {
+        true => Ok(held),
         false => Err(io::Error::other("it was replaced during the run")),
     }
 }
@@ -36,22 +37,20 @@ pub fn are_set(state: &State, meta: &Meta, options: &Options) -> bool {
         && (meta.xattrs.is_none() || meta.xattrs == state.attrs.xattrs)
 }
 
-/// A file that is to get attributes: `fd`, which is `name` in `dir` and is or will be `at`.
+/// A file that is to get attributes, and is or will be `at`.
 pub struct AttrWriter<'a> {
     pub context: &'a ApplyContext,
     pub at: &'a ResolvedPath,
-    pub dir: BorrowedFd<'a>,
-    pub name: &'a [u8],
-    pub fd: BorrowedFd<'a>,
+    pub file: FileAt<'a>,
 }
 
 impl AttrWriter<'_> {
     /// The owner comes first, since chown clears setuid bits and capabilities. What the file system
     /// is known not to keep may fail: the client has been told of that, and warns.
     pub fn set(&self, meta: &Meta) -> io::Result<()> {
-        let stat = sys::fstat(self.fd)?;
+        let stat = self.file.stat()?;
         // A directory may be a mount point.
-        let within = if stat.is_dir() { self.fd } else { self.dir };
+        let within = self.file.fd.filter(|_| stat.is_dir()).unwrap_or(self.file.dir);
         let keeps = self.context.prober.capabilities(within, stat.device(), self.at.tree.options());
         let refused = self.own(meta, &stat, &keeps);
         let is_link = stat.file_type() == FileType::Symlink;
@@ -59,22 +58,22 @@ impl AttrWriter<'_> {
         if let Some(wanted) = &meta.xattrs {
             // An ordinary user sets attributes only with write permission.
             if !is_link && !stat.mode().has(Mode::OWNER_WRITE) && !accounts::is_root() {
-                sys::set_mode(self.fd, stat.mode().with(Mode::OWNER_WRITE))?;
+                self.file.set_mode(stat.mode().with(Mode::OWNER_WRITE))?;
                 mode.get_or_insert(stat.mode());
             }
-            xattrs::write(self.dir, self.name, wanted, &keeps)?;
+            xattrs::write(self.file.dir, self.file.name, wanted, &keeps)?;
         }
         if let Some(mode) = mode.filter(|_| !is_link) {
             let mode = refused.into_iter().fold(mode, |mode, role| mode.without_setid(role));
-            match sys::set_mode(self.fd, mode) {
+            match self.file.set_mode(mode) {
                 Err(_) if !keeps.keeps_all_modes() => {
-                    _ = sys::set_mode(self.fd, keeps.blend(mode, stat.mode()))
+                    _ = self.file.set_mode(keeps.blend(mode, stat.mode()))
                 }
                 other => other?,
             }
         }
         let Some(mtime) = meta.mtime else { return Ok(()) };
-        match sys::set_mtime(self.fd, self.dir, self.name, mtime) {
+        match self.file.set_mtime(mtime) {
             Err(_) if !keeps.times.holds(mtime) => Ok(()),
             other => other,
         }
@@ -112,14 +111,13 @@ impl AttrWriter<'_> {
             return refused;
         }
         // A staged file has none yet.
-        let is_live = self.at.anchored.path.split().is_some_and(|(_, name)| name == self.name);
+        let is_live = self.at.anchored.path.split().is_some_and(|(_, name)| name == self.file.name);
         let privileges = (is_live && meta.xattrs.is_none())
-            .then(|| xattrs::one(self.dir, self.name, FILE_CAPABILITIES));
-        let given =
-            sys::set_owner(self.fd, user, group).and_then(|()| match privileges.flatten() {
-                Some(privileges) => xattrs::put_back(self.dir, self.name, &privileges),
-                None => Ok(()),
-            });
+            .then(|| xattrs::one(self.file.dir, self.file.name, FILE_CAPABILITIES));
+        let given = self.file.set_owner(user, group).and_then(|()| match privileges.flatten() {
+            Some(privileges) => xattrs::put_back(self.file.dir, self.file.name, &privileges),
+            None => Ok(()),
+        });
         if let Err(error) = given {
             self.context.remark(format!("{}: chown failed: {}", self.at.name(), cause(&error)));
             refused.extend(user.map(|_| Role::User).into_iter().chain(group.map(|_| Role::Group)));

@@ -213,7 +213,7 @@ impl Staged {
                     Some(_) => lock(&context.side_effects).readonly_dirs.forget(&self.at.anchored),
                     None => {}
                 }
-                self.set_attrs(cursor, held.as_fd(), &meta)?;
+                self.set_attrs(cursor, held.as_ref().map(AsFd::as_fd), &meta)?;
             }
             StagedOp::Remove => match context.within(cursor, &self.at, remove) {
                 Err(error)

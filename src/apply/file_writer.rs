@@ -147,7 +147,7 @@ impl FileWriter {
         if self.zeros == Zeros::Holes {
             self.file.set_len(self.size)?;
         }
-        staged.set_attrs(cursor, self.file.as_fd(), &self.meta)?;
+        staged.set_attrs(cursor, Some(self.file.as_fd()), &self.meta)?;
         sys::close(self.file)
     }
 }

@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 
 /// Up to this many are flushed one by one, which does not wait for other programs' writes.
-/// More share one flush of their file system.
+/// More share one flush of their file system, where the system has that.
 const ONE_BY_ONE: usize = 16;
 
 fn open(cursor: &mut Cursor, anchored: &AnchoredPath) -> io::Result<OwnedFd> {
@@ -22,7 +22,7 @@ pub fn flush(context: &ApplyContext, paths: &[AnchoredPath]) -> io::Result<()> {
     context.access.heartbeat.during(|| {
         let mut flushed = HashSet::new();
         for anchored in paths {
-            if paths.len() <= ONE_BY_ONE
+            if (paths.len() <= ONE_BY_ONE || !sys::FLUSHES_FILE_SYSTEMS)
                 && let Ok(file) = open(&mut cursor, anchored)
             {
                 sys::flush(file)?;

@@ -14,16 +14,17 @@ use std::os::fd::{AsFd, BorrowedFd};
 /// Its owner may write to a read-only file, as it might replace it.
 fn open(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<File> {
     let held = attrs::hold(dir, name, FileType::RegularFile)?;
-    let found = sys::fstat(&held)?;
+    let held = sys::FileAt { dir, name, fd: held.as_ref().map(AsFd::as_fd) };
+    let found = held.stat()?;
     if found.mode().has(Mode::OWNER_WRITE)
         || accounts::is_root()
         || !accounts::acts_as(found.user())
     {
         return sys::open_to_overwrite(dir, name);
     }
-    sys::set_mode(held.as_fd(), found.mode().with(Mode::OWNER_WRITE))?;
+    held.set_mode(found.mode().with(Mode::OWNER_WRITE))?;
     let file = sys::open_to_overwrite(dir, name);
-    sys::set_mode(held.as_fd(), found.mode()).and(file)
+    held.set_mode(found.mode()).and(file)
 }
 
 impl Staged {
@@ -35,8 +36,9 @@ impl Staged {
         meta: &Meta,
     ) -> io::Result<()> {
         let copy = attrs::hold(dir, temp, FileType::RegularFile)?;
+        let copy = sys::FileAt { dir, name: temp, fd: copy.as_ref().map(AsFd::as_fd) };
         // Its own mode may not let even its owner read it.
-        let _ = sys::set_mode(copy.as_fd(), Mode::new(0o600));
+        let _ = copy.set_mode(Mode::new(0o600));
         // An interruption must not stop it half way, so it gets a heartbeat of its own.
         let (from, file) = (FileReader::at(dir, temp, &Heartbeat::default())?, open(dir, name)?);
         sys::reserve_room(&file, from.size)?;
@@ -47,8 +49,8 @@ impl Staged {
             if self.at.tree.options().flush == Flush::Nothing { Ok(()) } else { sys::flush(&file) }
         });
         written.map_err(|error| annotate(error, "it is only partly written (inplace)"))?;
-        AttrWriter { context: &self.context, at: &self.at, dir, name, fd: file.as_fd() }
-            .set(meta)?;
+        let target = sys::FileAt { dir, name, fd: Some(file.as_fd()) };
+        AttrWriter { context: &self.context, at: &self.at, file: target }.set(meta)?;
         sys::close(file)
     }
 }

@@ -8,7 +8,7 @@ use crate::fs::{MOUNT_POINT, accounts};
 use crate::model::Mode;
 use crate::sys::{self, OsError};
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 
 #[derive(Debug, thiserror::Error)]
 enum Forbidden {
@@ -65,7 +65,7 @@ pub fn may_adjust(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
         return Err(Forbidden::NotOwned.into());
     }
     let held = attrs::hold(dir, name, found.file_type())?;
-    if sys::is_on_read_only_mount(held) {
+    if sys::is_on_read_only_mount(held.as_ref().map_or(dir, AsFd::as_fd)) {
         return Err(OsError::ReadOnly.into());
     }
     Ok(())

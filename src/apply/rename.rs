@@ -24,7 +24,13 @@ pub fn exchange(dir: BorrowedFd<'_>, staged: &[u8], name: &[u8]) -> io::Result<(
     if !is_dir && sys::link(dir, name, dir, &aside).is_ok() {
         sys::rename(dir, staged, dir, name).inspect_err(|_| _ = temp::discard(dir, &aside))?;
     } else {
-        sys::rename(dir, name, dir, &aside)?;
+        match sys::rename(dir, name, dir, &aside) {
+            Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
+                make_movable(dir, name)?;
+                sys::rename(dir, name, dir, &aside)?
+            }
+            other => other?,
+        }
         sys::rename(dir, staged, dir, name)
             .inspect_err(|_| _ = sys::rename(dir, &aside, dir, name))?;
     }

@@ -196,7 +196,7 @@ impl Staged {
     pub fn set_attrs(
         &self,
         cursor: &mut Cursor,
-        fd: BorrowedFd<'_>,
+        fd: Option<BorrowedFd<'_>>,
         meta: &Meta,
     ) -> io::Result<()> {
         let (dir, name) = cursor.parent(&self.at.anchored)?;
@@ -219,7 +219,8 @@ impl Staged {
         }
         let (name, meta) =
             (self.temp.as_deref().unwrap_or(name), inherited.as_ref().unwrap_or(meta));
-        AttrWriter { context: &self.context, at: &self.at, dir, name, fd }.set(meta)
+        AttrWriter { context: &self.context, at: &self.at, file: sys::FileAt { dir, name, fd } }
+            .set(meta)
     }
 
     /// Stages anything but a regular file.
@@ -260,7 +261,7 @@ impl Staged {
         })?;
         let (dir, _) = cursor.parent(&self.at.anchored)?;
         let held = attrs::hold(dir, self.temp.as_deref().unwrap_or_default(), file_type)?;
-        self.set_attrs(cursor, held.as_fd(), meta)
+        self.set_attrs(cursor, held.as_ref().map(AsFd::as_fd), meta)
     }
 
     /// Stages a further name for `name` in `dir`.

@@ -75,7 +75,7 @@ pub fn rdistd() -> ExitCode {
 }
 
 fn print_digest() -> Result<(), RdistdError> {
-    print(format!("{}\n", blake3::hash(&std::fs::read(std::env::current_exe()?)?)).as_bytes());
+    print(format!("{}\n", blake3::hash(&std::fs::read(sys::own_program()?)?)).as_bytes());
     Ok(())
 }
 

@@ -1,7 +1,7 @@
 //! This machine's users and groups.
 
 use crate::job::Options;
-use crate::model::{Account, Bytes, Privileges, Role, Who, lock};
+use crate::model::{Account, Privileges, Role, Who, lock};
 use crate::sys;
 use std::cell::Cell;
 use std::collections::HashMap;
@@ -28,14 +28,7 @@ pub fn account(role: Role, id: u32, options: &Options) -> io::Result<Account> {
     let account = match named.get(&(role, id)) {
         Some(account) => *account,
         None => {
-            let name = match role {
-                Role::User => {
-                    uzers::get_user_by_uid(id).map(|user| Bytes::from(user.name().to_owned()))
-                }
-                Role::Group => {
-                    uzers::get_group_by_gid(id).map(|group| Bytes::from(group.name().to_owned()))
-                }
-            };
+            let name = sys::account_by_id(role, id).map(|found| found.name);
             let account = intern(name.as_deref().map_or(Who::Id(id), Who::Name))?;
             *named.entry((role, id)).or_insert(account)
         }
@@ -55,11 +48,7 @@ pub fn number(role: Role, account: Account) -> Option<u32> {
     };
     let mut known = lock(&KNOWN);
     known.get(&(role, account)).copied().or_else(|| {
-        let name = Bytes::from(name);
-        let id = match role {
-            Role::User => uzers::get_user_by_name(name.as_os())?.uid(),
-            Role::Group => uzers::get_group_by_name(name.as_os())?.gid(),
-        };
+        let id = sys::account_by_name(role, name)?.id;
         Some(*known.entry((role, account)).or_insert(id))
     })
 }

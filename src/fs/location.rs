@@ -8,8 +8,11 @@ use crate::sys::{self, CWD};
 use std::sync::LazyLock;
 
 /// Clones of one disk share a machine id, and may share a name, but not their network hardware.
-static MACHINE: LazyLock<[u8; 16]> =
-    LazyLock::new(|| key_of(&(sys::machine_id(), machine::host_name(), sys::hardware_address())));
+static MACHINE: LazyLock<[u8; 16]> = LazyLock::new(|| {
+    let id = sys::machine_id();
+    let name = if sys::MACHINE_ID_IS_UNIQUE && id.is_some() { "" } else { machine::host_name() };
+    key_of(&(id, name, sys::hardware_address()))
+});
 
 /// Nothing if neither the root nor the directory for it can be reached.
 pub fn locate(tree: &ResolvedRoot) -> Option<Location> {

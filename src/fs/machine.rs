@@ -1,12 +1,11 @@
 //! Facts about this machine and process.
 
-use crate::model::Bytes;
+use crate::model::{Bytes, Role};
 use crate::sys;
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::sync::{LazyLock, OnceLock};
-use uzers::os::unix::UserExt;
 
 /// Room for a recursion as deep as the longest path. Only what is used takes memory.
 pub const STACK: usize = 16 << 20;
@@ -25,9 +24,9 @@ pub fn host_name() -> &'static str {
 
 pub fn login() -> &'static str {
     static NAME: LazyLock<String> = LazyLock::new(|| {
-        let known = uzers::get_effective_username().map(Bytes::from);
+        let known = sys::account_by_id(Role::User, sys::effective_user()).map(|user| user.name);
         let name = known.or_else(|| variable("USER")).or_else(|| variable("LOGNAME"));
-        name.map_or_else(|| uzers::get_effective_uid().to_string(), |name| name.to_string())
+        name.map_or_else(|| sys::effective_user().to_string(), |name| name.to_string())
     });
     &NAME
 }
@@ -45,7 +44,7 @@ pub fn login_home() -> Option<&'static Bytes> {
 
 /// The home directory that the user database has for this process's user.
 pub fn listed_home() -> Option<PathBuf> {
-    uzers::get_user_by_uid(uzers::get_effective_uid()).map(|user| user.home_dir().to_owned())
+    sys::account_by_id(Role::User, sys::effective_user()).map(|user| user.home.as_path().to_owned())
 }
 
 /// What `~` stands for, and where relative destinations start.

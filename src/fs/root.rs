@@ -2,12 +2,11 @@
 
 use super::{machine, state_dir};
 use crate::job::{Flag, Options, Root, STATE_TILDE};
-use crate::model::{Bytes, RelPath, cause, join, lock, tidy};
-use crate::sys::{Cancel, Heartbeat, Links};
+use crate::model::{Bytes, RelPath, Role, cause, join, lock, tidy};
+use crate::sys::{self, Cancel, Heartbeat, Links};
 use std::io;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
-use uzers::os::unix::UserExt;
 
 /// A path in two parts: links are followed in the anchor and, but for a source with `follow`,
 /// never after it.
@@ -252,8 +251,8 @@ pub fn expand_tilde(path: &[u8]) -> io::Result<Bytes> {
     let dir = match tilde {
         b"~" => machine::home().clone(),
         STATE_TILDE => state_dir::path().into(),
-        _ => match uzers::get_user_by_name(name.as_os()) {
-            Some(user) => user.home_dir().to_owned().into(),
+        _ => match sys::account_by_name(Role::User, &name) {
+            Some(user) => user.home,
             None => return Err(io::Error::other(format!("there is no user {name}"))),
         },
     };

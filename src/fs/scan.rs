@@ -285,7 +285,7 @@ impl<'a> Scan<'a> {
             if ancestors.any(|dir| dir.identity == stat.identity()) {
                 return Some(Found::Unreadable("symbolic link loop; not followed".into()));
             }
-            let opened = || sys::open_handle(dir, name, Links::Follow);
+            let opened = || sys::enter_dir(dir, name, Links::Follow);
             if self.checks_mounts() && opened().is_ok_and(|dir| self.is_off_limits(dir.as_fd())) {
                 return Some(Found::Excepted);
             }

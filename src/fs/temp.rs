@@ -149,8 +149,10 @@ pub fn discard(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
     if sys::is_mount_point(dir, name) {
         return Err(io::Error::other(MOUNT_POINT));
     }
-    let inner = step(dir, name)?;
-    let _ = sys::set_mode(inner.as_fd(), Mode::new(Mode::OWNER_ALL));
+    let open_up = |fd| sys::FileAt { dir, name, fd }.set_mode(Mode::new(Mode::OWNER_ALL));
+    // Only Linux enters a directory that has no permissions at all.
+    let inner = step(dir, name).or_else(|_| open_up(None).and_then(|()| step(dir, name)))?;
+    let _ = open_up(Some(inner.as_fd()));
     for name in names_in(inner.as_fd(), b".")? {
         discard(inner.as_fd(), &name)?;
     }

@@ -120,6 +120,7 @@ impl Shell {
             }
             ending
         });
+        sys::forget_unknown_accounts();
         ended.unwrap_or_else(|error| {
             CommandExit::Failure(format!("could not be run: {}", cause(&error)))
         })

@@ -52,7 +52,7 @@ impl Syslog {
 
 impl SyslogSocket {
     fn connect() -> io::Result<Self> {
-        let path = std::env::var_os("RDIST_SYSLOG").unwrap_or("/dev/log".into());
+        let path = std::env::var_os("RDIST_SYSLOG").unwrap_or(crate::sys::SYSLOG_SOCKET.into());
         let socket = UnixDatagram::unbound()?;
         if socket.connect(&path).is_ok() {
             socket.set_write_timeout(WRITE_TIMEOUT)?;

@@ -1,11 +1,12 @@
 //! Files, by the calls that POSIX has.
 
-use crate::model::{Bytes, Mode, Time};
-use rustix::fs::{self, AtFlags, OFlags, StatVfsMountFlags, Timespec, Timestamps};
+use crate::model::{Bytes, Mode, Time, join};
+use rustix::fs::{self, AtFlags, Gid, OFlags, StatVfsMountFlags, Timespec, Timestamps, Uid};
 use rustix::io::Errno;
+use std::ffi::CString;
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, IntoRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd};
 use std::path::Path;
 
 pub use rustix::fs::FileType;
@@ -57,7 +58,7 @@ impl Stat {
     }
 
     pub fn mode(&self) -> Mode {
-        Mode::new(self.0.st_mode)
+        Mode::new(self.0.st_mode as _)
     }
 
     pub fn user(&self) -> u32 {
@@ -82,7 +83,7 @@ impl Stat {
 
     /// The device of its file system.
     pub fn device(&self) -> u64 {
-        self.0.st_dev
+        self.0.st_dev as _
     }
 
     /// The same, as baselines have it.
@@ -136,7 +137,7 @@ pub fn read_link(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<Bytes> {
 }
 
 pub(super) fn raw(mode: Mode) -> fs::Mode {
-    fs::Mode::from_raw_mode(mode.bits())
+    fs::Mode::from_raw_mode(mode.bits() as _)
 }
 
 /// A new file that only its maker can read.
@@ -163,10 +164,11 @@ pub fn open_log(dir: BorrowedFd<'_>, name: &[u8], links: Links) -> io::Result<Fi
 /// NFS reports a full disk or quota only here, and dropping a file would lose the error.
 pub fn close(file: File) -> io::Result<()> {
     // SAFETY: the descriptor is open, and `into_raw_fd` has given up its only owner.
-    match unsafe { libc::close(file.into_raw_fd()) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
+    checked(unsafe { libc::close(file.into_raw_fd()) })
+}
+
+fn checked(status: libc::c_int) -> io::Result<()> {
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
 pub fn make_dir(dir: BorrowedFd<'_>, name: &[u8], mode: Mode) -> io::Result<()> {
@@ -184,7 +186,40 @@ pub fn make_node(
     file_type: FileType,
     (major, minor): (u32, u32),
 ) -> io::Result<()> {
-    Ok(fs::mknodat(dir, name, file_type, raw(Mode::new(0o600)), fs::makedev(major, minor))?)
+    let (dir, name) = (dir.as_raw_fd(), CString::new(name)?);
+    let (mode, device) = (file_type.as_raw_mode() | 0o600, fs::makedev(major, minor));
+    // SAFETY: the descriptor is open, and the name ends in a zero byte.
+    checked(unsafe {
+        match file_type {
+            // Some systems let only root call mknod, even for a fifo.
+            FileType::Fifo => libc::mkfifoat(dir, name.as_ptr(), 0o600),
+            _ => libc::mknodat(dir, name.as_ptr(), mode, device),
+        }
+    })
+}
+
+pub(super) fn set_mode_at(dir: BorrowedFd<'_>, name: &[u8], mode: Mode) -> io::Result<()> {
+    let (name, flags) = (CString::new(name)?, libc::AT_SYMLINK_NOFOLLOW);
+    // SAFETY: the descriptor is open, and the name ends in a zero byte.
+    checked(unsafe { libc::fchmodat(dir.as_raw_fd(), name.as_ptr(), mode.bits() as _, flags) })
+}
+
+pub(super) fn set_owner_at(
+    dir: BorrowedFd<'_>,
+    name: &[u8],
+    user: Option<u32>,
+    group: Option<u32>,
+) -> io::Result<()> {
+    let (user, group) = (user.map(Uid::from_raw), group.map(Gid::from_raw));
+    Ok(fs::chownat(dir, name, user, group, AtFlags::SYMLINK_NOFOLLOW)?)
+}
+
+/// Whether `name` is a directory on another file system than the one above it.
+pub(super) fn is_on_other_device(dir: BorrowedFd<'_>, name: &[u8]) -> bool {
+    match (lstat(dir, name), lstat(dir, &join(name, b".."))) {
+        (Ok(Some(own)), Ok(Some(above))) => own.is_dir() && own.device() != above.device(),
+        _ => false,
+    }
 }
 
 pub fn link(from: BorrowedFd<'_>, old: &[u8], to: BorrowedFd<'_>, new: &[u8]) -> io::Result<()> {
@@ -193,6 +228,19 @@ pub fn link(from: BorrowedFd<'_>, old: &[u8], to: BorrowedFd<'_>, new: &[u8]) ->
 
 pub fn rename(from: BorrowedFd<'_>, old: &[u8], to: BorrowedFd<'_>, new: &[u8]) -> io::Result<()> {
     Ok(fs::renameat(from, old, to, new)?)
+}
+
+/// Renames unless the new name exists, which gives `false`. There is a moment between the two calls.
+pub(super) fn rename_unless_seen(
+    from: BorrowedFd<'_>,
+    old: &[u8],
+    to: BorrowedFd<'_>,
+    new: &[u8],
+) -> io::Result<bool> {
+    if lstat(to, new)?.is_some() {
+        return Ok(false);
+    }
+    rename(from, old, to, new).map(|()| true)
 }
 
 /// Removes anything but a directory that has entries. It is no error if there is nothing.
@@ -283,10 +331,17 @@ pub fn is_on_read_only_mount(file: impl AsFd) -> bool {
 
 /// The end of the hole at `offset`, which is `offset` where there is none, and of the data that
 /// follows it. `size` is the file's.
+#[cfg(not(any(target_os = "netbsd", target_os = "openbsd")))]
 pub fn next_data(file: &File, offset: u64, size: u64) -> (u64, u64) {
     match fs::seek(file, fs::SeekFrom::Data(offset)) {
         Ok(data) => (data, fs::seek(file, fs::SeekFrom::Hole(data)).unwrap_or(size).max(data + 1)),
         Err(Errno::NXIO) => (size, size),
         Err(_) => (offset, size),
     }
+}
+
+/// These systems do not tell where the holes are.
+#[cfg(any(target_os = "netbsd", target_os = "openbsd"))]
+pub fn next_data(_file: &File, offset: u64, size: u64) -> (u64, u64) {
+    (offset, size)
 }

@@ -1,26 +1,62 @@
 //! The system calls. No other module uses rustix, libc or `/proc`.
 //!
-//! `linux` has what only Linux offers, and the other files keep to POSIX. Everything is used
-//! through this one, so that callers do not know which is which. A file is named by a directory
-//! descriptor and one name in it, and a symbolic link there is not followed unless a function says
-//! so. `heartbeat` has the waits that a session can cancel.
+//! Three jobs have a file for each kind of system, with the same functions in both:
+//!
+//! - `linux` and `posix` open, rename and flush files and watch processes. The feature `posix`
+//!   selects the second on Linux too, so that the tests can run it.
+//! - `facts_linux` and `facts_bsd` tell what POSIX has no call for.
+//! - `xattr_linux` and `xattr_bsd` reach extended attributes.
+//!
+//! Everything is used through this module, so that callers do not know which is which. A file is
+//! named by a directory descriptor and one name in it, and a symbolic link there is not followed
+//! unless a function says so. `heartbeat` has the waits that a session can cancel.
 
+#[cfg(not(target_os = "linux"))]
+mod facts_bsd;
+#[cfg(target_os = "linux")]
+mod facts_linux;
 mod file;
+mod file_at;
 mod heartbeat;
+#[cfg(all(target_os = "linux", not(feature = "posix")))]
 mod linux;
+#[cfg(any(not(target_os = "linux"), feature = "posix"))]
+mod posix;
 mod process;
+mod real_path;
 mod rendezvous;
 mod signals;
 mod stream;
+mod users;
 mod wake;
 mod watch;
+#[cfg(any(not(target_os = "linux"), test))]
+mod xattr_bsd;
+#[cfg(target_os = "linux")]
+mod xattr_linux;
 
+#[cfg(all(target_os = "linux", not(feature = "posix")))]
+use linux as calls;
+#[cfg(any(not(target_os = "linux"), feature = "posix"))]
+use posix as calls;
+
+pub use calls::*;
 pub use file::*;
+pub use file_at::*;
 pub use heartbeat::*;
-pub use linux::*;
 pub use process::*;
 pub use rendezvous::*;
 pub use signals::*;
 pub use stream::*;
+pub use users::*;
 pub use wake::*;
 pub use watch::*;
+#[cfg(not(target_os = "linux"))]
+pub use {facts_bsd::*, xattr_bsd::*};
+#[cfg(target_os = "linux")]
+pub use {facts_linux::*, xattr_linux::*};
+
+/// musl's own allocator has one lock for all threads.
+#[cfg(target_env = "musl")]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -3,6 +3,9 @@
 use crate::model::Bytes;
 use rustix::process::{self, Pid, Resource, Rlimit};
 use rustix::termios::{self, LocalModes};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
 pub fn host_name() -> Bytes {
     rustix::system::uname().nodename().to_bytes().into()
@@ -32,9 +35,22 @@ pub fn groups() -> Vec<u32> {
 pub fn allow_many_files() {
     let Rlimit { current, maximum } = process::getrlimit(Resource::Nofile);
     let wanted = maximum.map_or(1 << 16, |most| most.min(1 << 16));
-    if current.is_some_and(|current| current < wanted) {
-        let _ = process::setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
+    // macOS may refuse more than the second, whatever its hard limit says.
+    for wanted in [wanted, wanted.min(10_240)] {
+        let raised = Rlimit { current: Some(wanted), maximum };
+        if current.is_none_or(|current| current >= wanted)
+            || process::setrlimit(Resource::Nofile, raised).is_ok()
+        {
+            return;
+        }
     }
+}
+
+/// This program's file, without symbolic links. Linux tells it only through `/proc`, which a chroot
+/// may lack, so there it is the path by which the program was started.
+pub fn own_program() -> io::Result<PathBuf> {
+    let by_path = std::env::args_os().next().filter(|name| name.as_bytes().contains(&b'/'));
+    std::env::current_exe().or_else(|error| by_path.map(PathBuf::from).ok_or(error))?.canonicalize()
 }
 
 #[derive(Clone, Copy)]
@@ -68,11 +84,10 @@ impl Signal {
 
 /// The width of the terminal on standard error, or 0.
 pub fn terminal_columns() -> usize {
-    termios::tcgetwinsize(std::io::stderr()).map_or(0, |size| size.ws_col.into())
+    termios::tcgetwinsize(io::stderr()).map_or(0, |size| size.ws_col.into())
 }
 
 /// Whether the terminal on standard error shows what is typed. It does not during a password.
 pub fn terminal_echoes() -> bool {
-    termios::tcgetattr(std::io::stderr())
-        .is_ok_and(|tty| tty.local_modes.contains(LocalModes::ECHO))
+    termios::tcgetattr(io::stderr()).is_ok_and(|tty| tty.local_modes.contains(LocalModes::ECHO))
 }

@@ -11,13 +11,13 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 
 /// An abstract socket touches no file, and ends with its process.
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", not(feature = "posix")))]
 fn address(name: &str) -> io::Result<SocketAddr> {
     use std::os::linux::net::SocketAddrExt;
     SocketAddr::from_abstract_name(name)
 }
 
-#[cfg(not(target_os = "linux"))]
+#[cfg(any(not(target_os = "linux"), feature = "posix"))]
 fn address(name: &str) -> io::Result<SocketAddr> {
     SocketAddr::from_pathname(format!("/tmp/{name}"))
 }
@@ -82,7 +82,7 @@ pub fn receive_streams(socket: &UnixStream, bytes: &mut [u8]) -> io::Result<[Own
 /// A descriptor of a socket file, and a path that reaches the socket through it even after the file
 /// has been removed. Only Linux with `/proc` has such paths.
 pub fn pin_socket(socket: &std::path::Path) -> Option<(OwnedFd, std::path::PathBuf)> {
-    #[cfg(target_os = "linux")]
+    #[cfg(all(target_os = "linux", not(feature = "posix")))]
     {
         use rustix::fs::{Mode, OFlags};
         let pinned =
@@ -91,7 +91,7 @@ pub fn pin_socket(socket: &std::path::Path) -> Option<(OwnedFd, std::path::PathB
         let path = std::path::PathBuf::from(format!("/proc/self/fd/{number}"));
         path.exists().then_some((pinned, path))
     }
-    #[cfg(not(target_os = "linux"))]
+    #[cfg(any(not(target_os = "linux"), feature = "posix"))]
     {
         let _ = socket;
         None

@@ -26,7 +26,7 @@ pub fn poll(
     let flags = match wanted {
         Readiness::Readable => PollFlags::IN,
         Readiness::Writable => PollFlags::OUT,
-        Readiness::HungUp => super::linux::HUNG_UP,
+        Readiness::HungUp => super::calls::HUNG_UP,
     };
     let mut fds: Vec<_> = streams.iter().map(|stream| PollFd::new(stream, flags)).collect();
     let time = Timespec { tv_sec: time.as_secs() as _, tv_nsec: time.subsec_nanos().into() };
@@ -60,6 +60,10 @@ pub enum Descriptor {
 impl Descriptor {
     pub fn new(fd: Arc<OwnedFd>) -> io::Result<Self> {
         if rustix::net::sockopt::socket_type(&fd).is_ok() {
+            // There, a send waits for room in spite of MSG_DONTWAIT.
+            if cfg!(target_os = "macos") {
+                rustix::io::ioctl_fionbio(&fd, true)?;
+            }
             return Ok(Self::Socket(fd));
         }
         if !rustix::termios::isatty(&fd) {

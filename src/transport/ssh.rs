@@ -105,6 +105,8 @@ struct OpenMaster {
 
 struct MasterProcess {
     process: Process,
+    /// Dropped after the process has ended.
+    _tether: sys::Tether,
     stderr_tail: StderrTail,
     remarks: Remarks,
     socket_dir: Option<tempfile::TempDir>,
@@ -197,7 +199,6 @@ impl Login {
         command.arg("-S").arg(socket).args(destination(&self.host).iter().map(Bytes::as_os));
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
         sys::with_default_signals(&mut command);
-        sys::bind_to_this_thread(&mut command);
         command
     }
 
@@ -205,7 +206,8 @@ impl Login {
         let dir = socket_dir().map_err(LoginError::NoSocketDir)?;
         let socket = dir.path().join("s");
         let witness = GreetingWitness::place(dir.path(), &self.config);
-        let command = self.command(&socket, witness.as_ref(), jump_overrides);
+        let mut command = self.command(&socket, witness.as_ref(), jump_overrides);
+        let tether = sys::Tether::attach(&mut command).map_err(LoginError::NoSsh)?;
         tracing::debug!(?command, "logging in");
         let spawned = tokio::process::Command::from(command).spawn();
         let mut process = Process(spawned.map_err(LoginError::NoSsh)?);
@@ -223,8 +225,13 @@ impl Login {
                 LoginError::Failed(said)
             });
         }
-        let own =
-            MasterProcess { process, stderr_tail, remarks: self.remarks(), socket_dir: Some(dir) };
+        let own = MasterProcess {
+            process,
+            _tether: tether,
+            stderr_tail,
+            remarks: self.remarks(),
+            socket_dir: Some(dir),
+        };
         let sessions = match sys::pin_socket(&socket) {
             Some((pin, path)) => Sessions::at(&path, Some(pin)),
             None => Sessions::at(&socket, None),

@@ -100,7 +100,7 @@ fn only_sys_makes_system_calls_and_the_protocol_touches_no_file() {
             "protocol" | "content" | "job" | "model" => {
                 &["rustix::", "libc::", "\"/proc", "std::fs", "crate::fs"]
             }
-            _ => &["rustix::", "libc::", "\"/proc"],
+            _ => &["rustix::", "libc::", "uzers::", "\"/proc"],
         };
         for word in forbidden {
             assert!(!code.contains(word), "{module:?} uses {word}");
@@ -120,11 +120,10 @@ fn no_error_is_a_string_and_no_two_types_share_a_name() {
             | ["pub", "super" | "crate", "", "struct" | "enum" | "trait", name, ..]
             | ["struct" | "enum" | "trait", name, ..] = words[..]
             {
-                assert_eq!(
-                    known.insert(name.to_owned(), module.clone()),
-                    None,
-                    "{name} in {module:?}"
-                );
+                // In `sys`, each kind of system has its own version of a type.
+                let other = known.insert(name.to_owned(), module.clone());
+                let is_twin = module[0] == "sys" && other.as_ref().is_some_and(|it| it[0] == "sys");
+                assert!(other.is_none() || is_twin, "{name} in {module:?} and {other:?}");
             }
         }
     }
