@@ -229,3 +229,15 @@ fn layers_and_gitignore_work_over_protocol_6_and_gathering_is_refused() {
     w.distfile("t <- a install got ;");
     over_6(&w, "", "").fails_with("gathering needs our rdistd");
 }
+
+#[test]
+fn a_watcher_pushes_over_protocol_6_too() {
+    let w = World::new(&format!(
+        "put t/f; put t/gone; put bin/old '#!/bin/sh\n{SERVER} -S'; chmod +x bin/old"
+    ));
+    let watcher = crate::watcher::Watching::start(&w, "-p old -R -c t a");
+    watcher.in_step("a");
+    w.sh("put t/d/g; rm t/gone");
+    watcher.until_tree("a/t", "d/ d/g=x f=x").in_step("a");
+    assert_eq!((watcher.stop(), w.logins().len()), (String::new(), 1));
+}

@@ -287,3 +287,16 @@ fn layers_gitignore_and_gathering_need_nothing_new_of_a_server() {
     assert_eq!(w.sh("sort a/ran"), "low/.gitignore own/a/f");
     w.distfile("t/* <- a install got ;").run("rdist").fails_with("release 7.0");
 }
+
+#[test]
+#[ignore = "needs release 7.0: tests/run"]
+fn a_watcher_gives_a_released_server_full_runs() {
+    let w = world("a", "put t/f; put t/gone; put u/f");
+    w.distfile("t -> ( a b ) install -oremove ;\nu -> a install -otwoway u ;");
+    let watcher = crate::watcher::Watching::start(&w, "");
+    watcher.in_step("a b");
+    w.sh("put t/d/g; rm t/gone; put a/u/there");
+    watcher.until_same("t", "a/t").until_same("t", "b/t").until_tree("u", "f=x there=x");
+    assert_eq!((watcher.stop(), w.logins().len()), (String::new(), 2));
+    assert_eq!(w.read("out").matches("its rdistd cannot watch").count(), 1);
+}

@@ -153,3 +153,15 @@ fn progress_has_the_wave_a_bar_and_the_slow_hosts_and_fits_the_terminal() {
         assert_eq!(screen.contains("sleep 0.05; done"), columns == 100, "{screen}");
     }
 }
+
+#[test]
+fn a_watcher_shows_how_each_host_stands() {
+    let w = World::new("put t/f; down b");
+    w.distfile("t -> ( a b )");
+    let stop = "until test -e a/t/f; do sleep 0.1; done; sleep 1.5; kill $!; wait $!";
+    let (status, screen) = converse(&w, &format!("sh -c 'rdist --watch & {stop}'"), &[]);
+    assert_eq!(status, Some(0), "{screen}");
+    for line in ["watching: 1 in step, 0 behind, 1 away", "  a  in step", "  b  away"] {
+        assert!(screen.contains(line), "{screen}");
+    }
+}

@@ -261,25 +261,29 @@ impl World {
 
     /// As in `dir/ dir/file=text link->target`.
     pub fn tree(&self, dir: &str) -> String {
-        let word =
-            |(name, path): (String, PathBuf)| match path.symlink_metadata().unwrap().file_type() {
-                kind if kind.is_dir() => format!("{name}/"),
-                kind if kind.is_symlink() => {
-                    format!("{name}->{}", path.read_link().unwrap().display())
-                }
-                kind if kind.is_file() => {
-                    format!("{name}={}", self.read(path.to_str().unwrap_or_default()))
-                }
-                _ => format!("{name}?"),
-            };
+        let word = |(name, path): (String, PathBuf)| match path
+            .symlink_metadata()
+            .map(|meta| meta.file_type())
+        {
+            Ok(kind) if kind.is_dir() => format!("{name}/"),
+            Ok(kind) if kind.is_symlink() => {
+                format!("{name}->{}", path.read_link().unwrap_or_default().display())
+            }
+            Ok(kind) if kind.is_file() => {
+                format!("{name}={}", self.read(path.to_str().unwrap_or_default()))
+            }
+            _ => format!("{name}?"),
+        };
         self.paths(dir).into_iter().map(word).collect::<Vec<_>>().join(" ")
     }
 
     /// A line for each path, with its contents, type, mode and time, and its links and owners.
     pub fn facts(&self, dir: &str, owners: Owners) -> Vec<String> {
         let line = |(name, path): (String, PathBuf)| {
-            let meta = path.symlink_metadata().unwrap();
-            let contents = meta.is_file().then(|| blake3::hash(&std::fs::read(&path).unwrap()));
+            // A watcher may be at work.
+            let Ok(meta) = path.symlink_metadata() else { return format!("{name} is gone") };
+            let contents =
+                meta.is_file().then(|| std::fs::read(&path).ok().map(|it| blake3::hash(&it)));
             let (mode, time, links) =
                 (meta.mode(), meta.modified().unwrap(), meta.is_file().then(|| meta.nlink()));
             let owner = (owners == Owners::Count).then(|| (meta.uid(), meta.gid()));

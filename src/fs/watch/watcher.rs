@@ -69,7 +69,9 @@ impl Tree {
     fn enters(&self, dir: &RelPath) -> bool {
         let root = &self.given.root.root;
         match self.given.depth {
-            WatchDepth::Matches => !root.only.iter().any(|only| PathSet::new(only).covers(dir)),
+            WatchDepth::Matches => {
+                dir.is_empty() || !root.only.iter().any(|only| PathSet::new(only).covers(dir))
+            }
             WatchDepth::Everything => {
                 !root.options.has(Flag::NoDescend)
                     && self.gitignore.as_ref().is_none_or(|rules| rules.hides(dir, true).is_none())

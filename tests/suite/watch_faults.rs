@@ -1,0 +1,232 @@
+//! What goes wrong with watchers: lost events, lost hosts, lost sources, and too many deletions.
+
+use crate::watcher::Watching;
+use crate::world::World;
+use rustix::process::Signal;
+
+#[cfg(not(feature = "posix"))]
+mod with_events {
+    use super::*;
+    use std::io::Write;
+
+    #[test]
+    fn an_overflow_of_events_leads_to_a_full_comparison() {
+        let w = World::new("put t/f; put t/g; put t/gone");
+        let watcher = Watching::start(&w, "-R -c t a");
+        watcher.in_step("a").signal(Signal::STOP);
+        let queue: usize = w.read("/proc/sys/fs/inotify/max_queued_events").parse().unwrap();
+        let mut files = ["t/f", "t/g"].map(|name| std::fs::File::create(w.top.join(name)).unwrap());
+        for at in 0..queue + 10 {
+            files[at % 2].write_all(b".").unwrap();
+        }
+        drop(files);
+        w.sh("rm t/gone; put t/unseen/f");
+        watcher.signal(Signal::CONT).until_same("t", "a/t");
+        w.sh("put t/unseen/g");
+        watcher.until_same("t", "a/t");
+        watcher.stop();
+        assert_eq!(w.read("out").matches("raise fs.inotify.max_queued_events").count(), 1);
+    }
+
+    #[test]
+    #[ignore = "needs root: tests/run"]
+    fn at_the_watch_limit_it_scans_and_warns_once() {
+        let w = World::new("put t/d/f");
+        let limited =
+            "unshare -Ur sh -c 'echo 20 > /proc/sys/user/max_inotify_watches; exec \"$@\"' -";
+        let watcher = Watching::by(&w, &format!("{limited} rdist --watch --json -R -c t a"));
+        watcher.in_step("a");
+        for script in
+            ["mkdir $(seq -f t/%g 40)", "put t/40/f; rm t/d/f", "put t/40/f new; put t/41/f"]
+        {
+            w.sh(script);
+            watcher.until_same("t", "a/t");
+        }
+        assert_eq!(watcher.watches(), 0);
+        watcher.stop();
+        assert_eq!(w.read("out").matches("raise fs.inotify.max_user_watches").count(), 1);
+    }
+
+    #[test]
+    fn excepted_and_ignored_trees_take_no_watches() {
+        let w = World::new("put t/.gitignore cache; mkdir t/cache t/skip");
+        w.distfile("t -> a install -ogitignore ; except t/skip ;");
+        let watcher = Watching::start(&w, "");
+        let before = watcher.in_step("a").watches();
+        w.sh("mkdir $(seq -f t/cache/%g 9) $(seq -f t/skip/%g 9) t/new; put t/f");
+        watcher.until_tree("a/t", ".gitignore=cache f=x new/");
+        assert_eq!(watcher.watches(), before + 1);
+        w.sh("mv t/new elsewhere");
+        watcher.until("the watch was given back", || watcher.watches() == before);
+    }
+
+    #[test]
+    fn a_file_goes_when_its_writer_has_closed_it_or_after_a_while() {
+        let w = World::new("put t/f old");
+        let watcher = Watching::start(&w, "-c t a");
+        watcher.in_step("a");
+        let mut file = std::fs::File::create(w.top.join("t/f")).unwrap();
+        file.write_all(b"half").unwrap();
+        watcher.until_state("a", "updating");
+        // Not even a full run takes it.
+        watcher.signal(Signal::HUP);
+        w.sh("put t/g");
+        watcher.until_tree("a/t", "f=old g=x");
+        file.write_all(b"-done").unwrap();
+        drop(file);
+        watcher.until_tree("a/t", "f=half-done g=x");
+        let mut log = std::fs::File::create(w.top.join("t/log")).unwrap();
+        log.write_all(b"open").unwrap();
+        watcher.until_tree("a/t", "f=half-done g=x log=open");
+    }
+
+    #[test]
+    fn removing_the_source_itself_deletes_nothing() {
+        let w = World::new("for i in 1 2 3; do put t/d$i/f; done");
+        let watcher = Watching::start(&w, "-R -c t a");
+        watcher.in_step("a");
+        w.sh("rm -r t");
+        watcher.until_state("a", "a source is gone");
+        assert_eq!(w.paths("a/t").len(), 6);
+    }
+}
+
+#[test]
+fn its_own_log_in_the_source_sets_nothing_off() {
+    let w = World::new("put t/f");
+    let watcher = Watching::start(&w, "-l file=t/log=all -c t a");
+    watcher.in_step("a");
+    w.sh("put t/g");
+    watcher.until("g arrived", || w.has("a/t/g")).in_step("a");
+    std::thread::sleep(std::time::Duration::from_secs(4));
+    assert_eq!(watcher.events("summary").len(), 2);
+}
+
+#[test]
+fn a_host_that_is_away_or_hangs_holds_up_nobody_and_catches_up() {
+    let w = World::new("put t/f; put t/gone; down c");
+    w.distfile("t -> ( a b c ) install -oremove ;");
+    let watcher = Watching::start(&w, "");
+    watcher.in_step("a b").until_state("c", "away");
+    let server = w.sh("grep '^b ' logins | cut -d' ' -f3").parse::<i32>().unwrap();
+    crate::world::signal(server, Signal::STOP);
+    for script in ["put t/g", "rm t/gone"] {
+        w.sh(script);
+        watcher.until_same("t", "a/t");
+    }
+    watcher.until_state("b", "updating");
+    watcher.kill_server("b");
+    w.sh("put t/h; up c");
+    watcher.until_same("t", "b/t").until_same("t", "c/t").in_step("a b c");
+    assert_eq!(watcher.stop().matches("no route to host").count(), 1);
+}
+
+#[test]
+fn a_host_with_a_failed_file_is_not_in_step_until_that_arrives() {
+    let w = World::unprivileged("put t/f");
+    let watcher = Watching::start(&w, "-c t a");
+    watcher.in_step("a");
+    w.sh("put secret; chmod 0 secret; mv secret t");
+    watcher.until_state("a", "an update failed");
+    w.sh("put t/g");
+    watcher.until_tree("a/t", "f=x g=x");
+    assert_ne!(watcher.state("a"), "in step");
+    w.sh("chmod 600 t/secret");
+    watcher.until_same("t", "a/t").in_step("a");
+}
+
+#[test]
+fn a_source_that_vanishes_deletes_nothing_even_after_a_restart() {
+    let w = World::new("put t/f");
+    let watcher = Watching::start(&w, "-R -c t a");
+    watcher.in_step("a");
+    w.sh("mv t away");
+    watcher.until_state("a", "a source is gone");
+    w.sh("mkdir t");
+    watcher.signal(Signal::HUP).until_complaint("an empty directory has taken its place");
+    watcher.stop();
+    let watcher = Watching::start(&w, "-R -c t a");
+    watcher.until_state("a", "a source is gone");
+    assert_eq!(w.tree("a/t"), "f=x");
+    w.sh("rmdir t; mv away t; put t/g");
+    watcher.until_tree("a/t", "f=x g=x").in_step("a");
+}
+
+#[test]
+#[ignore = "needs root: tests/run"]
+fn an_unmounted_source_deletes_nothing_even_after_a_restart() {
+    for place in ["t", "t/d"] {
+        let w = World::new(&format!("put disk/f; put {place}/beneath"));
+        w.bind("disk", place);
+        let watcher = Watching::start(&w, "-R --rescan=1s -c t a");
+        watcher.in_step("a");
+        let before = w.tree("a/t");
+        w.sh(&format!("umount -l {place}"));
+        watcher.until_state("a", "a source is gone").until_complaint("is no longer mounted");
+        drop(watcher);
+        let watcher = Watching::start(&w, "-R -c t a");
+        watcher.until_state("a", "a source is gone");
+        assert_eq!(w.tree("a/t"), before);
+        w.sh(&format!("put disk/g; mount --bind disk {place}"));
+        watcher.until_same("t", "a/t").in_step("a");
+        w.sh("put disk/h");
+        watcher.until_same("t", "a/t");
+    }
+}
+
+/// Deletes one file at a time, each in a burst of its own, until the brake trips.
+fn trip<'a>(w: &'a World, flags: &str, allowed: usize) -> Watching<'a> {
+    let watcher = Watching::start(w, flags);
+    watcher.in_step("a");
+    for at in 1..=allowed {
+        w.sh(&format!("rm t/{at}"));
+        watcher.until("it was deleted", || !w.has(&format!("a/t/{at}")));
+    }
+    w.sh(&format!("rm t/{}", allowed + 1));
+    watcher.until_state("a", "deletions are held").until_complaint("SIGHUP or a run by hand");
+    w.sh("rm t/9; put t/new");
+    watcher.until("other changes went on", || w.has("a/t/new"));
+    assert!(w.has(&format!("a/t/{}", allowed + 1)) && w.has("a/t/9"));
+    watcher
+}
+
+const BRAKES: [(&str, usize); 2] = [("-R --max-delete=2 -c t a", 2), ("-otwoway -c t a:t", 3)];
+const NINE: &str = "for i in $(seq 9); do put t/$i $i; done";
+
+#[test]
+fn deletions_in_many_bursts_trip_the_brake_and_stay_held_across_a_restart_until_sighup() {
+    for (flags, allowed) in BRAKES {
+        let w = World::new(NINE);
+        drop(trip(&w, flags, allowed));
+        let watcher = Watching::start(&w, flags);
+        watcher.until_complaint("they were held when the watcher last ran");
+        assert!(w.has("a/t/9"));
+        watcher.signal(Signal::HUP).until_tree("a/t", &w.tree("t")).in_step("a");
+    }
+}
+
+#[test]
+fn a_run_by_hand_releases_the_brake() {
+    for (flags, allowed) in BRAKES {
+        let w = World::new(NINE);
+        let watcher = trip(&w, flags, allowed);
+        let by_hand = format!("rdist --yes {}", flags.replace("--max-delete=2", ""));
+        watcher.until("the run by hand had its turn", || w.run(&by_hand).status == Some(0));
+        w.sh("rm t/8");
+        watcher.until_tree("a/t", &w.tree("t")).in_step("a");
+    }
+}
+
+#[test]
+#[ignore = "needs root and exfat-fuse: tests/run"]
+fn a_host_that_ignores_case_loses_nothing() {
+    let w = World::new("put t/docs/f x 1000000000; put t/Makefile big 1000000000");
+    w.mount_exfat("a/t");
+    let watcher = Watching::start(&w, "-R -c t a");
+    watcher.in_step("a");
+    w.sh("mv t/docs t/Docs");
+    watcher.until_tree("a/t", "Docs/ Docs/f=x Makefile=big").in_step("a");
+    w.sh("put t/makefile small 1000000000");
+    watcher.until_state("a", "an update failed");
+    assert_eq!(w.tree("a/t"), "Docs/ Docs/f=x Makefile=big");
+}
