@@ -33,7 +33,10 @@ pub fn keep(dir: BorrowedFd<'_>, name: &[u8], to: &Path, tree: &ResolvedRoot) ->
 fn copy(dir: BorrowedFd<'_>, name: &[u8], to: &Path, heartbeat: &Heartbeat) -> io::Result<()> {
     let from = FileReader::at(dir, name, heartbeat)?;
     let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(to)?;
-    let copied = from.each_chunk(|offset, bytes| write_at(&file, offset, bytes, Zeros::Holes));
+    let copied = match from.copy_into(&file) {
+        true => Ok(()),
+        false => from.each_chunk(|offset, bytes| write_at(&file, offset, bytes, Zeros::Holes)),
+    };
     let flushed = copied
         .and_then(|()| file.set_len(from.size))
         .and_then(|()| heartbeat.during(|| file.sync_all()));

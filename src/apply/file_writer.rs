@@ -11,6 +11,9 @@ use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
+/// What the kernel has copied is read back to be checked, which pays only for this much.
+const SMALLEST_KERNEL_COPY: u64 = 256 << 10;
+
 /// Stages a copy of a file of this machine and returns its digest.
 pub fn stage_copy(
     cursor: &mut Cursor,
@@ -19,6 +22,15 @@ pub fn stage_copy(
     meta: Meta,
 ) -> io::Result<Digest> {
     let mut writer = FileWriter::new(cursor, staged, from.size, meta)?;
+    if writer.zeros == Zeros::Written
+        && from.size >= SMALLEST_KERNEL_COPY
+        && from.copy_into(&writer.file)
+    {
+        writer.file.set_len(from.size)?;
+        let digest =
+            FileReader::of(&writer.file, from.size, &staged.at.tree.heartbeat)?.digest()?;
+        return writer.finish(cursor, staged).map(|()| digest);
+    }
     let mut hasher = blake3::Hasher::new();
     from.each_chunk(|offset, bytes| {
         hasher.update(bytes);
@@ -52,6 +64,10 @@ pub fn write_at(file: &File, offset: u64, bytes: &[u8], zeros: Zeros) -> io::Res
     file.write_all_at(&bytes[start..], offset + start as u64)
 }
 
+fn source_has_changed() -> Outcome {
+    Outcome::Failed("its source changed during the run".into())
+}
+
 /// A staged file that is being written.
 pub(super) struct FileWriter {
     file: File,
@@ -64,6 +80,8 @@ pub(super) struct FileWriter {
     basis: Option<Basis>,
     /// How much of the piece in hand was written before the room ran out.
     copied: u64,
+    /// Whether the basis is the source itself.
+    is_lent: bool,
 }
 
 impl FileWriter {
@@ -78,7 +96,17 @@ impl FileWriter {
         staged.in_place = options.has(Flag::InPlace).then(|| Box::new(meta.clone()));
         let file = staged.create_file(cursor, size)?;
         let checksummer = Checksummer::new(size);
-        Ok(Self { file, meta, size, written: 0, checksummer, zeros, basis: None, copied: 0 })
+        Ok(Self {
+            file,
+            meta,
+            size,
+            written: 0,
+            checksummer,
+            zeros,
+            basis: None,
+            copied: 0,
+            is_lent: false,
+        })
     }
 
     pub fn is_resuming(&self) -> bool {
@@ -124,6 +152,13 @@ impl FileWriter {
             self.basis = Some(Basis::open(cursor, at).map_err(|_| Outcome::Stale)?);
         }
         let mut buffer = vec![0; length.min(CHUNK) as usize];
+        if self.zeros == Zeros::Written && length - self.copied >= SMALLEST_KERNEL_COPY {
+            self.copy_in_kernel(
+                offset.saturating_add(self.copied),
+                length - self.copied,
+                &mut buffer,
+            )?;
+        }
         while self.copied < length {
             let bytes = &mut buffer[..(length - self.copied).min(CHUNK) as usize];
             let basis = self.basis.as_ref().ok_or(Outcome::Stale)?;
@@ -135,9 +170,52 @@ impl FileWriter {
         Ok(())
     }
 
+    /// Copies as much of a range of the basis as the kernel will. The basis may be changing, so it
+    /// is the copy that goes into the checksum, read back while the next part is made.
+    fn copy_in_kernel(&mut self, offset: u64, length: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let Self { file, written, copied, checksummer, basis, .. } = self;
+        let Some((part, offset)) = basis.as_ref().and_then(|basis| basis.part_at(offset)) else {
+            return Ok(());
+        };
+        let (range, start, file) = (offset..part.size.min(offset + length), *written, &*file);
+        let (progress, reports) = std::sync::mpsc::channel();
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                part.copy_in_kernel(range, (file, start), |done| _ = progress.send(done))
+            });
+            for done in reports {
+                while *written < start + done {
+                    let length = (start + done - *written).min(buffer.len() as u64);
+                    file.read_exact_at(&mut buffer[..length as usize], *written)?;
+                    checksummer.add(&buffer[..length as usize]);
+                    *written += length;
+                    *copied += length;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    pub fn borrow(&mut self, source: FileReader) {
+        (self.basis, self.is_lent) = (Some(Basis { partial: None, old: Some(source) }), true);
+    }
+
+    pub fn copy_lent(
+        &mut self,
+        cursor: &mut Cursor,
+        at: &ResolvedPath,
+        length: u64,
+    ) -> Result<(), Outcome> {
+        match self.is_lent.then(|| self.copy(cursor, at, 0, length)) {
+            None | Some(Err(Outcome::Stale)) => Err(source_has_changed()),
+            Some(result) => result,
+        }
+    }
+
     pub fn check(&self, sum: Checksum) -> Result<(), Outcome> {
         match &self.basis {
             _ if self.written == self.size && self.checksummer.finish() == sum => Ok(()),
+            Some(_) if self.is_lent => Err(source_has_changed()),
             Some(_) => Err(Outcome::Stale),
             None => Err(Outcome::Failed("the contents were damaged on the way".into())),
         }

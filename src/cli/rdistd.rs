@@ -85,6 +85,7 @@ impl RdistdArgs {
             Confinement::around(dir).map_err(|error| RdistdError::Root { dir: dir.clone(), error })
         };
         Ok(ServerPolicy {
+            is_in_client: false,
             access: Access {
                 writes: if self.read_only { WritePolicy::Refused } else { WritePolicy::Allowed },
                 confinement: self.root.as_ref().map(confinement).transpose()?.unwrap_or_default(),

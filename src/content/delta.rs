@@ -9,9 +9,11 @@
 use super::hash::Checksummer;
 use super::v1;
 use crate::model::{Bytes, Checksum};
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::io;
+use std::ops::Range;
 use twox_hash::XxHash3_64;
 
 /// Smaller files are sent whole.
@@ -186,19 +188,17 @@ impl<'a> Index<'a> {
     }
 }
 
-/// Finds the blocks of `signature` in an old file of `size` bytes.
-pub fn search(
-    file: &impl ReadAt,
-    size: u64,
-    signature: &Signature,
-) -> io::Result<Vec<SharedRange>> {
+/// For each block, where it first starts within `part` of the old file, if it does.
+fn search_part(
+    mut window: Window<'_, impl ReadAt>,
+    part: Range<u64>,
+    index: &Index<'_>,
+) -> io::Result<Vec<Option<u64>>> {
     const LONGEST_LEAP: u64 = 32;
-    let index = Index::new(signature);
     let block = index.block as u64;
-    let mut window = Window { file, size, start: 0, bytes: Vec::new() };
     let mut found = vec![None; index.keys.len()];
-    let (mut offset, mut searched_to, mut misses) = (0, 0, 0u64);
-    while offset + block <= size {
+    let (mut offset, mut searched_to, mut misses) = (part.start, part.start, 0u64);
+    while offset < part.end && offset + block <= window.size {
         if let Some(number) = index.find(window.at(offset, index.block)?) {
             found[number].get_or_insert(offset);
             // A leap may have landed in the middle of a stretch that both files have.
@@ -217,6 +217,26 @@ pub fn search(
             offset += block * (misses / 4).clamp(1, LONGEST_LEAP);
         }
     }
+    Ok(found)
+}
+
+/// Finds the blocks of `signature` in an old file of `size` bytes.
+pub fn search(
+    file: &(impl ReadAt + Sync),
+    size: u64,
+    signature: &Signature,
+) -> io::Result<Vec<SharedRange>> {
+    /// A file of twice this size is searched in parts, side by side.
+    const SMALLEST_PART: u64 = 16 << 20;
+    let index = Index::new(signature);
+    let (block, parts) = (index.block as u64, (size / SMALLEST_PART).clamp(1, 4));
+    let length = size.div_ceil(parts).next_multiple_of(block);
+    let in_part = |part: u64| {
+        let window = Window { file, size, start: 0, bytes: Vec::new() };
+        search_part(window, part * length..(part + 1) * length, &index)
+    };
+    let all = (0..parts).into_par_iter().map(in_part).collect::<io::Result<Vec<_>>>()?;
+    let found: Vec<_> = (0..index.keys.len()).map(|at| all.iter().find_map(|it| it[at])).collect();
     let mut runs: Vec<SharedRange> = Vec::new();
     for (number, key) in index.keys.iter().enumerate() {
         let Some(old) = index.by_hash.get(&key[4..]).and_then(|first| found[*first]) else {

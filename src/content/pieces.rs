@@ -7,6 +7,10 @@ use std::io;
 pub trait PieceSink {
     /// Room for between one and `wanted` bytes of data.
     fn room(&mut self, wanted: u64) -> io::Result<&mut [u8]>;
+    /// Whether the file is to be written in this process.
+    fn takes_loans(&self) -> bool {
+        false
+    }
     /// A `Data` piece claims the start of the last room.
     fn put(&mut self, piece: Piece) -> io::Result<()>;
 }

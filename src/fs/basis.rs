@@ -29,6 +29,17 @@ impl Basis {
         self.partial.iter().chain(&self.old)
     }
 
+    /// The file that has the byte at `offset`, and where it has it.
+    pub fn part_at(&self, mut offset: u64) -> Option<(&FileReader, u64)> {
+        for part in self.parts() {
+            match offset.checked_sub(part.size) {
+                Some(beyond) => offset = beyond,
+                None => return Some((part, offset)),
+            }
+        }
+        None
+    }
+
     pub fn search(&self, signature: &Signature) -> io::Result<Vec<SharedRange>> {
         delta::search(self, self.parts().map(|part| part.size).sum(), signature)
     }

@@ -7,13 +7,14 @@
 //! `probe` learns what a file system can keep, and `dir_links` which links may be followed.
 //! `accounts` and `xattrs` translate owners and attributes to and from the model. `temp` names
 //! staged files, `state_dir` finds the place for stored records, and `gitignore` reads git's rules.
-//! `watch` tells which paths change.
+//! `watch` tells which paths change, and `loans` passes open files between threads.
 
 pub mod accounts;
 mod basis;
 mod cursor;
 mod dir_links;
 mod gitignore;
+mod loans;
 mod location;
 pub mod machine;
 mod mounts;
@@ -33,6 +34,7 @@ pub use basis::Basis;
 pub use cursor::{Cursor, Overlay, names_in, step};
 pub use dir_links::trusted_target;
 pub use gitignore::{GitIgnore, WorkTrees};
+pub use loans::take_loan;
 pub use location::locate;
 pub use machine::CACHE;
 pub use mounts::{MOUNT_POINT, mount_holding};

@@ -5,7 +5,7 @@
 
 use super::cursor::Cursor;
 use super::read::{FileReader, ScannedFile, changed};
-use super::{machine, stat};
+use super::{loans, machine, stat};
 use crate::content::{Checksummer, PieceSink, ReadAt, Recipe, Signature, delta};
 use crate::job::Flag;
 use crate::model::{Checksum, Digest, Piece, State};
@@ -94,17 +94,20 @@ impl<'a> OutgoingFile<'a> {
 
     /// Fails unless the bytes that were read, which had this checksum, are a whole version.
     pub fn confirm(&self, sum: Checksum) -> io::Result<()> {
-        if !stat::is_still(&self.found, &sys::fstat(&self.reader.file)?) {
-            let mut again = Checksummer::new(self.reader.size);
-            self.reader.each_chunk(|_, bytes| {
-                again.add(bytes);
-                Ok(())
-            })?;
-            if again.finish() != sum {
-                return Err(changed());
-            }
+        if !stat::is_still(&self.found, &sys::fstat(&self.reader.file)?) && self.checksum()? != sum
+        {
+            return Err(changed());
         }
         self.check_agreement(sum)
+    }
+
+    fn checksum(&self) -> io::Result<Checksum> {
+        let mut checksummer = Checksummer::new(self.reader.size);
+        self.reader.each_chunk(|_, bytes| {
+            checksummer.add(bytes);
+            Ok(())
+        })?;
+        Ok(checksummer.finish())
     }
 
     fn check_agreement(&self, sum: Checksum) -> io::Result<()> {
@@ -151,8 +154,16 @@ impl<'a> OutgoingFile<'a> {
 
     fn send_whole(&self, sending: &mut Sending<'_, impl PieceSink>) -> io::Result<Checksum> {
         let reader = &self.reader;
+        let is_sparse = self.scanned.tree.options().has(Flag::Sparse);
+        if sending.sink.takes_loans() && reader.size >= loans::SMALLEST_LOAN && !is_sparse {
+            let sum = self.checksum()?;
+            self.confirm(sum)?;
+            if let Some(ticket) = loans::lend(reader) {
+                return sending.put(Piece::Lent { ticket, length: reader.size }).map(|()| sum);
+            }
+        }
         sending.checksummer = Some(Checksummer::new(reader.size));
-        match self.scanned.tree.options().has(Flag::Sparse) && reader.size > SMALLEST_SPARSE {
+        match is_sparse && reader.size > SMALLEST_SPARSE {
             true => sending.around_holes(reader)?,
             false => sending.data(reader, 0, reader.size)?,
         }

@@ -9,6 +9,7 @@ use crate::model::{Bytes, Digest, FileError, Piece, RelPath, State, cause};
 use crate::sys::{self, FileType, Heartbeat, Links, OsError, Stat};
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::os::unix::fs::FileExt;
 
@@ -38,6 +39,11 @@ impl ReadAt for FileReader {
 }
 
 impl FileReader {
+    /// Reads the first `size` bytes of a file that is open already.
+    pub fn of(file: &File, size: u64, heartbeat: &Heartbeat) -> io::Result<Self> {
+        Ok(Self { file: file.try_clone()?, size, heartbeat: heartbeat.clone() })
+    }
+
     /// Opens whatever regular file is at `name` now.
     pub fn at(dir: BorrowedFd<'_>, name: &[u8], heartbeat: &Heartbeat) -> io::Result<Self> {
         let regular = |stat: Stat| match stat.file_type() {
@@ -63,6 +69,47 @@ impl FileReader {
             Ok(())
         })?;
         Ok(Digest(hasher.finalize().into()))
+    }
+
+    /// Has the kernel copy a range to `place` in `to`, and tells `progress` how much is there each
+    /// time. It stops early where the kernel cannot go on, and returns how far it has come.
+    pub fn copy_in_kernel(
+        &self,
+        range: Range<u64>,
+        (to, place): (&File, u64),
+        mut progress: impl FnMut(u64),
+    ) -> u64 {
+        // Blocks are shared only by calls that start on one, so each call but the last ends on one.
+        const BLOCK: u64 = 64 << 10;
+        const STRIDE: u64 = 2 << 20;
+        let (length, mut done) = (range.end.saturating_sub(range.start), 0);
+        while done < length && self.heartbeat.beat().is_ok() {
+            let step = match (place + done) % BLOCK {
+                0 => STRIDE,
+                within => BLOCK - within,
+            };
+            let from = (&self.file, range.start + done);
+            match sys::copy_range(from, (to, place + done), step.min(length - done)) {
+                0 => break,
+                more => done += more,
+            }
+            progress(done);
+        }
+        done
+    }
+
+    /// Copies all of it to the empty file `to`, with its holes. Says whether the kernel could.
+    pub fn copy_into(&self, to: &File) -> bool {
+        let mut offset = 0;
+        while offset < self.size {
+            let (start, end) = sys::next_data(&self.file, offset, self.size);
+            let (start, end) = (start.clamp(offset, self.size), end.min(self.size));
+            if start < end && self.copy_in_kernel(start..end, (to, start), drop) < end - start {
+                return false;
+            }
+            offset = end.max(start);
+        }
+        true
     }
 
     pub fn each_chunk(&self, mut take: impl FnMut(u64, &[u8]) -> io::Result<()>) -> io::Result<()> {

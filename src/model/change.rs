@@ -152,6 +152,11 @@ pub enum Piece {
     End(Checksum),
     /// The source could not be read whole, for this reason.
     Abandon(FileError),
+    /// All of a file that a thread of the same process has open.
+    Lent {
+        ticket: u64,
+        length: u64,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -227,7 +227,7 @@ impl Attrs {
 }
 
 /// Whether a later write is sure to move a file's ctime.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Age {
     /// Changed within a clock tick of being looked at: the stamp vouches for nothing.
     #[default]

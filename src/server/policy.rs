@@ -12,6 +12,8 @@ pub enum CommandPolicy {
 
 #[derive(Clone, Debug, Default)]
 pub struct ServerPolicy {
+    /// Whether the server is a thread of its client.
+    pub is_in_client: bool,
     pub access: Access,
     pub commands: CommandPolicy,
     /// How long the client may be silent.

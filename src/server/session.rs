@@ -17,8 +17,8 @@ use crate::job::{
 };
 use crate::model::{Bytes, Outcome, Place, RelPath, RootId, annotate, cause, hex, printable};
 use crate::protocol::framed::{
-    Compression, Data, Features, Greeting, Hello, Receiver, Reply, Request, RuleError, RuleStart,
-    Sender, VERSIONS, in_batches, split,
+    Compression, Data, Distance, Features, Greeting, Hello, Receiver, Reply, Request, RuleError,
+    RuleStart, Sender, VERSIONS, in_batches, split,
 };
 use crate::protocol::{Port, ping_interval};
 use crate::report::{ChangeKind, Event, Fault};
@@ -243,6 +243,15 @@ impl ServerSession<'_> {
                 replies.send(&open.files.search(place, &signature)?)?
             }
             Request::Fetch(files) => open.files.fetch(&files, &mut replies.sender)?,
+            Request::Borrow(_) if !self.policy.is_in_client => {
+                return Err(survey::misplaced().into());
+            }
+            Request::Borrow(files) => {
+                replies.sender.distance = Distance::SameProcess;
+                let fetched = open.files.fetch(&files, &mut replies.sender);
+                replies.sender.distance = Distance::Elsewhere;
+                fetched?
+            }
             Request::Confuses(pairs) => replies.send(&answers::confuses(context, pairs)?)?,
             Request::Apply(ops) => {
                 self.journals = None;

@@ -14,6 +14,7 @@ use rayon::prelude::*;
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 
 /// The most directories in the outlines of one survey.
@@ -48,6 +49,7 @@ struct Surveyor<'a> {
     outlines: OnceLock<Outlines>,
     /// Listings that were ready before the outlines came.
     early: Mutex<Vec<(RootId, Listing)>>,
+    early_entries: AtomicUsize,
     /// Mount points beneath roots with `remove`. Only the outlines tell whether to enter them.
     /// A link that is followed waits here too.
     mounts: Mutex<Vec<(RootId, RelPath)>>,
@@ -86,9 +88,10 @@ pub fn answer(
         .map(|root| Ok((RootId(root), context.tree(RootId(root))?)))
         .collect::<io::Result<Vec<_>>>()?;
     let out = Mutex::new(Ok(Packer::new(sender, Reply::Findings, None)));
-    let (outlines, early, mounts, links) = Default::default();
+    let (outlines, early, early_entries, mounts, links) = Default::default();
     let volumes = features.has(Features::HOSTS).then(|| VolumeTeller::new(context));
-    let surveyor = Surveyor { context, focus, outlines, early, mounts, out, volumes, links };
+    let surveyor =
+        Surveyor { context, focus, outlines, early, early_entries, mounts, out, volumes, links };
     // A whole tree can be scanned while the client is still scanning its own. Otherwise the
     // outline must come first: it keeps the scan out of whatever else lies in the destination.
     let (whole, guided): (Vec<_>, Vec<_>) = trees.into_iter().partition(|(_, tree)| {
@@ -101,11 +104,11 @@ pub fn answer(
         let outlines =
             surveyor.read_outlines(receiver).map_err(|error| *lock(&surveyor.out) = Err(error));
         surveyor.outlines.get_or_init(|| outlines.unwrap_or_default());
+        surveyor.offer_early();
         surveyor.scan(&guided);
     });
     surveyor.visit_mounts()?;
-    let early = std::mem::take(&mut *lock(&surveyor.early));
-    early.into_par_iter().for_each(|(root, listing)| surveyor.offer(root, listing));
+    surveyor.offer_early();
     let shared = shared_dirs(context, &lock(&surveyor.links));
     surveyor.tell(
         shared.into_iter().filter(|place| roots.contains(&place.root.0)).map(Finding::Shared),
@@ -130,6 +133,11 @@ impl Surveyor<'_> {
             };
             outlines.into_iter().try_for_each(|outline| all.add(outline))?;
         }
+    }
+
+    fn offer_early(&self) {
+        let early = std::mem::take(&mut *lock(&self.early));
+        early.into_par_iter().for_each(|(root, listing)| self.offer(root, listing));
     }
 
     fn scan_of<'s>(&'s self, tree: &'s ResolvedRoot) -> Scan<'s> {
@@ -331,6 +339,13 @@ impl Visitor for RootVisitor<'_, '_> {
             for entry in listing.readable() {
                 surveyor.note_hard_link(tree, &entry.found, || listing.path.child(&entry.name));
             }
+        }
+        /// How many entries may wait for the outlines of a two-way client, which is only loading them.
+        const MOST_EARLY: usize = 150_000;
+        if tree.options().has(Flag::TwoWay)
+            && surveyor.early_entries.fetch_add(listing.readable().len(), Relaxed) > MOST_EARLY
+        {
+            surveyor.outlines.wait();
         }
         match self.surveyor.outlines.get() {
             Some(_) => self.surveyor.offer(self.root, listing),

@@ -2,7 +2,9 @@
 
 use crate::content::{PieceSink, Recipe};
 use crate::model::{Op, Piece};
-use crate::protocol::framed::{Link, ListedFile, Reply, Request, in_batches, out_of_turn};
+use crate::protocol::framed::{
+    Distance, Link, ListedFile, Reply, Request, in_batches, out_of_turn,
+};
 use crate::sync::transfer::OpPacker;
 use std::io;
 
@@ -14,13 +16,15 @@ pub fn relay(
     changes: impl Iterator<Item = ((usize, Op), bool)>,
     packer: &mut OpPacker<'_>,
 ) -> io::Result<()> {
-    let (mut relay, mut files) = (Relay { packer, changes, open: None }, files.peekable());
+    let borrows = packer.takes_loans() && origin.sender.distance == Distance::SameProcess;
+    let request = if borrows { Request::Borrow } else { Request::Fetch };
+    let (mut relay, mut files) = (Relay { packer, changes, borrows, open: None }, files.peekable());
     if files.peek().is_some() {
         let encoded_len = |(file, recipe): &(ListedFile, Option<Recipe>)| {
             file.max_encoded_len() + recipe.as_ref().map_or(0, |recipe| 30 * recipe.runs.len())
         };
         origin.exchange(
-            |sender| in_batches(sender, files, encoded_len, Request::Fetch),
+            |sender| in_batches(sender, files, encoded_len, request),
             |reply, data| relay.pass_on(reply, data.as_ref()),
         )?;
     }
@@ -32,6 +36,8 @@ struct Relay<'a, 'b, I> {
     packer: &'a mut OpPacker<'b>,
     /// Each with whether it has a recipe.
     changes: I,
+    /// Whether both servers are in this process.
+    borrows: bool,
     /// How many bytes the file in hand may still have, and whether it has a recipe.
     open: Option<(u64, bool)>,
 }
@@ -64,6 +70,7 @@ impl<I: Iterator<Item = ((usize, Op), bool)>> Relay<'_, '_, I> {
                     Some(length).filter(|_| has_recipe).or(Some(u64::MAX))
                 }
                 Piece::Hole(length) => Some(length),
+                Piece::Lent { length, .. } => Some(if self.borrows { length } else { u64::MAX }),
                 Piece::End(_) | Piece::Abandon(_) => None,
             };
             self.open = length

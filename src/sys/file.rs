@@ -142,7 +142,7 @@ pub(super) fn raw(mode: Mode) -> fs::Mode {
 
 /// A new file that only its maker can read.
 pub fn create_private(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<File> {
-    let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+    let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
     Ok(fs::openat(dir, name, flags, raw(Mode::new(0o600)))?.into())
 }
 

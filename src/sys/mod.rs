@@ -11,6 +11,7 @@
 //! named by a directory descriptor and one name in it, and a symbolic link there is not followed
 //! unless a function says so. `heartbeat` has the waits that a session can cancel.
 
+mod clone;
 #[cfg(not(target_os = "linux"))]
 mod facts_bsd;
 #[cfg(target_os = "linux")]
@@ -41,6 +42,7 @@ use linux as calls;
 use posix as calls;
 
 pub use calls::*;
+pub use clone::*;
 pub use file::*;
 pub use file_at::*;
 pub use heartbeat::*;

@@ -12,7 +12,7 @@ use crate::fs::{Access, machine};
 use crate::job::{Host, Reserve, Retry, Run, RunId, Stream, Streams};
 use crate::model::{Bytes, cause, printable};
 use crate::protocol::classic::Dialect;
-use crate::protocol::framed::{Features, Hello, Link, VERSIONS};
+use crate::protocol::framed::{Distance, Features, Hello, Link, VERSIONS};
 use crate::protocol::{Port, Protocol, Throttle, handshake, ping_interval};
 use crate::report::{Count, Event, HostLog};
 use crate::server::{ServerPolicy, serve_framed};
@@ -169,13 +169,17 @@ impl Dialer {
         let thread = std::thread::Builder::new().stack_size(machine::STACK).spawn(move || {
             let output = theirs.output.clone();
             // The client has been sent any error.
-            let _ = serve_framed(theirs, &ServerPolicy { access, ..ServerPolicy::default() });
+            let _ = serve_framed(
+                theirs,
+                &ServerPolicy { access, is_in_client: true, ..ServerPolicy::default() },
+            );
             output.cut();
         })?;
-        let link = self.open(
+        let mut link = self.open(
             Port::over(near, self.idle_timeout(), None, &Heartbeat::new(&self.cancel))?,
             Features::LOCAL,
         )?;
+        link.sender.distance = Distance::SameProcess;
         Ok(Connection {
             peer: Peer::Framed(Box::new(link)),
             cancel: self.cancel.clone(),

@@ -11,6 +11,7 @@ mod channels;
 mod classic;
 mod commands;
 mod confinement;
+mod copying;
 mod deleting;
 mod dir_links;
 mod distfiles;

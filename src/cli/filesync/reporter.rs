@@ -162,7 +162,7 @@ impl PairFrontEnd for FilesyncReporter<'_> {
                 } else {
                     ExitBits::default()
                 });
-                self.change(to, &path, &change, [old, new]);
+                self.change(to, &path, &change, [old.as_ref(), new.as_ref()]);
             }
             SyncEvent::Conflict { path, conflict, causes, .. } => {
                 match conflict {

@@ -50,6 +50,7 @@ layouts! {
         Hole(u64),
         End(Checksum),
         Abandon(FileError),
+        Lent { ticket: u64, length: u64 },
     }
     enum Op { Change(Change), Piece(Piece) }
     struct Applied { state: Option<State>, kept: Option<Bytes> }

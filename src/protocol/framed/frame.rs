@@ -137,12 +137,27 @@ pub fn split(Port { input, output }: Port) -> (Sender, Receiver) {
     let (message, stored, decompressor, rate_meter) = Default::default();
     let written_at = Instant::now();
     (
-        Sender { shared: shared.clone(), compressor: None, message, stored, written_at },
+        Sender {
+            distance: Distance::Elsewhere,
+            shared: shared.clone(),
+            compressor: None,
+            message,
+            stored,
+            written_at,
+        },
         Receiver { input, shared, decompressor, rate_meter, has_news: false },
     )
 }
 
+/// Where the files that are sent will be written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Distance {
+    SameProcess,
+    Elsewhere,
+}
+
 pub struct Sender {
+    pub distance: Distance,
     shared: Arc<Shared>,
     compressor: Option<Compressor>,
     message: Vec<u8>,

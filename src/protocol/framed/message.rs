@@ -212,6 +212,8 @@ pub enum Request {
     Watch(#[serde(with = "v1")] Vec<WatchedTree>),
     /// Asks what has happened in them since the last time. It needs no rule.
     News,
+    /// `Fetch` for a file that the same process will write. It is never sent to another process.
+    Borrow(Vec<(ListedFile, Option<Recipe>)>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

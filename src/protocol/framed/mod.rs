@@ -15,7 +15,7 @@ mod speed;
 mod survey;
 
 pub use channels::{ChannelSecret, EXTRA_CHANNELS, ExtraChannels, Ticket};
-pub use frame::{Data, IdleEnd, Pinger, Receiver, Sender, split};
+pub use frame::{Data, Distance, IdleEnd, Pinger, Receiver, Sender, split};
 pub use link::{Link, RuleError, declare_focus, declare_roots, out_of_turn};
 pub use message::{
     Compression, DirKey, Features, Finding, Greeting, Hello, ListedFile, Outline, Reply, Request,

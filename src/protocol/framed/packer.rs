@@ -1,5 +1,6 @@
 //! Packs many small things into few frames.
 
+use super::frame::Distance;
 use super::frame::Sender;
 use crate::content::PieceSink;
 use crate::model::{Bytes, Piece};
@@ -121,6 +122,10 @@ impl<T: From<Piece>, M: Serialize> PieceSink for Packer<'_, T, M> {
         Ok(&mut self.data[self.used..end])
     }
 
+    fn takes_loans(&self) -> bool {
+        self.sender.distance == Distance::SameProcess
+    }
+
     fn put(&mut self, piece: Piece) -> io::Result<()> {
         // What was read may not be the file that was meant, so it does not leave if it need not.
         if let (Piece::Abandon(_), OpenFile::InThisFrame { items, used }) = (&piece, &self.file) {
@@ -130,6 +135,12 @@ impl<T: From<Piece>, M: Serialize> PieceSink for Packer<'_, T, M> {
         let (length, is_last) = match &piece {
             Piece::Data(length) => (*length as usize, false),
             Piece::Copy { .. } | Piece::Hole(_) => (0, false),
+            Piece::Lent { length, .. } => {
+                self.counters.inspect(|counters| counters.add(Count::Bytes, *length));
+                // So that it goes as soon as it ends, and few files are open at a time.
+                self.file = OpenFile::Earlier;
+                (0, false)
+            }
             Piece::End(_) | Piece::Abandon(_) => (0, true),
         };
         self.push(32, piece.into())?;

@@ -208,7 +208,7 @@ impl<'a> FramedPush<'a> {
         let (large, items) = with(&|item, work| {
             let size = context.sources.state(item).and_then(|state| state.kind.size());
             let has_basis = work == StepKind::Put(Existing::LargeFile)
-                && self.link.features.has(Features::DELTA);
+                && (self.push.remote.is_some() || self.link.features.has(Features::DELTA));
             let is_cut = || {
                 let name = context.host_name(&context.sources.place(item));
                 self.partials.contains(&NameKey::of(base_name(&name)))

@@ -147,7 +147,7 @@ pub(super) fn goes_back_in_time(tree: &SyncTree, step: &SyncStep) -> bool {
     let versions = tree.base(step.node, from).zip(tree.now(step.node, from));
     overwrites(tree, step)
         && versions.is_some_and(|(base, now)| {
-            !base.same_contents(now) && now.state.mtime < base.state.mtime
+            !base.same_contents(&now) && now.state.mtime < base.state.mtime
         })
 }
 
@@ -156,9 +156,9 @@ pub(super) fn goes_back_in_time(tree: &SyncTree, step: &SyncStep) -> bool {
 /// directory was renamed.
 pub(super) fn deletions<'a>(tree: &SyncTree, plan: &'a SyncPlan) -> Vec<&'a SyncStep> {
     // Inode numbers are reused, so the contents must agree too, and be some.
-    let fingerprint = |step: &SyncStep, version: Option<&Version>| {
+    let fingerprint = |step: &SyncStep, version: Option<Version>| {
         let Version { state, digest } = version.filter(|it| it.state.kind.size() != Some(0))?;
-        Some((step.to, state.stamp.identity(), key_of(&(V1(&state.kind), V1(digest)))))
+        Some((step.to, state.stamp.identity(), key_of(&(V1(&state.kind), V1(&digest)))))
     };
     let mut removals: Vec<_> =
         plan.steps.iter().filter(|step| step.action == SyncAction::Remove).collect();
@@ -197,7 +197,7 @@ fn renamed_dirs(
     plan: &SyncPlan,
     removals: &[&SyncStep],
 ) -> HashMap<(NodeId, Side), NodeId> {
-    let identity = |step: &SyncStep, version: Option<&Version>| {
+    let identity = |step: &SyncStep, version: Option<Version>| {
         let dir = version.filter(|version| version.state.kind.is_dir())?;
         Some((step.to, dir.state.stamp.identity()))
     };

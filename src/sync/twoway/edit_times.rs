@@ -9,7 +9,7 @@ use std::collections::HashMap;
 pub fn contested(tree: &SyncTree) -> Vec<NodeId> {
     let is_contested = |node: &NodeId| match Side::BOTH.map(|side| tree.now(*node, side)) {
         [Some(here), Some(there)] => {
-            !here.same_contents(there)
+            !here.same_contents(&there)
                 && Side::BOTH.iter().all(|side| tree.contents_changed(*node, *side))
         }
         _ => false,

@@ -25,8 +25,8 @@ pub enum SyncEvent<'a> {
         to: Side,
         path: RelPath,
         change: SideChange,
-        old: Option<&'a State>,
-        new: Option<&'a State>,
+        old: Option<State>,
+        new: Option<State>,
         completion: Completion,
     },
     Diff {
@@ -36,7 +36,7 @@ pub enum SyncEvent<'a> {
     Conflict {
         path: RelPath,
         conflict: ConflictKind,
-        states: [Option<&'a State>; 2],
+        states: [Option<State>; 2],
         causes: Vec<RelPath>,
     },
     Kept {
@@ -70,13 +70,13 @@ impl<'a> SyncEvent<'a> {
         let now = Side::BOTH.map(|side| tree.now(step.node, side));
         let change = match step.action {
             SyncAction::Put(_) => SideChange::Put,
-            SyncAction::Adjust(winners) => SideChange::Adjust(winners.meta(step.to, step.to, now)),
+            SyncAction::Adjust(winners) => SideChange::Adjust(winners.meta(step.to, step.to, &now)),
             SyncAction::Remove => SideChange::Remove,
             SyncAction::Rename(from) => SideChange::Rename { from: tree.path(from) },
             SyncAction::Link(leader) => SideChange::Link { leader: tree.path(leader) },
         };
         let [old, new] =
-            [step.to, step.to.other()].map(|side| now[side].map(|version| &version.state));
+            [step.to, step.to.other()].map(|side| now[side].clone().map(|version| version.state));
         Self::Acted { to: step.to, path: tree.path(step.node), change, old, new, completion }
     }
 
@@ -84,7 +84,7 @@ impl<'a> SyncEvent<'a> {
         Self::Conflict {
             path: tree.path(node),
             conflict,
-            states: Side::BOTH.map(|side| tree.now(node, side).map(|now| &now.state)),
+            states: Side::BOTH.map(|side| tree.now(node, side).map(|now| now.state)),
             causes: causes(tree, node, conflict),
         }
     }
@@ -99,7 +99,7 @@ fn causes(tree: &SyncTree, dir: NodeId, conflict: ConflictKind) -> Vec<RelPath> 
     };
     let is_cause = |node: &NodeId| match (tree.base(*node, side), tree.now(*node, side)) {
         _ if conflict == ConflictKind::Pinned => tree[*node].seen[side] == Seen::Hidden,
-        (Some(base), Some(now)) => !base.same_contents(now) || base.state.attrs != now.state.attrs,
+        (Some(base), Some(now)) => !base.same_contents(&now) || base.state.attrs != now.state.attrs,
         (_, now) => now.is_some(),
     };
     let mut causes: Vec<_> = tree.subtree(dir).skip(1).filter(is_cause).collect();

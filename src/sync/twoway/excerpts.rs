@@ -189,7 +189,7 @@ impl BaselineIndex {
     pub fn amend(&mut self, Excerpt(mut before): Excerpt, tree: &SyncTree) -> io::Result<()> {
         let (mut changes, mut stack) = (BTreeMap::new(), vec![NodeId::ROOT]);
         while let Some(node) = stack.pop() {
-            let [here, there] = Side::BOTH.map(|side| tree.base(node, side).cloned());
+            let [here, there] = Side::BOTH.map(|side| tree.base(node, side));
             let (Some(here), Some(there), Some(agreement)) = (here, there, tree.agreement(node))
             else {
                 continue;

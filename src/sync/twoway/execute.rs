@@ -58,7 +58,7 @@ pub fn execute(
         plan.conflicts.iter().map(|(node, _)| *node).chain(plan.declined).collect();
     let (mut done, mut left, mut failed) = (plan.agreed, VecDeque::from(plan.steps), false);
     // Rounds are cut into parts to bound memory, and into single steps to stop at a failure.
-    let most = if pair.on_failure == OnFailure::Halt { 1 } else { 1 << 16 };
+    let most = if pair.on_failure == OnFailure::Halt { 1 } else { 1 << 15 };
     while let Some(first) =
         left.front().copied().filter(|_| !failed || pair.on_failure == OnFailure::GoOn)
     {
@@ -112,7 +112,7 @@ pub fn execute(
 /// Where only the attributes remain in dispute, the contents are recorded all the same: a later
 /// edit is then no conflict, and what is in a directory has a place in the baseline.
 fn settle_contents(tree: &mut SyncTree, node: NodeId) {
-    let [Some(here), Some(there)] = Side::BOTH.map(|side| tree.now(node, side).cloned()) else {
+    let [Some(here), Some(there)] = Side::BOTH.map(|side| tree.now(node, side)) else {
         return;
     };
     if here.same_contents(&there) && tree.contents_changed(node, Side::Here) {

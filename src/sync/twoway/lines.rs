@@ -57,7 +57,7 @@ pub(super) fn events(root: &Root, sync_event: SyncEvent<'_>, emit: &mut dyn FnMu
                 source: &root.source_name(&path),
                 path: &root.name(&path),
                 why: conflict.words(),
-                states,
+                states: states.each_ref().map(Option::as_ref),
             });
         }
         SyncEvent::Kept { side, path, at, why } => {

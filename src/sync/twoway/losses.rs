@@ -39,7 +39,7 @@ pub fn keep_own(tree: &SyncTree, node: NodeId, to: Side, mut meta: Meta) -> Meta
     let own = tree
         .now(node, to)
         .filter(|own| own.state.kind.is_dir() == is_dir && !own.state.kind.is_link());
-    let own = own.map(|own| &own.state.attrs);
+    let own = own.as_ref().map(|own| &own.state.attrs);
     if !keeps.modes.has(0o777) {
         let usual = Mode::new(if is_dir { 0o755 } else { 0o644 });
         meta.mode = meta.mode.map(|_| own.map_or(usual, |own| own.mode));

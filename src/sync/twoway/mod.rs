@@ -34,6 +34,7 @@ mod run;
 mod survey;
 mod tree;
 mod update;
+mod versions;
 mod watching;
 mod wildcards;
 

@@ -1,6 +1,6 @@
 //! Finds the renames and hard links among a plan's copies and removals.
 
-use super::plan::{SyncAction, SyncPlan, SyncStep, Winners};
+use super::plan::{Reuse, SyncAction, SyncPlan, SyncStep, Winners};
 use super::tree::{NodeId, SyncTree};
 use crate::content::key_of;
 use crate::content::v1::V1;
@@ -11,10 +11,10 @@ type Fingerprint = [u8; 16];
 
 /// A fingerprint for each of `nodes` whose whole subtree is among them: of the names, contents,
 /// attributes and times as `version` has them. Contents come before their directory in `nodes`.
-fn fingerprints<'a>(
-    tree: &'a SyncTree,
+fn fingerprints(
+    tree: &SyncTree,
     nodes: impl Iterator<Item = NodeId>,
-    version: impl Fn(NodeId) -> Option<&'a Version>,
+    version: impl Fn(NodeId) -> Option<Version>,
 ) -> HashMap<NodeId, Fingerprint> {
     let mut prints = HashMap::new();
     for node in nodes {
@@ -28,7 +28,7 @@ fn fingerprints<'a>(
             let mtime = (!state.kind.is_dir()).then_some(state.mtime);
             prints.insert(
                 node,
-                key_of(&(V1(&state.kind), V1(digest), V1(&state.attrs), V1(&mtime), inside)),
+                key_of(&(V1(&state.kind), V1(&digest), V1(&state.attrs), V1(&mtime), inside)),
             );
         }
     }
@@ -123,7 +123,7 @@ pub fn find_links(tree: &SyncTree, plan: &mut SyncPlan) {
         let disputed: HashSet<_> =
             plan.conflicts.iter().map(|(node, _)| *node).chain(replaced).collect();
         let has_it = |node: &NodeId| {
-            linked(*node).zip(tree.now(*node, to)).is_some_and(|(a, b)| a.same_contents(b))
+            linked(*node).zip(tree.now(*node, to)).is_some_and(|(a, b)| a.same_contents(&b))
                 && !disputed.contains(node)
         };
         let mut leaders: HashMap<_, _> =
@@ -143,6 +143,44 @@ pub fn find_links(tree: &SyncTree, plan: &mut SyncPlan) {
                 family(step.node).map(|family| *leaders.entry(family).or_insert(step.node));
             if let Some(leader) = leader.filter(|leader| *leader != step.node) {
                 step.action = SyncAction::Link(leader);
+            }
+        }
+    }
+}
+
+/// Has the copies take their contents from files that the same side is about to remove, as after a
+/// move onto another file, or one that came with a new time or mode. It comes after all else that
+/// changes the steps, since a file that stayed would be left as a second name of its copy.
+pub fn find_reuse(tree: &SyncTree, steps: &mut [SyncStep]) {
+    let contents = |node, side| {
+        let Version { state, digest } = tree.now(node, side)?;
+        Some((state.kind.size().filter(|size| *size > 0)?, digest.0))
+    };
+    for to in Side::BOTH {
+        // A directory that gives way to a file cannot wait.
+        let is_replaced =
+            |dir| tree.now(dir, to.other()).is_some() && !tree.is_dir(dir, to.other());
+        let removed = steps.iter().filter(|it| it.to == to && it.action == SyncAction::Remove);
+        let removed = removed.filter(|it| {
+            it.displaced == Displaced::Drop && !tree.lineage(it.node).any(is_replaced)
+        });
+        let mut sources: HashMap<_, _> =
+            removed.filter_map(|it| Some((contents(it.node, to)?, it.node))).collect();
+        let mut awaited = HashSet::new();
+        for step in
+            steps.iter_mut().filter(|it| it.to == to && matches!(it.action, SyncAction::Put(_)))
+        {
+            if !sources.is_empty()
+                && let Some(old) =
+                    contents(step.node, to.other()).and_then(|it| sources.remove(&it))
+            {
+                step.reuse = Reuse::From(old);
+                awaited.extend(tree.lineage(old));
+            }
+        }
+        for step in steps.iter_mut().filter(|it| it.to == to && it.action == SyncAction::Remove) {
+            if awaited.contains(&step.node) {
+                step.reuse = Reuse::Awaited;
             }
         }
     }

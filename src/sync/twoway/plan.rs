@@ -13,7 +13,8 @@ impl Winners {
     }
 
     /// The attributes for side `to`, given what the sides have now and whose contents it gets.
-    pub fn meta(self, to: Side, contents: Side, now: [Option<&Version>; 2]) -> Meta {
+    pub fn meta(self, to: Side, contents: Side, now: &[Option<Version>; 2]) -> Meta {
+        let now = now.each_ref().map(Option::as_ref);
         let attrs = |at: usize| {
             let side = self.0[at].unwrap_or(to);
             now[side].or(now[side.other()]).map(|version| &version.state.attrs)
@@ -58,6 +59,17 @@ pub struct SyncStep {
     pub to: Side,
     pub action: SyncAction,
     pub displaced: Displaced,
+    pub reuse: Reuse,
+}
+
+/// A move that is no plain rename is a copy and a removal, but the contents need not cross.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reuse {
+    None,
+    /// The side has the contents for this copy at another node.
+    From(NodeId),
+    /// This removal has to wait for such a copy.
+    Awaited,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,7 +1,7 @@
 //! From the baseline and two scans to actions and conflicts. A pure function: nothing else decides
 //! what crosses.
 
-use super::plan::{ConflictKind, SyncAction, SyncPlan, SyncStep, Winners};
+use super::plan::{ConflictKind, Reuse, SyncAction, SyncPlan, SyncStep, Winners};
 use super::tree::{NodeId, Seen, SyncTree};
 use super::{losses, moves};
 use crate::job::{Flag, Options, Prefer};
@@ -85,7 +85,7 @@ struct Reconciler<'a> {
 
 impl Reconciler<'_> {
     fn step(&mut self, node: NodeId, to: Side, action: SyncAction, displaced: Displaced) {
-        self.plan.steps.push(SyncStep { node, to, action, displaced });
+        self.plan.steps.push(SyncStep { node, to, action, displaced, reuse: Reuse::None });
     }
 
     fn node(&mut self, node: NodeId) {
@@ -95,7 +95,7 @@ impl Reconciler<'_> {
         }
         match Side::BOTH.map(|side| tree.now(node, side)) {
             [None, None] => self.plan.agreed.extend(tree.agreement(node).map(|_| node)),
-            [Some(here), Some(there)] if here.same_contents(there) => {
+            [Some(here), Some(there)] if here.same_contents(&there) => {
                 self.same_contents(node);
                 if here.state.kind.is_dir() {
                     for child in tree.children(node).iter() {
@@ -130,7 +130,7 @@ impl Reconciler<'_> {
             self.tree
                 .base(node, side)
                 .zip(self.tree.now(node, side))
-                .map(|(base, now)| (&base.state, &now.state))
+                .map(|(base, now)| (base.state, now.state))
         };
         let (Some((was, is)), Some((their_base, theirs))) = (states(from), states(from.other()))
         else {
@@ -147,7 +147,7 @@ impl Reconciler<'_> {
         let changed = Side::BOTH.map(|side| tree.contents_changed(node, side));
         let from = if changed[Side::Here] { Side::Here } else { Side::There };
         let [new, old] = [from, from.other()].map(|side| tree.now(node, side));
-        let is_edit = new.zip(old).is_some_and(|(new, old)| {
+        let is_edit = new.as_ref().zip(old.as_ref()).is_some_and(|(new, old)| {
             std::mem::discriminant(&new.state.kind) == std::mem::discriminant(&old.state.kind)
         });
         let conflict = match () {
@@ -184,9 +184,9 @@ impl Reconciler<'_> {
             (_, None) => false,
             (None, Some(_)) => true,
             (Some(base), Some(now)) => {
-                !base.same_contents(now)
+                !base.same_contents(&now)
                     || self
-                        .fields(node, now)
+                        .fields(node, &now)
                         .any(|(_, field)| self.has_changed(field, node, side) == Some(true))
             }
         };
@@ -275,9 +275,9 @@ impl Reconciler<'_> {
         if here.state.attrs == there.state.attrs {
             return Ok(winners);
         }
-        let attrs = [here, there].map(|version| self.shareable(node, &version.state.attrs));
+        let attrs = [&here, &there].map(|version| self.shareable(node, &version.state.attrs));
         for (at, field) in
-            self.fields(node, here).filter(|(_, field)| field.differs(&attrs[0], &attrs[1]))
+            self.fields(node, &here).filter(|(_, field)| field.differs(&attrs[0], &attrs[1]))
         {
             let can_take = |from: Side| match field {
                 AttrField::Owner(role) => {

@@ -12,7 +12,7 @@ use super::review::{PairFrontEnd, Review};
 use super::survey::{self, Skipped, SkippedPaths};
 use super::tree::{NodeId, Seen, SyncTree};
 use super::watching::PairWatch;
-use super::{edit_times, listed, lookalikes};
+use super::{edit_times, listed, lookalikes, moves};
 use crate::job::{Flag, Focus, Prefer};
 use crate::model::{Displaced, Location, RelPath, Side, cause, lock};
 use crate::protocol::framed::{Link, RuleError};
@@ -268,6 +268,7 @@ impl<'a> Pair<'a> {
                 step.displaced = Displaced::KeepInCase;
             }
         }
+        moves::find_reuse(tree, &mut plan.steps);
         put_in_order(tree, &mut plan.steps);
         Ok(plan)
     }

@@ -35,8 +35,8 @@ fn outline(tree: &SyncTree, side: Side) -> Vec<(DirKey, Option<Summary>)> {
         let mut summariser = Summariser::new(FIELDS);
         for child in tree.children(dir) {
             let Some(Version { state, .. }) = tree.base(*child, side) else { continue };
-            (state.kind.is_dir() || state.vouches_for(state)).then_some(())?;
-            summariser.add(tree.name(*child), state);
+            (state.kind.is_dir() || state.vouches_for(&state)).then_some(())?;
+            summariser.add(tree.name(*child), &state);
         }
         Some((DirKey::of(&tree.path(dir)), Some(summariser.finish())))
     };
@@ -84,7 +84,7 @@ impl SideScan<'_> {
                 Digest::default()
             }
         };
-        Seen::Now(tree.store(Version { state, digest }))
+        Seen::Now(tree.store(node, Version { state, digest }))
     }
 
     fn directory(
@@ -94,6 +94,15 @@ impl SideScan<'_> {
     ) -> std::io::Result<()> {
         let dir =
             path.names().flat_map(Name::new).fold(NodeId::ROOT, |dir, name| tree.enter(dir, name));
+        if tree.is_full()
+            || entries
+                .as_ref()
+                .is_ok_and(|all| all.iter().map(|it| it.name.len()).sum::<usize>() > 1 << 30)
+        {
+            return Err(std::io::Error::other(
+                "the pair has more than 2 GiB of names; split the rule",
+            ));
+        }
         if !self.listed.insert(dir) {
             return Err(out_of_turn());
         }
@@ -228,7 +237,7 @@ pub fn survey(
     }
     scan.complete(&mut lock(tree));
     // In parts, so that a first run does not hold a million requests and answers at once.
-    for nodes in std::mem::take(&mut scan.unhashed).chunks(1 << 16) {
+    for nodes in std::mem::take(&mut scan.unhashed).chunks(1 << 15) {
         let listed = |tree: &SyncTree, node: &NodeId| {
             Some((
                 *node,
@@ -244,18 +253,14 @@ pub fn survey(
         };
         let digests = link.digests_of_busy_files(files.into_iter(), |at, mut state| {
             state.attrs.xattrs.take_if(|_| !options.has(Flag::Xattrs));
-            let mut tree = lock(tree);
-            if let Some(version) = tree.now_id(nodes[at], side) {
-                tree.version_mut(version).state = state;
-            }
+            lock(tree).revise(nodes[at], side, |version| version.state = state);
             Ok(())
         })?;
         let mut tree = lock(tree);
         for (node, digest) in nodes.into_iter().zip(digests) {
-            match (digest, tree.now_id(node, side)) {
-                (Ok(digest), Some(version)) => tree.version_mut(version).digest = digest,
-                (Ok(_), None) => {}
-                (Err(why), _) => tree[node].seen[side] = scan.hide(node, Skipped::Unreadable(why)),
+            match digest {
+                Ok(digest) => tree.revise(node, side, |version| version.digest = digest),
+                Err(why) => tree[node].seen[side] = scan.hide(node, Skipped::Unreadable(why)),
             }
         }
     }

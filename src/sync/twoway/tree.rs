@@ -1,6 +1,7 @@
 //! The baseline and both scans as one tree: for each path, what the sides last agreed on and what
 //! each has now. Nodes and versions live in flat tables, so that a million paths stay affordable.
 
+use super::versions::{VersionId, VersionTable};
 use crate::content::NameKey;
 use crate::model::{
     Age, Digest, Kind, Name, RelPath, RootId, Side, Stamp, State, Version, Volume, Volumes,
@@ -16,9 +17,6 @@ impl NodeId {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct VersionId(u32);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Seen {
     /// As in the baseline, or absent if that has nothing.
     AsBefore,
@@ -29,18 +27,22 @@ pub enum Seen {
 }
 
 pub struct Node {
-    name: Option<Name>,
+    /// Where it starts among the tree's names. It ends where the next node's starts.
+    name: u32,
     parent: NodeId,
     /// Each side's own version at the last agreement. Their attributes and times may differ.
     base: Option<([VersionId; 2], Agreement)>,
     pub seen: [Seen; 2],
-    /// Sorted by name.
-    children: Vec<NodeId>,
+    /// Its place among the tree's lists of children. The first of those stays empty.
+    children: u32,
 }
 
 pub struct SyncTree {
     nodes: Vec<Node>,
-    versions: Vec<Version>,
+    names: Vec<u8>,
+    /// Each is sorted by name.
+    children: Vec<Vec<NodeId>>,
+    versions: VersionTable,
     /// Whether the baseline differs from its file.
     pub unsaved: bool,
     /// If this is an excerpt, how many other paths the baseline has.
@@ -54,14 +56,23 @@ pub struct SyncTree {
 impl Default for SyncTree {
     fn default() -> Self {
         let root = Node {
-            name: None,
+            name: 0,
             parent: NodeId::ROOT,
             base: None,
             seen: [Seen::AsBefore; 2],
-            children: Vec::new(),
+            children: 0,
         };
         let (versions, volumes, partials) = Default::default();
-        Self { nodes: vec![root], versions, unsaved: false, known_elsewhere: 0, volumes, partials }
+        Self {
+            nodes: vec![root],
+            names: Vec::new(),
+            children: vec![Vec::new()],
+            versions,
+            unsaved: false,
+            known_elsewhere: 0,
+            volumes,
+            partials,
+        }
     }
 }
 
@@ -85,7 +96,8 @@ impl SyncTree {
     }
 
     pub fn name(&self, node: NodeId) -> &[u8] {
-        self[node].name.as_deref().unwrap_or_default()
+        let next = self.nodes.get(node.0 as usize + 1);
+        &self.names[self[node].name as usize..next.map_or(self.names.len(), |it| it.name as usize)]
     }
 
     pub fn parent(&self, node: NodeId) -> Option<NodeId> {
@@ -98,7 +110,7 @@ impl SyncTree {
     }
 
     pub fn children(&self, node: NodeId) -> &[NodeId] {
-        &self[node].children
+        &self.children[self[node].children as usize]
     }
 
     /// The node and all beneath it, each directory before its contents.
@@ -112,9 +124,12 @@ impl SyncTree {
     }
 
     pub fn path(&self, node: NodeId) -> RelPath {
-        let names: Vec<_> =
-            self.lineage(node).filter_map(|node| self[node].name.as_ref()).collect();
-        RelPath::of_names(names.into_iter().rev())
+        let names: Vec<_> = self
+            .lineage(node)
+            .take_while(|it| *it != NodeId::ROOT)
+            .flat_map(|it| Name::new(self.name(it)))
+            .collect();
+        RelPath::of_names(names.iter().rev())
     }
 
     fn position(&self, dir: NodeId, name: &[u8]) -> Result<usize, usize> {
@@ -141,28 +156,49 @@ impl SyncTree {
         self.position(dir, &name).map(|at| self.children(dir)[at]).unwrap_or_else(|at| {
             let node = NodeId(self.nodes.len() as u32);
             self.nodes.push(Node {
-                name: Some(name),
+                name: self.names.len() as u32,
                 parent: dir,
                 base: None,
                 seen: [Seen::AsBefore; 2],
-                children: Vec::new(),
+                children: 0,
             });
-            self[dir].children.insert(at, node);
+            self.names.extend(&name[..]);
+            if self[dir].children == 0 {
+                self[dir].children = self.children.len() as u32;
+                self.children.push(Vec::new());
+            }
+            let list = self[dir].children as usize;
+            self.children[list].insert(at, node);
             node
         })
     }
 
-    pub fn store(&mut self, version: Version) -> VersionId {
-        self.versions.push(version);
-        VersionId(self.versions.len() as u32 - 1)
+    fn related(&self, node: NodeId) -> [Option<VersionId>; 3] {
+        let base = self[node].base.map(|(versions, _)| versions[Side::Here]);
+        [self.now_id(node, Side::Here), self.now_id(node, Side::There), base]
     }
 
-    pub fn version_mut(&mut self, version: VersionId) -> &mut Version {
-        &mut self.versions[version.0 as usize]
+    /// A version for `node` to be seen as.
+    pub fn store(&mut self, node: NodeId, version: Version) -> VersionId {
+        self.versions.add(version, &self.related(node))
     }
 
-    pub fn base(&self, node: NodeId, side: Side) -> Option<&Version> {
-        self[node].base.map(|(versions, _)| &self.versions[versions[side].0 as usize])
+    /// Corrects what a side was found to have, which must not be its version in the baseline.
+    pub fn revise(&mut self, node: NodeId, side: Side, edit: impl FnOnce(&mut Version)) {
+        if let Some(id) = self.now_id(node, side) {
+            let mut version = self.versions.get(id);
+            edit(&mut version);
+            self.versions.replace(id, version, &self.related(node));
+        }
+    }
+
+    /// Whether the names would no longer be found if there were many more.
+    pub fn is_full(&self) -> bool {
+        self.names.len() > 1 << 31
+    }
+
+    pub fn base(&self, node: NodeId, side: Side) -> Option<Version> {
+        self[node].base.map(|(versions, _)| self.versions.get(versions[side]))
     }
 
     pub fn agreement(&self, node: NodeId) -> Option<Agreement> {
@@ -178,16 +214,16 @@ impl SyncTree {
     }
 
     /// What the side has; nothing if that is absent or hidden.
-    pub fn now(&self, node: NodeId, side: Side) -> Option<&Version> {
-        self.now_id(node, side).map(|version| &self.versions[version.0 as usize])
+    pub fn now(&self, node: NodeId, side: Side) -> Option<Version> {
+        self.now_id(node, side).map(|version| self.versions.get(version))
     }
 
     pub fn is_dir(&self, node: NodeId, side: Side) -> bool {
-        self.now(node, side).is_some_and(|now| now.state.kind.is_dir())
+        self.now_id(node, side).is_some_and(|now| self.versions.is_dir(now))
     }
 
     pub fn was_dir(&self, node: NodeId) -> bool {
-        self.base(node, Side::Here).is_some_and(|base| base.state.kind.is_dir())
+        self[node].base.is_some_and(|(versions, _)| self.versions.is_dir(versions[Side::Here]))
     }
 
     pub fn volume(&self, node: NodeId, side: Side) -> Volume {
@@ -201,7 +237,7 @@ impl SyncTree {
     /// Whether the side has made, deleted or edited it, or changed its type.
     pub fn contents_changed(&self, node: NodeId, side: Side) -> bool {
         match (self.base(node, side), self.now(node, side)) {
-            (Some(base), Some(now)) => !base.same_contents(now),
+            (Some(base), Some(now)) => !base.same_contents(&now),
             (base, now) => base.is_some() != now.is_some(),
         }
     }
@@ -219,7 +255,8 @@ impl SyncTree {
 
     /// Sets the baseline as it was read, before anything has been seen.
     pub fn restore(&mut self, node: NodeId, versions: [Version; 2], agreement: Agreement) {
-        self[node].base = Some((versions.map(|version| self.store(version)), agreement));
+        self[node].base =
+            Some((versions.map(|version| self.versions.add(version, &[])), agreement));
     }
 
     /// The same for a path that the baseline no longer has, nor anything beneath it.
@@ -239,9 +276,9 @@ impl SyncTree {
     pub fn settle_contents(&mut self, node: NodeId, kind: &Kind, digest: Digest) {
         let Some((versions, agreement)) = self[node].base else { return };
         let versions = versions.map(|version| {
-            let old = self.versions[version.0 as usize].state.clone();
+            let old = self.versions.get(version).state;
             let stamp = Stamp { age: Age::Young, ..old.stamp };
-            self.store(Version { state: State { kind: kind.clone(), stamp, ..old }, digest })
+            self.store(node, Version { state: State { kind: kind.clone(), stamp, ..old }, digest })
         });
         self.set_base(node, Some((versions, agreement)));
     }
@@ -255,7 +292,7 @@ impl SyncTree {
         self.set_base(new, self[old].base);
         self[new].seen[side] = seen;
         for child in self.children(old).to_vec() {
-            if let Some(name) = self[child].name.clone() {
+            if let Ok(name) = Name::new(self.name(child)) {
                 let counterpart = self.enter(new, name);
                 self.respell(child, counterpart, side);
             }

@@ -3,7 +3,7 @@
 use super::events::SyncEvent;
 use super::losses;
 use super::pair::Times;
-use super::plan::{ConflictKind, SyncAction, SyncStep};
+use super::plan::{ConflictKind, Reuse, SyncAction, SyncStep};
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::content::{NameKey, Recipe, delta};
 use crate::job::{Flag, Notice, Options, Timing};
@@ -35,6 +35,8 @@ pub enum SyncPhase {
     LinksAndNodes,
     Files,
     HardLinks,
+    /// Of files that have been reused, and of their directories.
+    LateRemovals,
     Attributes,
 }
 
@@ -42,6 +44,7 @@ pub fn phase(tree: &SyncTree, step: &SyncStep) -> SyncPhase {
     match step.action {
         SyncAction::Put(_) if tree.is_dir(step.node, step.to.other()) => SyncPhase::Directories,
         SyncAction::Rename(_) => SyncPhase::Renames,
+        SyncAction::Remove if step.reuse == Reuse::Awaited => SyncPhase::LateRemovals,
         SyncAction::Remove => SyncPhase::Removals,
         SyncAction::Put(_) if needs_contents(tree, step).is_none() => SyncPhase::LinksAndNodes,
         SyncAction::Put(_) => SyncPhase::Files,
@@ -79,22 +82,38 @@ fn listed(tree: &SyncTree, root: RootId, step: &SyncStep) -> Option<ListedFile> 
     })
 }
 
-fn change(tree: &SyncTree, root: RootId, times: Times, id: usize, step: &SyncStep) -> (usize, Op) {
-    let expect = |node| {
-        tree.now(node, step.to).map_or(Expect::Absent, |now| Expect::Version(Box::new(now.clone())))
-    };
+fn reused(step: &SyncStep, attempt: Attempt) -> Option<NodeId> {
+    if let (Reuse::From(old), Attempt::WithShortcuts) = (step.reuse, attempt) {
+        Some(old)
+    } else {
+        None
+    }
+}
+
+fn change(
+    tree: &SyncTree,
+    root: RootId,
+    times: Times,
+    (id, attempt): (usize, Attempt),
+    step: &SyncStep,
+) -> (usize, Op) {
+    let expect =
+        |node| tree.now(node, step.to).map_or(Expect::Absent, |now| Expect::Version(Box::new(now)));
     let now = Side::BOTH.map(|side| tree.now(step.node, side));
     let keep_own = |meta| losses::keep_own(tree, step.node, step.to, meta);
-    let action = match (step.action, now[step.to.other()]) {
+    let action = match (step.action, &now[step.to.other()]) {
         (SyncAction::Put(winners), Some(new)) => {
             let mtime = (times == Times::Kept).then_some(new.state.mtime);
-            Action::Put(
-                new.state.kind.clone(),
-                keep_own(Meta { mtime, ..winners.meta(step.to, step.to.other(), now) }),
-            )
+            let meta = keep_own(Meta { mtime, ..winners.meta(step.to, step.to.other(), &now) });
+            match reused(step, attempt) {
+                Some(old) => {
+                    Action::Reuse { from: place(tree, root, old), digest: new.digest, meta }
+                }
+                None => Action::Put(new.state.kind.clone(), meta),
+            }
         }
         (SyncAction::Adjust(winners), _) => {
-            Action::Adjust(keep_own(winners.meta(step.to, step.to, now)))
+            Action::Adjust(keep_own(winners.meta(step.to, step.to, &now)))
         }
         (SyncAction::Rename(from), _) => {
             Action::Rename { from: place(tree, root, from), expect: expect(from) }
@@ -131,7 +150,8 @@ impl SideUpdate<'_> {
                 step.node == NodeId::ROOT && !partials.is_empty()
                     || partials.contains(&NameKey::of(tree.name(step.node)))
             };
-            needs_contents(tree, step).is_some_and(delta::suits)
+            step.reuse == Reuse::None
+                && needs_contents(tree, step).is_some_and(delta::suits)
                 && (is_remote && old.is_some_and(delta::suits)
                     || !self.options.has(Flag::NoResume) && is_cut())
         };
@@ -187,6 +207,9 @@ impl SideUpdate<'_> {
         };
         let role = |at| match steps[at as usize].action {
             _ if recipes.contains_key(&(at as usize)) => ChangeRole::Shortcut,
+            _ if reused(&steps[at as usize], Attempt::WithShortcuts).is_some() => {
+                ChangeRole::Shortcut
+            }
             SyncAction::Link(_) => ChangeRole::Link,
             _ => ChangeRole::Plain,
         };
@@ -201,11 +224,12 @@ impl SideUpdate<'_> {
         transfer.send(&all, role, |chosen, attempt, packer| {
             let recipe = |at| recipes.get(&at).filter(|_| attempt == Attempt::WithShortcuts);
             let chosen = chosen.iter().map(|at| *at as usize);
-            let changes = chosen
-                .clone()
-                .map(|at| (change(tree, root, times, at, &steps[at]), recipe(at).is_some()));
+            let changes = chosen.clone().map(|at| {
+                (change(tree, root, times, (at, attempt), &steps[at]), recipe(at).is_some())
+            });
             let files = chosen
                 .filter(|at| needs_contents(tree, &steps[*at]).is_some())
+                .filter(|at| reused(&steps[*at], attempt).is_none())
                 .filter_map(|at| Some((listed(tree, root, &steps[at])?, recipe(at).cloned())));
             relay(origin, files, changes, packer)
         })?;
@@ -233,8 +257,8 @@ fn conclude(
         Outcome::Changed => {
             let mut sync_event =
                 SyncEvent::of_conflict(tree, step.node, ConflictKind::ChangedMeanwhile);
-            if let (SyncEvent::Conflict { states, .. }, Some(found)) = (&mut sync_event, &found) {
-                states[side] = found.as_deref();
+            if let (SyncEvent::Conflict { states, .. }, Some(found)) = (&mut sync_event, found) {
+                states[side] = found.map(|state| *state);
             }
             report(sync_event)
         }
@@ -283,6 +307,7 @@ pub fn record(tree: &mut SyncTree, step: &SyncStep, state: Option<State>) -> Opt
             nodes.extend([old, new]);
         }
     }
-    tree[node].seen[to] = version.map_or(Seen::Absent, |version| Seen::Now(tree.store(version)));
+    tree[node].seen[to] =
+        version.map_or(Seen::Absent, |version| Seen::Now(tree.store(node, version)));
     Some(nodes)
 }

@@ -19,8 +19,10 @@ impl SyncTree {
                 let node = tree.enter_path(&path);
                 tree[node].seen[side] = match found {
                     Found::Present(state) => match (Version { state, digest }) {
-                        version if tree.base(node, side) == Some(&version) => Seen::AsBefore,
-                        version => Seen::Now(tree.store(version)),
+                        version if tree.base(node, side).as_ref() == Some(&version) => {
+                            Seen::AsBefore
+                        }
+                        version => Seen::Now(tree.store(node, version)),
                     },
                     Found::Excepted | Found::Unreadable(_) => Seen::Hidden,
                 };

@@ -1,0 +1,47 @@
+//! Contents that a machine has already are not sent again, and the kernel copies them if it can.
+
+use crate::world::World;
+
+#[test]
+fn a_move_onto_another_file_or_with_a_new_mode_sends_no_contents() {
+    for (from, to) in [("t", "a/t"), ("a/t", "t")] {
+        let w = World::new("mkdir -p t/d; for f in d/one two three; do noise 90000 > t/$f; done");
+        w.distfile("t -> a install -otwoway t ;").sh("rdist");
+        w.sh(&format!("cd {from}; mv d/one two; rmdir d; mv three four; chmod 600 four"));
+        let events = w.run("rdist --json").exits(0).events();
+        assert_eq!(events.last().unwrap()["bytes"], 0, "{events:?}");
+        w.assert_same(from, to);
+        w.run("rdist").did_nothing();
+        w.sh(&format!("put {to}/two edited; rdist"));
+        assert_eq!(w.read(&format!("{from}/two")), "edited");
+    }
+}
+
+#[test]
+fn large_local_copies_are_whole() {
+    let w = World::new("mkdir t; for i in $(seq 70); do noise $((1048576 + i)) > t/$i; done");
+    w.sh("rdist -c t localhost:$TOP/pushed; rdist -otwoway -c t localhost:$TOP/both");
+    w.assert_same("t", "pushed");
+    w.assert_same("t", "both");
+}
+
+#[test]
+#[cfg(not(feature = "posix"))]
+#[ignore = "needs strace: tests/run"]
+fn the_kernel_copies_deltas_local_files_and_journals() {
+    let w = World::new("mkdir t; noise 40000000 > t/f; rdist -c t a");
+    let copied = |command: &str| {
+        w.sh(&format!("strace -f -o trace -e trace=copy_file_range {command}"));
+        let trace = w.read("trace");
+        trace.lines().flat_map(|line| line.rsplit(" = ").next()?.parse::<u64>().ok()).sum::<u64>()
+    };
+    w.sh("{ head -c 20000000 t/f; echo new; tail -c 20000000 t/f; } > new; mv new t/f");
+    assert!((39_900_000..40_000_000).contains(&copied("rdist -c t a")));
+    w.assert_same("t", "a/t");
+    assert_eq!(copied("rdist -c t localhost:$TOP/pushed"), 40_000_004);
+    assert_eq!(copied("rdist -otwoway -c t localhost:$TOP/both"), 40_000_004);
+    // With inplace, the journal cannot keep the old version by a link.
+    w.sh("cp -a t old; put t/f short");
+    assert_eq!(copied("rdist -oinplace,journal -c t a"), 40_000_004);
+    w.sh("rdist --undo -c t a; cmp old/f a/t/f");
+}
