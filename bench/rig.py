@@ -20,6 +20,8 @@ class Link:
 
     round_trip: float
     bits_per_second: float
+    # How many seconds of data it takes ahead of the line. A real path may buffer megabytes.
+    buffer: float = 0.02
 
 
 class Relay:
@@ -62,7 +64,7 @@ class Relay:
                     sink.sendall(piece)
 
         threading.Thread(target=deliver, daemon=True).start()
-        piece_size, free_at, piece = max(8192, int(self.link.bits_per_second / 8000)), 0.0, b" "
+        piece_size, free_at, piece = max(8192 if self.link.buffer < 1 else 256 << 10, int(self.link.bits_per_second / 8000)), 0.0, b" "
         while piece:
             try:
                 piece = source.recv(piece_size)
@@ -72,7 +74,7 @@ class Relay:
             free_at = max(free_at, time.monotonic()) + len(piece) * 8 / self.link.bits_per_second
             flying.append((free_at + self.link.round_trip / 2, piece))
             waiting.release()
-            time.sleep(max(0.0, free_at - time.monotonic() - 0.02))
+            time.sleep(max(0.0, free_at - time.monotonic() - self.link.buffer))
 
 
 class Rig:

@@ -4,6 +4,8 @@ use crate::world::World;
 
 const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/distfile-examples");
 
+const UNIT: &str = "rdist-watch@.service";
+
 fn world(script: &str) -> World {
     World::new(&format!(
         "cp -r '{EXAMPLES}' .; tool() {{ printf '#!/bin/sh\\n%s\\n' \"$2\" > bin/$1; chmod +x bin/$1; }}\n{script}"
@@ -17,8 +19,10 @@ fn rdist(example: &str) -> String {
 #[test]
 fn each_example_has_a_test_and_reads_as_it_stands() {
     let w = world("");
-    for name in
-        w.sh("ls distfile-examples").split(' ').filter(|name| !["site", "etc-files"].contains(name))
+    for name in w
+        .sh("ls distfile-examples")
+        .split(' ')
+        .filter(|name| !["site", "etc-files", UNIT].contains(name))
     {
         let test = format!("fn {}()", name.replace('-', "_"));
         assert!(include_str!("examples.rs").contains(&test), "{name}");
@@ -26,6 +30,22 @@ fn each_example_has_a_test_and_reads_as_it_stands() {
             w.run(&format!("rdist -n -f distfile-examples/{name}")).exits(0).says("updating host");
         }
     }
+}
+
+#[test]
+fn watch() {
+    let w = world("tool curl 'test -e d/index'; put s/index; put s/.index.swp");
+    let unit = w.read(&format!("distfile-examples/{UNIT}"));
+    let flags =
+        unit.lines().find_map(|line| line.strip_prefix("ExecStart=/usr/local/bin/rdist ")).unwrap();
+    let command = format!("{} --json {}", rdist("watch"), flags.strip_suffix(" -f %i").unwrap());
+    let watcher = crate::watcher::Watching::by(&w, &command);
+    watcher.in_step("a b c");
+    w.sh("put s/page; put s/page~");
+    watcher.until_tree("c/d", "index=x page=x").in_step("a b c");
+    w.sh("rm s/index");
+    watcher.until_state("a", "an update failed");
+    assert_eq!(w.tree("c/d"), "index=x page=x");
 }
 
 #[test]

@@ -162,7 +162,7 @@ pub fn find_reuse(tree: &SyncTree, steps: &mut [SyncStep]) {
             |dir| tree.now(dir, to.other()).is_some() && !tree.is_dir(dir, to.other());
         let removed = steps.iter().filter(|it| it.to == to && it.action == SyncAction::Remove);
         let removed = removed.filter(|it| {
-            it.displaced == Displaced::Drop && !tree.lineage(it.node).any(is_replaced)
+            it.displaced != Displaced::Keep && !tree.lineage(it.node).any(is_replaced)
         });
         let mut sources: HashMap<_, _> =
             removed.filter_map(|it| Some((contents(it.node, to)?, it.node))).collect();
@@ -180,7 +180,8 @@ pub fn find_reuse(tree: &SyncTree, steps: &mut [SyncStep]) {
         }
         for step in steps.iter_mut().filter(|it| it.to == to && it.action == SyncAction::Remove) {
             if awaited.contains(&step.node) {
-                step.reuse = Reuse::Awaited;
+                // Its contents stay under the new name, so there is nothing to keep.
+                (step.reuse, step.displaced) = (Reuse::Awaited, Displaced::Drop);
             }
         }
     }
