@@ -230,19 +230,6 @@ pub fn rename(from: BorrowedFd<'_>, old: &[u8], to: BorrowedFd<'_>, new: &[u8]) 
     Ok(fs::renameat(from, old, to, new)?)
 }
 
-/// Renames unless the new name exists, which gives `false`. There is a moment between the two calls.
-pub(super) fn rename_unless_seen(
-    from: BorrowedFd<'_>,
-    old: &[u8],
-    to: BorrowedFd<'_>,
-    new: &[u8],
-) -> io::Result<bool> {
-    if lstat(to, new)?.is_some() {
-        return Ok(false);
-    }
-    rename(from, old, to, new).map(|()| true)
-}
-
 /// Removes anything but a directory that has entries. It is no error if there is nothing.
 pub fn remove(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<()> {
     match fs::unlinkat(dir, name, AtFlags::empty()) {

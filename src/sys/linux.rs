@@ -1,7 +1,7 @@
 //! What Linux does faster or more safely by calls of its own and by `/proc`. `posix` has the same
 //! functions for the other systems.
 
-use super::file::{Links, raw, rename_unless_seen};
+use super::file::{Links, lstat, raw, rename};
 use super::real_path::path_by_walking;
 use crate::model::{Bytes, Mode};
 use rustix::event::PollFlags;
@@ -11,6 +11,7 @@ use rustix::process::{Pid, PidfdFlags, Signal};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 
 /// Whether `flush_file_system` waits for the disk.
 pub const FLUSHES_FILE_SYSTEMS: bool = true;
@@ -142,8 +143,9 @@ pub fn rename_new(
     match fs::renameat_with(from, old, to, new, RenameFlags::NOREPLACE) {
         Ok(()) => Ok(true),
         Err(Errno::EXIST) => Ok(false),
-        // NFS and some others have no such rename.
-        Err(Errno::INVAL | Errno::NOSYS) => rename_unless_seen(from, old, to, new),
+        // NFS and some others have no such rename, which leaves a moment between the two calls.
+        Err(Errno::INVAL | Errno::NOSYS) if lstat(to, new)?.is_some() => Ok(false),
+        Err(Errno::INVAL | Errno::NOSYS) => rename(from, old, to, new).map(|()| true),
         Err(error) => Err(error.into()),
     }
 }
@@ -200,7 +202,7 @@ pub fn enlarge_pipe(pipe: impl AsFd) {
 pub struct Tether(());
 
 impl Tether {
-    pub fn attach(command: &mut std::process::Command) -> io::Result<Self> {
+    pub fn attach(command: &mut std::process::Command, _scratch_dir: &Path) -> io::Result<Self> {
         let on_death = || Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?);
         // SAFETY: between fork and exec the closure makes one system call and allocates nothing.
         unsafe { command.pre_exec(on_death) };

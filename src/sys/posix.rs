@@ -2,7 +2,8 @@
 //! and this one says only what differs.
 
 use super::file::{
-    Links, free_space, fstat, link, lstat, raw, rename_unless_seen, set_mode_at, set_owner_at,
+    Links, free_space, fstat, link, lstat, make_dir, raw, remove_dir, rename, set_mode_at,
+    set_owner_at,
 };
 use super::process::effective_user;
 use super::signals::detach;
@@ -142,8 +143,16 @@ pub fn rename_new(
             }
         },
         Some(Err(error)) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
-        _ => rename_unless_seen(from, old, to, new),
+        _ if is_taken(to, new)? => Ok(false),
+        _ => rename(from, old, to, new).map(|()| true),
     }
+}
+
+/// FUSE may remember a name for a while after it has gone under another spelling. Only a call that
+/// would make the name asks again.
+fn is_taken(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<bool> {
+    Ok(lstat(dir, name)?.is_some()
+        && make_dir(dir, name, Mode::new(0)).and_then(|()| remove_dir(dir, name)).is_err())
 }
 
 pub fn exchange(_dir: BorrowedFd<'_>, _one: &[u8], _other: &[u8]) -> io::Result<bool> {
@@ -183,21 +192,23 @@ pub fn exit_watch(_child: &Child) -> Option<OwnedFd> {
 pub fn enlarge_pipe(_pipe: impl AsFd) {}
 
 /// A shell reads the child's number from a pipe, and terminates the child if the pipe is closed
-/// without a further line, as it is when this process dies.
+/// without a further line, as it is when this process dies. It then removes the child's directory
+/// too, which cannot be done beforehand without `pin_socket`.
 pub struct Tether {
     watchdog: Child,
     pipe: PipeWriter,
 }
 
 impl Tether {
-    pub fn attach(command: &mut Command) -> io::Result<Self> {
+    pub fn attach(command: &mut Command, scratch_dir: &Path) -> io::Result<Self> {
         // The number may have gone to another program since.
-        const WATCH: &str = r#"read -r pid && [ "$pid" ] && ! read -r _ &&
-            case $(ps -p "$pid" -o comm=) in *"$1"*) kill "$pid" ;; esac"#;
+        const WATCH: &str = r#"read -r pid && [ "$pid" ] && ! read -r _ || exit
+            case $(ps -p "$pid" -o comm=) in *"$1"*) kill "$pid" ;; esac
+            rm -rf -- "$2""#;
         let (input, pipe) = io::pipe()?;
         let program = Path::new(command.get_program()).file_name().unwrap_or_default();
         let mut shell = Command::new("/bin/sh");
-        shell.args(["-c", WATCH, "sh"]).arg(program).current_dir("/");
+        shell.args(["-c", WATCH, "sh"]).arg(program).arg(scratch_dir).current_dir("/");
         detach(shell.stdin(input).stdout(Stdio::null()).stderr(Stdio::null()));
         let mut childs_end = pipe.try_clone()?;
         // SAFETY: between fork and exec the closure makes two system calls, and formats a number

@@ -207,7 +207,7 @@ impl Login {
         let socket = dir.path().join("s");
         let witness = GreetingWitness::place(dir.path(), &self.config);
         let mut command = self.command(&socket, witness.as_ref(), jump_overrides);
-        let tether = sys::Tether::attach(&mut command).map_err(LoginError::NoSsh)?;
+        let tether = sys::Tether::attach(&mut command, dir.path()).map_err(LoginError::NoSsh)?;
         tracing::debug!(?command, "logging in");
         let spawned = tokio::process::Command::from(command).spawn();
         let mut process = Process(spawned.map_err(LoginError::NoSsh)?);

@@ -1,6 +1,6 @@
 //! Each `-o` option and its letter, against the same run without it.
 
-use crate::world::World;
+use crate::world::{RENAME_NEW, World};
 
 /// After `setup`, `rdist -c t a` and then `probe` print `without`; with any of the spellings, `with`.
 #[track_caller]
@@ -261,8 +261,10 @@ fn a_replacement_is_flushed_before_its_rename_and_fsync_adds_new_files() {
         ("-ofsync", "", "fsync renameat2 fsync"),
     ] {
         let w = World::new(&format!("put t; {host}"));
-        w.sh(&format!("rdist {option} -p \"strace -fqz -e signal=none -e trace=/sync,/rename -o $TOP/trace rdistd\" -c t a"));
-        assert_eq!(w.sh("grep -oE '[a-z2]+[(]' trace | tr -d '('"), calls, "{option} {host}");
+        w.sh(&format!("rdist {option} -p \"strace -fqz -e signal=none -e trace=/sync,/rename,linkat -o $TOP/trace rdistd\" -c t a"));
+        let calls = calls.replace("renameat2", RENAME_NEW);
+        let seen = w.sh("grep '\"t\"\\|sync' trace | grep -oE '[a-z2]+[(]' | tr -d '('");
+        assert_eq!(seen, calls, "{option} {host}");
     }
 }
 

@@ -149,6 +149,8 @@ fn names_are_bytes_and_stay_text() {
     assert!(![ran.out, json.out].concat().contains(['\x1b', '\u{9b}']));
 }
 
+/// POSIX has no way to ask for that.
+#[cfg(not(feature = "posix"))]
 #[test]
 fn reading_a_source_leaves_its_access_time() {
     let w = World::new("put t/f; touch -a -d @5 t/f t; rdist -c t a");

@@ -1,6 +1,6 @@
 //! Two-way rules, case by case.
 
-use crate::world::{Ran, World, until};
+use crate::world::{RENAME_NEW, Ran, World, until};
 
 pub const SYNC: &str = "rdist -otwoway -c t a";
 pub const AGREED: &str = "put t/f base; put t/d/g base; for n in 1 2 3 4 5 6 7 8 9; do put t/k/$n; done; rdist -otwoway -c t a";
@@ -271,13 +271,13 @@ fn verify_leaves_files_and_baseline_alone() {
 #[ignore = "needs strace: tests/run"]
 fn the_baseline_is_written_after_what_it_records_is_flushed() {
     let w = World::new("mkdir t; put a/t/f");
-    w.sh(&format!("strace -f -b execve -y -z -e trace=/sync,/rename -o trace {SYNC}"));
+    w.sh(&format!("strace -f -b execve -y -z -e trace=/sync,/rename,linkat -o trace {SYNC}"));
     let trace = w.read("trace");
     let last = |call: &str, path: &str| {
         let calls = trace.lines().enumerate();
         calls.filter(|(_, line)| line.contains(call) && line.contains(path)).last().map(|at| at.0)
     };
-    let steps = [last("rename", "\"f\""), last("fsync", "/t>"), last("rename", "/pairs")]
+    let steps = [last(RENAME_NEW, "\"f\""), last("fsync", "/t>"), last("rename", "/pairs")]
         .map(Option::unwrap);
     assert!(steps.is_sorted(), "{trace}");
 }

@@ -16,6 +16,9 @@ use std::time::{Duration, Instant};
 
 pub const NOBODY: u32 = 65534;
 
+/// The system call that gives a staged file a name which must be new.
+pub const RENAME_NEW: &str = if cfg!(feature = "posix") { "linkat" } else { "renameat2" };
+
 /// The programs that only a marked test may run.
 const PRIVILEGED_OR_EXTRA: &str = "chattr chgrp chown getfacl getfattr mandoc mknod mount setfacl \
     setfattr setpriv ssh ssh-keygen strace sudo tcsh time umount unshare";

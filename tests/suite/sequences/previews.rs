@@ -22,7 +22,15 @@ impl Game {
         self.count("previews");
         let (before, how) = (facts(self), self.pick(&["-v", "--check", "--diff"]));
         let preview = self.rdist(&format!("{how} {flags}"), &mut Troubles::default());
-        let (before, after) = (BTreeSet::from_iter(before), BTreeSet::from_iter(facts(self)));
+        // Without unnamed files, the trial file changes the time of another user's open directory.
+        let timeless = |fact: String| match (fact.find(" 41777 "), fact.find('}')) {
+            (Some(mode), Some(end)) if cfg!(feature = "posix") => {
+                format!("{} 41777{}", &fact[..mode], &fact[end + 1..])
+            }
+            _ => fact,
+        };
+        let [before, after] =
+            [before, facts(self)].map(|facts| BTreeSet::from_iter(facts.into_iter().map(timeless)));
         let changed: Vec<_> = before.symmetric_difference(&after).collect();
         assert!(changed.is_empty(), "the preview changed {changed:#?}");
         assert!(preview.calls.is_empty(), "the preview ran {:?}", preview.calls);
