@@ -22,6 +22,9 @@ const FORMAT: StateFormat = StateFormat { tag: *b"host", version: 1 };
 
 const ELSEWHERE: &str = "install rdistd elsewhere on the host and name it with -p";
 
+/// Where an installation keeps its servers, from the prefix that holds `bin`.
+const SHIPPED: &str = "libexec/rdist";
+
 /// Why a host got no copy of the server.
 #[derive(Debug, thiserror::Error)]
 pub enum BootstrapError {
@@ -30,7 +33,7 @@ pub enum BootstrapError {
     #[error("its shell does not tell the platform{0}; install rdistd there")]
     UnknownPlatform(LastWords),
     #[error(
-        "it is another platform: install rdistd there, or put a build for it in $RDIST_SERVERS/{name}"
+        "it is another platform: install rdist here from a release, which has more servers, or rdistd there, or put a build for it in $RDIST_SERVERS/{name}"
     )]
     OtherPlatform { name: String },
     #[error(
@@ -47,6 +50,10 @@ pub enum BootstrapError {
         "the copy will not run there{complaint}; put a build that does in $RDIST_SERVERS/rdistd-{platform}, or {ELSEWHERE}"
     )]
     Unfit { complaint: LastWords, platform: String },
+    #[error(
+        "the copy will not run there{0}; it needs this machine's C library, since this rdist has no static server: install rdist with ./install or from a release, or {ELSEWHERE}"
+    )]
+    NotStatic(LastWords),
     #[error("the copy did not arrive whole{0}; try again, or {ELSEWHERE}")]
     Damaged(LastWords),
 }
@@ -65,6 +72,15 @@ pub enum BootstrapReason {
 struct ServerBinary {
     bytes: Vec<u8>,
     digest: String,
+    portability: Portability,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Portability {
+    /// It was built to be copied to any host of its platform.
+    AnyHost,
+    /// It is what `cargo install` makes on Linux, which needs the C library that it was built with.
+    SameLibrary,
 }
 
 impl ServerBinary {
@@ -76,24 +92,32 @@ impl ServerBinary {
         if let Some(program) = read.get(platform) {
             return Ok(program.clone());
         }
-        let path = Self::find(platform)?;
+        let (path, portability) = Self::find(platform)?;
         let bytes =
             std::fs::read(&path).map_err(|error| BootstrapError::Unreadable(path, error))?;
         let digest = blake3::hash(&bytes).to_string();
-        Ok(read.entry(platform.into()).or_insert(Arc::new(Self { bytes, digest })).clone())
+        Ok(read
+            .entry(platform.into())
+            .or_insert(Arc::new(Self { bytes, digest, portability }))
+            .clone())
     }
 
-    fn find(platform: &str) -> Result<PathBuf, BootstrapError> {
-        let name = format!("rdistd-{platform}");
-        let offered = machine::variable("RDIST_SERVERS").map(|dir| dir.as_path().join(&name));
-        if let Some(path) = offered.filter(|path| path.is_file()) {
-            return Ok(path);
+    fn find(platform: &str) -> Result<(PathBuf, Portability), BootstrapError> {
+        let (name, client) = (format!("rdistd-{platform}"), sys::own_program().ok());
+        let offered = machine::variable("RDIST_SERVERS").map(|dir| dir.as_path().to_owned());
+        let prefix = client.as_ref().and_then(|client| client.parent()?.parent());
+        let dirs = offered.into_iter().chain(prefix.map(|prefix| prefix.join(SHIPPED)));
+        if let Some(path) = dirs.map(|dir| dir.join(&name)).find(|path| path.is_file()) {
+            return Ok((path, Portability::AnyHost));
         }
         if platform != sys::platform() {
             return Err(BootstrapError::OtherPlatform { name });
         }
-        let beside = std::env::current_exe().map(|client| client.with_file_name("rdistd"));
-        beside.ok().filter(|path| path.is_file()).ok_or(BootstrapError::NothingToCopy { name })
+        let beside = client.map(|client| client.with_file_name("rdistd"));
+        let path =
+            beside.filter(|path| path.is_file()).ok_or(BootstrapError::NothingToCopy { name })?;
+        let is_dynamic = cfg!(all(target_os = "linux", not(target_feature = "crt-static")));
+        Ok((path, if is_dynamic { Portability::SameLibrary } else { Portability::AnyHost }))
     }
 
     fn name(&self) -> String {
@@ -167,6 +191,9 @@ pub fn install(
             Some("done") => {}
             Some("unwritable") => return Err(BootstrapError::Unwritable(complaint)),
             Some("noexec") => return Err(BootstrapError::NoExec),
+            Some("unfit") if program.portability == Portability::SameLibrary => {
+                return Err(BootstrapError::NotStatic(complaint));
+            }
             Some("unfit") => {
                 return Err(BootstrapError::Unfit { complaint, platform: platform.clone() });
             }

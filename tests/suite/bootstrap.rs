@@ -80,3 +80,34 @@ fn a_classic_server_is_replaced_only_for_what_it_cannot_do() {
     w.run(&format!("{BARE} rdist -ojournal --no-bootstrap -c f b"))
         .fails_with("journal needs our rdistd");
 }
+
+#[test]
+fn a_server_is_sought_in_rdist_servers_then_under_the_prefix_then_beside_the_client() {
+    // Bytes after its end tell the copies apart, and change nothing else.
+    let w = bare(
+        "mkdir -p p/bin p/libexec/rdist; cp bin/rdist bin/rdistd p/bin/; ln -sf ../p/bin/rdist bin/
+         for dir in servers p/libexec/rdist; do
+             server=$dir/rdistd-$(uname -s)-$(uname -m); cp bin/rdistd $server; echo $dir >> $server
+         done",
+    );
+    for source in ["servers/*", "p/libexec/rdist/*", "p/bin/rdistd"] {
+        w.sh(&format!(
+            "{BARE} RDIST_SERVERS=servers rdist -c f a; cmp a/.cache/rdist/* {source}
+             mv {source} used; rm -r a/.cache"
+        ));
+    }
+    w.run(&format!("{BARE} rdist -c f a")).fails_with("there is no rdistd beside this program");
+    w.sh("printf '#!/bin/sh\n[ $1 = -s ] && echo Linux || echo vax' > tools/uname; chmod +x tools/uname");
+    w.sh(&format!("mv used p/libexec/rdist/rdistd-Linux-vax; {BARE} rdist -c f b; cmp f b/f"));
+}
+
+#[test]
+#[ignore = "needs root and busybox-static: tests/run"]
+fn a_host_without_our_c_library_is_told_of_the_static_server() {
+    let w = World::new("put f");
+    crate::jail::lock_in(&w);
+    w.run("rdist -c f a")
+        .fails_with("it needs this machine's C library")
+        .complains("install rdist with ./install or from a release");
+    assert_eq!(w.tree("jail/home"), ".cache/ .cache/rdist/");
+}

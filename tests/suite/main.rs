@@ -31,6 +31,7 @@ mod hostile;
 mod in_place;
 mod includes;
 mod interruptions;
+mod jail;
 mod layered;
 mod layers;
 mod limits;

@@ -77,3 +77,22 @@ fn install_puts_programs_pages_and_completions_under_a_prefix() {
     assert_eq!(w.sh("ls 'pre fix/share/man/man5'"), "distfile.5 packingrules.5");
     w.run("put f; 'pre fix/bin/rdist' -c f a").exits(0).says("installing");
 }
+
+#[test]
+fn install_adds_the_servers_that_it_is_given_and_says_when_it_has_no_static_one() {
+    let w = World::new("put s/rdistd-$(uname -s)-$(uname -m); put s/rdistd-Other-vax");
+    let install = |flags| w.run(&format!("'{TOP}/install' --programs bin {flags} p"));
+    install("--servers home").fails_with("home has no file such as rdistd-");
+    install("--servers s").exits(0).never_says("Left out");
+    assert_eq!(w.tree("p/libexec/rdist"), w.tree("s"));
+    install("").exits(0).says("Left out the static server");
+    assert_eq!(w.tree("p/libexec/rdist"), "rdistd-Other-vax=x");
+}
+
+#[test]
+#[ignore = "needs busybox-static: tests/run"]
+fn install_needs_no_gnu_tool() {
+    let w = World::new("mkdir tools; /bin/busybox --install -s tools; rm -f tools/install");
+    w.sh(&format!("PATH=$TOP/tools tools/sh '{TOP}/install' --programs bin p"));
+    w.run("p/bin/rdist --version").exits(0).says("rdist");
+}
