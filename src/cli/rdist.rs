@@ -1,21 +1,21 @@
 //! `rdist`: its flags, the jobs and settings that they give, and its exit status.
 
+mod args;
 mod dry_run;
 mod error;
+mod selection;
+mod watching;
 
+use self::args::{RdistArgs, bytes};
 use self::dry_run::describe;
 use self::error::RdistError;
-use super::common::{FlagValueError, TERMINAL, complain, parse_arguments, print};
-use crate::config::distfile::{
-    Distfile, HostListSource, HostSelection, Variables, from_arguments, idle_commands, only_names,
-    read_distfile, read_host_lists,
-};
-use crate::content::{Rate, key_of};
-use crate::fleet::watch::{RuleSource, WatchSettings, check_watchable, watch};
-use crate::fleet::{Settings, Unselected, Waves, list_history, run_jobs, undo_run};
-use crate::fs::{machine, read};
+use self::watching::WatchedDistfile;
+use super::common::{TERMINAL, complain, parse_arguments, print};
+use crate::fleet::watch::watch;
+use crate::fleet::{Settings, list_history, run_jobs, undo_run};
+use crate::fs::machine;
 use crate::job::{
-    Flag, Job, OptionEdit, Options, Recipients, Reserve, Retry, RunId, SHORT_OPTIONS, UndoMode,
+    Flag, Job, OptionEdit, Options, Recipients, Reserve, Retry, SHORT_OPTIONS, UndoMode,
 };
 use crate::model::Bytes;
 use crate::protocol::Throttle;
@@ -27,169 +27,11 @@ use crate::state::Recorder;
 use crate::sync::push::Preview;
 use crate::sync::twoway::{Consent, Prompting, Terminal};
 use crate::sys::Cancel;
-use crate::transport::{Bootstrap, Dialer, RemoteShell, Sudo};
-use clap::{Arg, ArgAction, ArgMatches, CommandFactory, Parser};
-use std::ffi::OsString;
-use std::num::NonZeroUsize;
+use crate::transport::{Bootstrap, Dialer, RemoteShell};
+use clap::{Arg, ArgAction, ArgMatches, CommandFactory};
 use std::os::unix::process::CommandExt;
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::time::Duration;
-
-/// Keeps files the same on many hosts.
-#[derive(Parser)]
-#[command(
-    name = "rdist",
-    version = concat!(env!("CARGO_PKG_VERSION"), " (protocols: framed 1, classic 6)"),
-    disable_help_flag = true,
-    override_usage = "rdist [OPTIONS] [-f DISTFILE] [NAME]...\n       rdist [OPTIONS] -c NAME... [LOGIN@]HOST[:DEST]",
-    after_help = "See rdist(1) for the -o options, and distfile(5) for the language."
-)]
-struct RdistArgs {
-    /// Labels or files to update; with -c, the sources and then the host
-    #[arg(value_name = "NAME")]
-    names: Vec<OsString>,
-    /// Take the arguments as one rule
-    #[arg(short = 'c', conflicts_with = "distfile")]
-    command_line: bool,
-    /// Read this distfile, or - for standard input
-    #[arg(short = 'f', value_name = "DISTFILE", allow_hyphen_values = true)]
-    distfile: Option<OsString>,
-    /// Define a variable, overriding the distfile
-    #[arg(short = 'd', value_name = "VAR=VALUE")]
-    definitions: Vec<OsString>,
-    /// Set a variable from a list of hosts, or - for standard input
-    #[arg(long = "hosts", value_name = "VAR=FILE")]
-    host_lists: Vec<OsString>,
-    /// Update only these: a host, @VARIABLE, a wildcard, or a range as in web[03-12]
-    #[arg(short = 'm', value_name = "HOSTS")]
-    hosts: Vec<String>,
-    /// Leave these hosts out; they are written as for -m
-    #[arg(long, value_name = "HOSTS")]
-    skip: Vec<String>,
-    /// Options, separated by commas, such as remove,journal
-    #[arg(short = 'o', value_name = "OPTIONS")]
-    options: Vec<OsString>,
-    /// Print the rules and connect nowhere
-    #[arg(short = 'n', conflicts_with_all = ["json", "check", "diff", "undo", "history"])]
-    dry_run: bool,
-    /// Show what is out of date; exit 2 if anything is
-    #[arg(long)]
-    check: bool,
-    /// Show what is out of date, with a diff of each text file
-    #[arg(long)]
-    diff: bool,
-    /// Print JSON Lines instead of text
-    #[arg(long)]
-    json: bool,
-    /// Print each line once, at the end, behind the hosts that said it
-    #[arg(long, conflicts_with_all = ["json", "dry_run", "history"])]
-    fold: bool,
-    /// Revert the last journalled run, or the one with this id
-    #[arg(long, value_name = "RUN", require_equals = true, conflicts_with_all = ["max_delete", "interactive"])]
-    undo: Option<Option<RunId>>,
-    /// List the hosts' journalled runs, newest first
-    #[arg(long, conflicts_with_all = ["undo", "check", "diff", "waves", "max_failures", "max_delete", "interactive", "verify"])]
-    history: bool,
-    /// Stay connected, and carry each change as it happens
-    #[arg(long, conflicts_with_all = ["undo", "history", "check", "diff", "verify", "fold", "interactive", "yes"])]
-    watch: bool,
-    /// With --watch, compare everything this often, as in 10m; 0 for never [default: 1h]
-    #[arg(long, value_name = "TIME", requires = "watch", value_parser = interval)]
-    rescan: Option<Duration>,
-    /// Update so many hosts first, as in 1,10%; a failure stops the rest
-    #[arg(long, value_name = "SIZES")]
-    waves: Option<Waves>,
-    /// Failed hosts to tolerate in waves; without waves, to stop after
-    #[arg(long, value_name = "N")]
-    max_failures: Option<usize>,
-    /// Leave a host unchanged if more than N entries would be removed
-    #[arg(long, value_name = "N")]
-    max_delete: Option<usize>,
-    /// Bytes a second for the whole run, as in 500K or 10M
-    #[arg(long, value_name = "RATE", value_parser = rate)]
-    bwlimit: Option<Rate>,
-    /// Keep nothing of a large file whose transfer is cut
-    #[arg(long)]
-    no_resume: bool,
-    /// Two-way: go on past a brake or a damaged baseline
-    #[arg(long)]
-    yes: bool,
-    /// Two-way: ask about each action and conflict
-    #[arg(long, conflicts_with_all = ["check", "diff"])]
-    interactive: bool,
-    /// Hosts to update at a time
-    #[arg(short = 'M', value_name = "N", default_value = "16")]
-    concurrency: NonZeroUsize,
-    /// Update one host after another
-    #[arg(short = 'F')]
-    sequential: bool,
-    /// Give up after this much silence; 0 for never
-    #[arg(short = 't', value_name = "SECONDS", default_value_t = Dialer::DEFAULT_TIMEOUT)]
-    timeout: u32,
-    /// The remote shell, or a colon list of them [default: OpenSSH]
-    #[arg(short = 'P', value_name = "RSH")]
-    shell: Option<OsString>,
-    /// The command that starts the server [default: rdistd]
-    #[arg(short = 'p', value_name = "RDISTD")]
-    server: Option<OsString>,
-    /// Start the server behind this command [default: sudo -n]
-    #[arg(long, value_name = "COMMAND", require_equals = true, num_args = 0..=1, default_missing_value = "sudo -n")]
-    sudo: Option<Sudo>,
-    /// Never copy a server to a host that has none
-    #[arg(long)]
-    no_bootstrap: bool,
-    /// Keep this much free on the hosts' file systems
-    #[arg(short = 'a', value_name = "BYTES", default_value_t = 0, hide_default_value = true)]
-    free_bytes: u64,
-    /// Keep this many inodes free
-    #[arg(short = 'A', value_name = "N", default_value_t = 0, hide_default_value = true)]
-    free_files: u64,
-    /// Logging here, as in stdout=change:file=log=all
-    #[arg(short = 'l', value_name = "LOGOPTS")]
-    logging: Vec<OsString>,
-    /// Logging on the hosts
-    #[arg(short = 'L', value_name = "LOGOPTS")]
-    remote_logging: Vec<OsString>,
-    /// Print debugging messages
-    #[arg(short = 'D')]
-    debug: bool,
-    /// Print help
-    #[arg(long, action = ArgAction::Help)]
-    help: Option<bool>,
-}
-
-fn rate(text: &str) -> Result<Rate, FlagValueError> {
-    let text = text.to_ascii_uppercase();
-    let text = text.trim_end_matches("/S").trim_end_matches('B').trim_end_matches('I');
-    let unit = ["K", "M", "G"]
-        .iter()
-        .zip(1..)
-        .find_map(|(unit, power)| Some((text.strip_suffix(unit)?, 1024f64.powi(power))));
-    let (number, unit) = unit.unwrap_or((text, 1.0));
-    let bytes = number
-        .parse::<f64>()
-        .ok()
-        .map(|number| number * unit)
-        .filter(|bytes| bytes.is_finite() && *bytes >= 1.0);
-    bytes.map(|bytes| Rate(bytes as u64)).ok_or(FlagValueError::Rate)
-}
-
-fn interval(text: &str) -> Result<Duration, FlagValueError> {
-    const LONGEST: Duration = Duration::from_secs(366 * 86_400);
-    let units = [("s", 1.0), ("m", 60.0), ("h", 3600.0), ("d", 86_400.0), ("", 1.0)];
-    let seconds =
-        |(unit, length): (&str, f64)| Some(text.strip_suffix(unit)?.parse::<f64>().ok()? * length);
-    let time =
-        units.into_iter().find_map(seconds).and_then(|it| Duration::try_from_secs_f64(it).ok());
-    let is_sensible =
-        |time: &Duration| time.is_zero() || (Duration::from_millis(100)..=LONGEST).contains(time);
-    time.filter(is_sensible).ok_or(FlagValueError::Interval)
-}
-
-fn bytes(words: &[OsString]) -> Vec<Bytes> {
-    words.iter().cloned().map(Bytes::from).collect()
-}
 
 /// The entry point of `rdist`.
 pub fn rdist() -> ExitCode {
@@ -293,127 +135,6 @@ impl RdistArgs {
         }
     }
 
-    fn edits(&self, matches: &ArgMatches) -> Result<Vec<OptionEdit>, RdistError> {
-        let letters = SHORT_OPTIONS
-            .iter()
-            .filter(|(_, flag)| matches.get_flag(flag.name()))
-            .map(|(_, flag)| OptionEdit::On(*flag));
-        let lists = bytes(&self.options)
-            .iter()
-            .map(|list| OptionEdit::parse_list(list))
-            .collect::<Result<Vec<_>, _>>()?;
-        Ok(letters
-            .chain(lists.concat())
-            .chain((self.check || self.diff).then_some(OptionEdit::On(Flag::Verify)))
-            .collect())
-    }
-
-    /// Reads the distfile, or the rule of `-c`, with the variables of the command line.
-    /// `earlier` is how it was last read, since standard input cannot be read again.
-    fn read_rules(
-        &self,
-        edits: &[OptionEdit],
-        earlier: Option<&Distfile>,
-    ) -> Result<Distfile, RdistError> {
-        let mut variables = Variables::given(&bytes(&self.definitions))?;
-        let lists = bytes(&self.host_lists);
-        let lists = lists.iter().map(HostListSource::parse).collect::<Result<Vec<_>, _>>()?;
-        let from_input = lists.iter().filter(|list| list.is_standard_input()).count();
-        if from_input + usize::from(self.distfile.as_ref().is_some_and(|name| name == "-")) > 1 {
-            return Err(RdistError::InputReadTwice);
-        }
-        match earlier {
-            Some(_) if self.distfile.as_ref().is_some_and(|name| name == "-") => {
-                return Err(RdistError::InputReadTwice);
-            }
-            Some(earlier) if from_input > 0 => variables = earlier.given_variables(),
-            _ => read_host_lists(&lists, &mut variables)?,
-        }
-        if self.command_line {
-            return Ok(from_arguments(&bytes(&self.names), variables, edits)?);
-        }
-        let usual = || {
-            ["distfile", "Distfile"]
-                .into_iter()
-                .find(|name| std::path::Path::new(name).exists())
-                .map(Bytes::from)
-        };
-        let name = self.distfile.clone().map(Bytes::from).or_else(usual);
-        Ok(read_distfile(&read::text(&name.ok_or(RdistError::NoDistfile)?)?, variables, edits)?)
-    }
-
-    /// The selected jobs and, if labels select them, what an undo must know of the others.
-    fn jobs(
-        &self,
-        distfile: &mut Distfile,
-        edits: &[OptionEdit],
-        warn: &dyn Fn(String),
-    ) -> Result<(Vec<Job>, Option<Unselected>), RdistError> {
-        let selection = HostSelection::new(&self.hosts, &self.skip, distfile)?;
-        let (mut jobs, mut unselected) = (std::mem::take(&mut distfile.jobs), None);
-        let names = bytes(&self.names);
-        // A host to skip may well be in none of the rules that the names pick.
-        let idle_skips = selection.idle_skips(&jobs);
-        if !self.command_line {
-            let label = |name: &&Bytes| jobs.iter().any(|job| job.label.as_ref() == Some(name));
-            if (self.undo.is_some() || self.history) && !names.is_empty() {
-                if let Some(name) = names.iter().find(|name| !label(name)) {
-                    let name = name.clone();
-                    return Err(if self.history {
-                        RdistError::HistoryNeedsLabel { name }
-                    } else {
-                        RdistError::UndoNeedsLabel { name }
-                    });
-                }
-                let is_named =
-                    |job: &&Job| job.label.as_ref().is_some_and(|label| names.contains(label));
-                unselected = Some(Unselected(
-                    jobs.iter().filter(|job| !is_named(job)).map(Job::identity).collect(),
-                ));
-            }
-            let idle: Vec<_> = jobs.iter().map(|job| (job.key, idle_commands(job))).collect();
-            only_names(&mut jobs, &names)?;
-            let is_selected =
-                |key| self.undo.is_none() && !self.history && jobs.iter().any(|job| job.key == key);
-            for (key, warnings) in idle {
-                if !warnings.is_empty() && is_selected(key) {
-                    for warning in warnings {
-                        warn(format!("warning: {warning}"));
-                    }
-                }
-            }
-        }
-        for word in selection.idle_picks(&jobs).into_iter().chain(idle_skips) {
-            warn(format!("warning: no rule has the host {word}"));
-        }
-        selection.narrow(&mut jobs);
-        let two_way = jobs.iter().any(|job| job.any(Flag::TwoWay));
-        match (self.interactive, Options::default().edited(edits).prefer) {
-            (true, _) if !two_way => Err(RdistError::InteractiveNeedsTwoWay),
-            (_, Some(_)) if !two_way => Err(RdistError::PreferNeedsTwoWay),
-            _ => Ok((jobs, unselected)),
-        }
-    }
-
-    fn check_watch(&self, jobs: &[Job]) -> Result<(), RdistError> {
-        check_watchable(jobs)?;
-        match (self.max_failures, &self.waves) {
-            (Some(_), None) => Err(RdistError::MaxFailuresInWatch),
-            _ if jobs.iter().all(|job| job.hosts().is_empty()) => Err(RdistError::NoHostToWatch),
-            _ => Ok(()),
-        }
-    }
-
-    /// A watcher is known by what selects its rules and hosts.
-    fn watch_settings(&self) -> WatchSettings {
-        let rescan = self.rescan.unwrap_or(Duration::from_secs(3600));
-        let lists =
-            [&self.names[..], self.distfile.as_slice(), &self.definitions, &self.host_lists];
-        let place = machine::absolute(b".").unwrap_or_default();
-        let key = key_of(&(place, lists.map(bytes), &self.hosts, &self.skip));
-        WatchSettings { rescan: Some(rescan).filter(|time| !time.is_zero()), key }
-    }
-
     fn log_spec(&self) -> Result<LogSpec, RdistError> {
         let mut spec = LogSpec::client();
         for text in bytes(&self.logging) {
@@ -444,7 +165,7 @@ impl RdistArgs {
             throttle: self.bwlimit.map(|rate| Arc::new(Throttle::new(rate))),
             logging: bytes(&self.remote_logging),
             reserve: Reserve { bytes: self.free_bytes, files: self.free_files },
-            retry: if self.waves.is_some() || self.max_failures.is_some() {
+            retry: if self.waves.is_some() || self.max_failures.is_some() || self.watch {
                 Retry::Repeat
             } else {
                 Retry::Warn
@@ -473,42 +194,6 @@ impl RdistArgs {
             () if any(Count::Conflicts) || self.check && any(Count::Drift) => 2,
             () => 0,
         }
-    }
-}
-
-struct WatchedDistfile<'a> {
-    arguments: &'a RdistArgs,
-    edits: &'a [OptionEdit],
-    distfile: Distfile,
-}
-
-impl WatchedDistfile<'_> {
-    fn or_complain(jobs: Result<Vec<Job>, RdistError>) -> Option<Vec<Job>> {
-        let keep = |why: &RdistError| {
-            complain("rdist", why);
-            complain("rdist", &"the rules stay as they were");
-        };
-        jobs.inspect_err(keep).ok()
-    }
-}
-
-impl RuleSource for WatchedDistfile<'_> {
-    fn read_again(&mut self) -> Option<Vec<Job>> {
-        let Self { arguments, edits, .. } = *self;
-        Self::or_complain(arguments.read_rules(edits, Some(&self.distfile)).and_then(|mut new| {
-            let (jobs, _) =
-                arguments.jobs(&mut new, edits, &|warning| complain("rdist", &warning))?;
-            arguments.check_watch(&jobs)?;
-            self.distfile = new;
-            Ok(jobs)
-        }))
-    }
-
-    fn match_again(&mut self) -> Option<Vec<Job>> {
-        let matched = self.distfile.match_again(self.edits).map_err(RdistError::from);
-        let jobs =
-            matched.and_then(|()| self.arguments.jobs(&mut self.distfile, self.edits, &drop));
-        Self::or_complain(jobs.map(|(jobs, _)| jobs))
     }
 }
 

@@ -1,13 +1,13 @@
 //! One host's rules, in order, over one connection.
 
 use super::barrier::BarrierTicket;
+use super::notify::{notify, notify_of_host};
 use super::settings::Settings;
 use super::slot::HostSlot;
-use crate::fs::machine;
 use crate::job::{Direction, Flag, Host, Job, RunInfo, Target};
 use crate::model::{Bytes, cause};
 use crate::protocol::framed::{Features, Link, RuleError};
-use crate::report::{Counters, Event, Fault, HostActivity, HostLog, Mail, RuleLog};
+use crate::report::{Counters, Event, Fault, HostActivity, HostLog, RuleLog};
 use crate::sync::gather::gather;
 use crate::sync::push::classic::{lacking, needs_our_server};
 use crate::sync::push::{
@@ -450,19 +450,4 @@ fn count_removals(
         ..one_way(rule, host, settings, log, &run_info, &status, &previewed_dirs)
     };
     with_peer(push, connection, settings, |push, peer| push.count_removals(peer))
-}
-
-pub fn notify_of_host(job: &Job, log: &RuleLog<'_>, host: &Host) {
-    let subject = format!("files updated by rdist from {} to {host}", machine::host_name());
-    notify(job, log, Some(&host.name), &subject);
-}
-
-fn notify(job: &Job, log: &RuleLog<'_>, host: Option<&str>, subject: &str) {
-    let Some(body) = log.news().filter(|_| !job.only_verifies()) else { return };
-    for to in job.notify.iter().filter(|to| !to.is_empty()) {
-        log.emit(&Event::Notify { host, to });
-        if let Err(why) = (Mail { to, host, subject, body: &body }).send() {
-            log.failure(Fault::Command, &why.to_string());
-        }
-    }
 }

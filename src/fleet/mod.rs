@@ -9,6 +9,7 @@
 mod barrier;
 mod history;
 mod host_run;
+mod notify;
 mod schedule;
 mod settings;
 mod slot;

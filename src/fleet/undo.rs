@@ -3,7 +3,8 @@
 //! Each host keeps its thread and its connection from the question to the revert.
 
 use super::history;
-use super::host_run::{HostError, HostRun, RunTarget, framed, hang_up, notify_of_host, run_info};
+use super::host_run::{HostError, HostRun, RunTarget, framed, hang_up, run_info};
+use super::notify::notify_of_host;
 use super::schedule::{self, HostEnd};
 use super::settings::Settings;
 use super::settings::Unselected;

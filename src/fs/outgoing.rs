@@ -136,7 +136,12 @@ impl<'a> OutgoingFile<'a> {
 
     /// Sends the file's pieces, the last of which is `End` or `Abandon`. A recipe must be for the
     /// version that is read. The host checks a delta against the checksum from its signing.
-    pub fn send(&self, recipe: Option<&Recipe>, sink: &mut impl PieceSink) -> io::Result<()> {
+    /// Returns why the file was abandoned, if it was.
+    pub fn send(
+        &self,
+        recipe: Option<&Recipe>,
+        sink: &mut impl PieceSink,
+    ) -> io::Result<Option<io::Error>> {
         let mut sending = Sending { sink, checksummer: None, broken: None };
         let sum = match recipe {
             Some(recipe) => self
@@ -147,8 +152,8 @@ impl<'a> OutgoingFile<'a> {
         };
         match (sending.broken, sum) {
             (Some(error), _) => Err(error),
-            (None, Ok(sum)) => sink.put(Piece::End(sum)),
-            (None, Err(error)) => self.scanned.abandon(&error, sink),
+            (None, Ok(sum)) => sink.put(Piece::End(sum)).map(|()| None),
+            (None, Err(error)) => self.scanned.abandon(&error, sink).map(|()| Some(error)),
         }
     }
 

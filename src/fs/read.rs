@@ -13,8 +13,19 @@ use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::os::unix::fs::FileExt;
 
+/// A source is no longer the version that was to be sent.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct SourceChanged(pub &'static str);
+
 pub(super) fn changed() -> io::Error {
-    io::Error::other("it changed during the run")
+    io::Error::other(SourceChanged("it changed during the run"))
+}
+
+/// Whether a source could not be read because it has been edited or deleted since the scan.
+pub fn is_outdated(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::NotFound
+        || error.get_ref().is_some_and(|it| it.is::<SourceChanged>())
 }
 
 pub fn too_large(largest: u64) -> FileError {

@@ -10,6 +10,7 @@ mod counters;
 mod debug;
 mod event;
 mod fold;
+mod host_state;
 mod json;
 mod log;
 mod mail;
@@ -21,7 +22,8 @@ mod table;
 
 pub use counters::{Count, Counters, HostActivity};
 pub use debug::route_debug_messages;
-pub use event::{ChangeKind, Completion, Event, Fault, HostState, Lag, RunSummary, because_of};
+pub use event::{ChangeKind, Completion, Event, Fault, RunSummary, because_of};
+pub use host_state::{HostState, Lag};
 pub use log::{Folding, HostLog, Log, OutputError, OutputFormat, RuleLog};
 pub use mail::Mail;
 pub use progress::TerminalProbe;

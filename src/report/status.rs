@@ -1,6 +1,7 @@
 //! How each host of a watcher stands: as lines, on a terminal, and for systemd.
 
-use super::event::{Event, HostState, Lag};
+use super::event::Event;
+use super::host_state::{HostState, Lag};
 use super::log::{HostLog, Log};
 use sd_notify::NotifyState;
 use std::collections::HashMap;

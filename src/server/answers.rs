@@ -113,7 +113,7 @@ impl FileServer {
         for (listed, recipe) in files {
             packer.start_file(listed.state.kind.size().unwrap_or(0), None)?;
             self.with(listed, |file| match self.open(file, &mut cursor) {
-                Ok(outgoing) => outgoing.send(recipe.as_ref(), &mut packer),
+                Ok(outgoing) => outgoing.send(recipe.as_ref(), &mut packer).map(drop),
                 Err(error) => file.abandon(&error, &mut packer),
             })??;
         }

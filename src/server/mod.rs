@@ -11,6 +11,7 @@ mod joining;
 mod log;
 mod mounts;
 mod policy;
+mod replies;
 mod session;
 mod survey;
 mod watching;

@@ -3,75 +3,30 @@
 use super::answers::FileServer;
 use super::log::ServerLog;
 use super::policy::ServerPolicy;
+use super::replies::Replies;
 use super::watching::HostWatch;
 use super::{answers, joining, survey};
 use crate::apply::applier::{Applier, CommitResult};
 use crate::apply::{ApplyContext, StoredJournal, UndoPreview, history, relock_abandoned, undo};
 use crate::content::v1::V1;
 use crate::content::{codec, key_of};
-use crate::fs::{ResolvedPath, ResolvedRoot, accounts, locate, machine};
+use crate::fs::{ResolvedRoot, accounts, locate, machine};
 use crate::hooks::{CommandExit, HookRunner, NoticeSink, Owed, Shell, WorkDir};
 use crate::job::{
     Filter, Flag, Focus, Hooks, JournalId, Notice, Options, Root, RunInfo, Streams, UndoMode,
     UndoProgress, UndoResult,
 };
-use crate::model::{Bytes, Outcome, Place, RelPath, RootId, annotate, cause, hex, printable};
+use crate::model::{Bytes, Place, RelPath, RootId, annotate, cause, hex, printable};
 use crate::protocol::framed::{
     Compression, Data, Distance, Features, Greeting, Hello, Receiver, Reply, Request, RuleError,
     RuleStart, Sender, VERSIONS, in_batches, split,
 };
 use crate::protocol::{Port, ping_interval};
-use crate::report::{ChangeKind, Event, Fault};
+use crate::report::{Event, Fault};
 use crate::sys::Rendezvous;
 use std::collections::HashMap;
 use std::io;
 use std::time::{Duration, Instant};
-
-/// The way back to the client, by way of the host's log.
-struct Replies {
-    sender: Sender,
-    record: ServerLog,
-    notices: Vec<Notice>,
-    /// The first failure to write. It ends the session once the request in hand is done.
-    broken: Option<io::Error>,
-    features: Features,
-}
-
-impl NoticeSink for Replies {
-    fn notify(&mut self, notice: Notice) {
-        if matches!(notice, Notice::FoundInstead(..)) && !self.features.has(Features::HOSTS) {
-            return;
-        }
-        let logged = self.record.notice(&notice);
-        self.notices.push(notice);
-        self.notices.extend(logged);
-        if self.notices.len() >= 512 {
-            self.flush();
-        }
-    }
-
-    fn flush(&mut self) {
-        let notices = std::mem::take(&mut self.notices);
-        if !notices.is_empty() && self.broken.is_none() {
-            let encoded_len = |notice: &Notice| match notice {
-                Notice::Outcome(_, Outcome::Done) => 8,
-                other => codec::to_bytes(&V1(other)).len(),
-            };
-            self.broken = in_batches(&mut self.sender, notices, encoded_len, Reply::Notices).err();
-        }
-    }
-
-    fn record(&mut self, at: &ResolvedPath, change_kind: ChangeKind<'_>, outcome: &Outcome) {
-        self.notices.extend(self.record.outcome(at, change_kind, outcome));
-    }
-}
-
-impl Replies {
-    fn send(&mut self, reply: &Reply) -> io::Result<()> {
-        self.flush();
-        self.broken.take().map_or_else(|| self.sender.send(reply), Err)
-    }
-}
 
 /// The rule in hand.
 struct OpenRule {

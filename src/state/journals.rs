@@ -161,3 +161,11 @@ fn a_journal_of_version_1_opens_whole() {
         ]
     );
 }
+
+#[test]
+fn a_respelling_of_version_1_opens() {
+    let path = crate::fixture("state-1/journal-respelt");
+    let records: Vec<JournalRecord> = super::record_file::read_log(&path, FORMAT).unwrap();
+    let is_it = |JournalRecord { path, entry, .. }: &JournalRecord| matches!(entry, JournalEntry::Spelling(old) if (&old[..], &path[..]) == (b"docs", b"Docs"));
+    assert!(records.iter().any(is_it));
+}

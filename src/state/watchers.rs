@@ -38,8 +38,21 @@ impl WatcherFile {
         Ok(Lock::try_take(&path.with_extension("lock"))?.map(|lock| Self { path, _lock: lock }))
     }
 
+    /// A watcher that is new may be an old one with other arguments, so it gets the records of all
+    /// the others, the latest last.
     pub fn read(&self) -> Result<Vec<WatcherRecord>, StateError> {
-        record_file::read_sealed(&self.path, FORMAT)
+        if self.path.exists() {
+            return record_file::read_sealed(&self.path, FORMAT);
+        }
+        let others =
+            std::fs::read_dir(state_dir::path().join(FOLDER))?.flatten().map(|it| it.path());
+        let mut others: Vec<_> = others.filter(|path| path.extension().is_none()).collect();
+        others.sort_by_cached_key(|path| path.metadata().and_then(|it| it.modified()).ok());
+        Ok(others
+            .iter()
+            .flat_map(|path| record_file::read_sealed(path, FORMAT))
+            .flatten()
+            .collect())
     }
 
     pub fn write(&self, records: &[WatcherRecord]) -> io::Result<()> {
@@ -47,4 +60,19 @@ impl WatcherFile {
             records.iter().try_for_each(|it| out.add(it))
         })
     }
+}
+
+#[test]
+fn a_watcher_of_version_1_opens_whole() {
+    let records = record_file::read_sealed(&crate::fixture("state-1/watcher"), FORMAT).unwrap();
+    let [WatcherRecord::Source { path, identity, mounts }, WatcherRecord::Held { host, paths }] =
+        &records[..]
+    else {
+        panic!("{records:?}")
+    };
+    assert_eq!(
+        (&path[..], identity.inode, &mounts[..]),
+        (&b"/tmp/w/t"[..], 1, &["/tmp/w/t".into()][..])
+    );
+    assert_eq!((&host[..], paths.len()), ("host", 2));
 }

@@ -114,7 +114,7 @@ impl DeletionBrake {
         }
         let PairSize { pair, known } = size?;
         let earlier = self.recent.values().filter(|(_, within)| *within == Some(pair)).count();
-        let (deleted, known) = (earlier + more, earlier + known);
+        let (deleted, known) = (earlier + more, earlier + known.max(more));
         is_large_share(deleted, known).then_some(Trip::LargeShare { deleted, known })
     }
 

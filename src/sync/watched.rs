@@ -22,6 +22,8 @@ pub struct Remainder {
     pub wider: RuleFocus,
     /// Where deletions were held.
     pub held: RuleFocus,
+    /// How many files have failed only because their sources have changed again since the scan.
+    pub outdated: u64,
 }
 
 pub struct WatchedRun<'a> {
@@ -42,6 +44,10 @@ impl WatchedRun<'_> {
     /// Asks for a run that has all of `path` in focus or, without a target, all of the rule.
     pub fn widen(&self, part: Option<&Narrowing>, path: &RelPath) {
         add(&mut lock(&self.remainder).wider, part, path);
+    }
+
+    pub fn note_outdated(&self) {
+        lock(&self.remainder).outdated += 1;
     }
 
     pub fn is_too_narrow(&self) -> bool {

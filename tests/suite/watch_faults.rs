@@ -163,6 +163,7 @@ fn an_unmounted_source_deletes_nothing_even_after_a_restart() {
         let before = w.tree("a/t");
         w.sh(&format!("umount -l {place}"));
         watcher.until_state("a", "a source is gone").until_complaint("is no longer mounted");
+        watcher.signal(Signal::HUP).rests();
         drop(watcher);
         let watcher = Watching::start(&w, "-R -c t a");
         watcher.until_state("a", "a source is gone");
@@ -229,4 +230,94 @@ fn a_host_that_ignores_case_loses_nothing() {
     w.sh("put t/makefile small 1000000000");
     watcher.until_state("a", "an update failed");
     assert_eq!(w.tree("a/t"), "Docs/ Docs/f=x Makefile=big");
+}
+
+#[test]
+fn the_last_match_of_a_wildcard_does_not_take_over_the_destination() {
+    let w = World::new("put s/d/f; put s/e/k; put a/s/own");
+    w.distfile("s/* -> a install -oremove s ;");
+    let watcher = Watching::start(&w, "");
+    watcher.in_step("a");
+    w.sh("rm -r s/d; put s/e/l");
+    watcher.until_tree("a/s", "d/ d/f=x e/ e/k=x e/l=x own=x").rests();
+    // Nor does a former match delete anything by coming back empty.
+    w.sh("mkdir s/d");
+    watcher.until_state("a", "a source is gone");
+    watcher.stop();
+    w.run("rmdir s/d; rdist --watch").fails_with("s/e needs -ointo");
+    assert_eq!(w.tree("a/s"), "d/ d/f=x e/ e/k=x e/l=x own=x");
+}
+
+#[test]
+fn held_deletions_outlast_a_wrong_distfile_a_lost_source_and_other_arguments() {
+    let w = World::new(&format!("{NINE}; put u/f"));
+    w.distfile("t -> a install -oremove ;\nu -> a");
+    let watcher = trip(&w, "--max-delete=2", 2);
+    w.sh("cp Distfile good; echo 'excep (' >> Distfile");
+    watcher.signal(Signal::HUP).until_complaint("the rules stay as they were");
+    watcher.stop();
+    w.sh("mv good Distfile; mv t away");
+    let watcher = Watching::start(&w, "--max-delete=2 -m a");
+    watcher.until_state("a", "a source is gone");
+    w.sh("put u/g");
+    watcher.until_same("u", "a/u");
+    w.sh("mv away t; put t/back");
+    watcher.until("t was sent again", || w.has("a/t/back")).until_state("a", "deletions are held");
+    assert!(w.has("a/t/3") && w.has("a/t/9"));
+}
+
+#[test]
+fn sources_that_share_a_place_with_a_vanished_one_wait_for_it() {
+    for rules in [
+        "low -> a install -oremove t ;\nown/a -> a install t ;",
+        "( low own/%h ) -> a install -olayers,remove t ;",
+    ] {
+        let w = World::new("put low/f low; put own/a/f mine; put own/a/only");
+        w.distfile(rules);
+        let watcher = Watching::start(&w, "");
+        watcher.in_step("a");
+        w.sh("mv own away; put low/g");
+        watcher.until_state("a", "a source is gone").rests();
+        assert!(w.has("a/t/only") && w.read("a/t/f") == "mine");
+        w.sh("mv away own");
+        watcher.until_tree("a/t", "f=mine g=x only=x").in_step("a");
+    }
+}
+
+#[test]
+fn a_busy_file_does_not_hold_back_later_waves() {
+    let w = World::new("put t/busy");
+    let rewrite = "if [ ${PWD##*/} = a ]; then date +%N > $TOP/new; mv $TOP/new $TOP/t/busy; fi";
+    w.sh(&format!("put bin/rewrite '{rewrite}'; chmod +x bin/rewrite"));
+    w.distfile("t -> ( a b c ) cmdspecial \"sh $TOP/bin/rewrite\" ;");
+    let watcher = Watching::start(&w, "--waves 1,1");
+    w.sh("put t/g");
+    watcher.until("the last wave got g", || w.has("c/t/g"));
+}
+
+#[test]
+fn a_failed_command_keeps_the_host_behind_until_it_succeeds() {
+    let w = World::new("put t/f; touch a/bad");
+    w.distfile("t -> a cmdspecial \"test ! -e bad && touch done\" ;");
+    let watcher = Watching::start(&w, "");
+    watcher.until_state("a", "an update failed");
+    w.sh("rm a/bad");
+    watcher.in_step("a");
+    assert!(w.has("a/done"));
+}
+
+#[test]
+fn what_comes_into_view_is_watched() {
+    let w = World::unprivileged(
+        "put r1/f; put r2/d/e/f; chmod 600 r2/d; put r2/.gitignore build; put r2/build/f; ln -s r1 mid; ln -s mid s",
+    );
+    w.distfile("s/. -> a install -ogitignore t ; except_pat gitignore ;");
+    let watcher = Watching::start(&w, "");
+    watcher.in_step("a");
+    w.sh("ln -s r2 next; mv -T next mid");
+    watcher.until_state("a", "an update failed");
+    w.sh("chmod 755 r2/d; : > r2/.gitignore");
+    watcher.until("build arrived", || w.has("a/t/build/f")).in_step("a");
+    w.sh("put r2/d/e/new; put r2/build/new");
+    watcher.until("the new files arrived", || w.has("a/t/d/e/new") && w.has("a/t/build/new"));
 }

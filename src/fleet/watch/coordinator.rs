@@ -1,23 +1,26 @@
 //! The watcher's main loop: it hears of changes, signals and hosts, and hands out the work.
 
+use super::assignment::{Assignment, Occasion, Report, ServerKind};
 use super::backlog::{Backlog, RuleNumber};
 use super::host::{Presence, WatchedHost};
 use super::rounds::{Group, Start};
 use super::rules::{HostNumber, RuleSet, TreeRole};
+use super::saved::SavedState;
 use super::sources::WatchedSources;
 use super::tasks::{SharedJobs, TaskMaker};
-use super::worker::{Assignment, Occasion, Report, ServerKind, WorkerHandle, Workplace};
+use super::worker::{WorkerContext, WorkerHandle};
 use crate::fleet::schedule::with_runtime_beside;
 use crate::fleet::settings::Settings;
 use crate::fleet::slot::HostSlots;
 use crate::fs::machine;
-use crate::fs::watch::{ChangedTrees, SourceGuard};
+use crate::fs::watch::ChangedTrees;
 use crate::job::{Job, RuleFocus};
-use crate::model::{Bytes, cause, lock};
+use crate::model::{cause, lock};
 use crate::report::{HostLog, Lag, Log, StatusBoard};
 use crate::state::StateError;
-use crate::state::watchers::{WatcherFile, WatcherRecord};
-use crate::sync::deletion_brake::{DeletionBrake, PathKey};
+use crate::state::watchers::WatcherFile;
+use crate::sync::deletion_brake::DeletionBrake;
+use crate::sync::watched::Coverage;
 use crate::sys::{Cancel, ServiceRequest, ServiceSignals, Waker};
 use crate::transport::Dialer;
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -59,41 +62,32 @@ pub fn watch(
     log: &Arc<Log>,
 ) -> Result<(), WatchError> {
     let file = WatcherFile::lock(key)?.ok_or(WatchError::Running)?;
-    let saved =
-        file.read().map_err(|error| WatchError::State { path: file.path.clone(), error })?;
+    let path = file.path.clone();
+    let saved = SavedState::read(file).map_err(|error| WatchError::State { path, error })?;
     let (waker, (sender, reports)) = (Waker::new()?, mpsc::channel());
     let signals = ServiceSignals::catch(&waker)?;
     let concurrency = settings.concurrency.unwrap_or(1);
-    let workplace = Workplace {
+    let context = WorkerContext {
         log: log.clone(),
         slots: HostSlots::new(concurrency),
         logins: HostSlots::new(concurrency.max(16)),
         reports: sender,
         coordinator: waker,
     };
-    let (mut known, mut holds) = (HashMap::new(), HashMap::new());
-    for record in saved.iter().cloned() {
-        match record {
-            WatcherRecord::Source { path, identity, mounts } => {
-                known.insert(path.clone(), SourceGuard { path, identity: Some(identity), mounts });
-            }
-            WatcherRecord::Held { host, paths } => _ = holds.insert(host, paths),
-        }
-    }
+
     let (board, rules) = (StatusBoard::new(log), Arc::new(RuleSet::new(jobs)));
-    let sources = WatchedSources::start(&rules, &known, log.own_files(), &settings.dialer.cancel);
+    let sources =
+        WatchedSources::start(&rules, &saved.guards, log.own_files(), &settings.dialer.cancel);
     let mut coordinator = Coordinator {
         own_log: log.unlisted(machine::host_name().into()),
         rescan_at: rescan.map(|interval| Instant::now() + interval),
         source,
         settings,
         rescan,
-        workplace,
+        context,
         reports,
         signals,
-        file,
         saved,
-        holds,
         board,
         rules,
         sources,
@@ -126,16 +120,12 @@ struct Coordinator<'a> {
     source: &'a mut dyn RuleSource,
     settings: Settings,
     rescan: Option<Duration>,
-    workplace: Workplace,
+    context: WorkerContext,
     reports: mpsc::Receiver<(String, Report)>,
     signals: ServiceSignals,
     own_log: HostLog,
     board: StatusBoard,
-    file: WatcherFile,
-    /// What the file has.
-    saved: Vec<WatcherRecord>,
-    /// What it had at the start for the hosts that no rule has named yet.
-    holds: HashMap<String, Vec<[u8; 8]>>,
+    saved: SavedState,
     rules: Arc<RuleSet>,
     sources: WatchedSources,
     /// One for each of the rules' hosts.
@@ -156,7 +146,7 @@ struct Coordinator<'a> {
 impl Coordinator<'_> {
     fn run(&mut self) -> io::Result<()> {
         loop {
-            self.workplace.coordinator.clear();
+            self.context.coordinator.clear();
             self.take_signals()?;
             while let Ok((name, report)) = self.reports.try_recv() {
                 self.take_report(&name, report);
@@ -167,8 +157,9 @@ impl Coordinator<'_> {
                 self.take_timers();
             }
             if self.sources.update_guards() {
-                self.save();
+                self.saved.note_guards(self.sources.guards());
             }
+            self.saved.write(&self.own_log);
             self.start_rounds();
             self.show_state();
             let is_busy = self.hosts.iter().any(|host| host.presence.is_busy());
@@ -178,7 +169,7 @@ impl Coordinator<'_> {
             if !is_busy {
                 self.run = None;
             }
-            let waker = self.workplace.coordinator.clone();
+            let waker = self.context.coordinator.clone();
             match self.phase {
                 Phase::Running => {
                     let until = self.next_timer();
@@ -204,25 +195,25 @@ impl Coordinator<'_> {
             }
             (Some(ServiceRequest::Stop), _) => self.phase = Phase::Interrupted,
             (Some(ServiceRequest::Reload), Phase::Running) => {
-                let jobs = self.source.read_again().unwrap_or_else(|| self.rules.jobs.clone());
-                let mut known = self.sources.known();
-                known.values_mut().for_each(SourceGuard::accept_unmounts);
-                self.hosts.iter().for_each(|host| lock(&host.brake).release());
-                self.replace_rules(jobs, &known)?;
+                // After a mistake nothing is released: the edit may have been meant to protect it.
+                let Some(jobs) = self.source.read_again() else { return Ok(()) };
+                self.sources.accept_losses();
+                for host in &self.hosts {
+                    lock(&host.brake).release();
+                    self.saved.note_brake(&host.log.name, &lock(&host.brake));
+                }
+                self.replace_rules(jobs)?;
             }
             _ => {}
         }
         Ok(())
     }
 
-    fn replace_rules(
-        &mut self,
-        jobs: Vec<Job>,
-        known: &HashMap<Bytes, SourceGuard>,
-    ) -> io::Result<()> {
-        let (own_files, cancel) = (self.workplace.log.own_files(), &self.settings.dialer.cancel);
+    fn replace_rules(&mut self, jobs: Vec<Job>) -> io::Result<()> {
+        self.saved.note_guards(self.sources.guards());
+        let (own_files, cancel) = (self.context.log.own_files(), &self.settings.dialer.cancel);
         self.rules = Arc::new(RuleSet::new(jobs));
-        let sources = WatchedSources::start(&self.rules, known, own_files, cancel);
+        let sources = WatchedSources::start(&self.rules, &self.saved.guards, own_files, cancel);
         let old = std::mem::replace(&mut self.sources, sources);
         self.sources.watcher.take_over_from(old.watcher);
         self.take_on_hosts()
@@ -246,19 +237,19 @@ impl Coordinator<'_> {
         self.groups = Group::of_hosts(&self.rules, &self.settings);
         (self.shared, self.run, self.generation) =
             (SharedJobs::default(), None, self.generation + 1);
-        self.save();
+        self.saved.note_guards(self.sources.guards());
         Ok(())
     }
 
     fn new_host(&mut self, number: HostNumber) -> io::Result<WatchedHost> {
         let (name, cancel) = (&self.rules.hosts[number].name, Cancel::default());
-        let held = self.holds.remove(name).into_iter().flatten().map(PathKey).collect();
+        let held = self.saved.hold_of(name);
         let brake = Arc::new(Mutex::new(DeletionBrake::new(self.settings.max_delete, held)));
         let dialer = Dialer { cancel: cancel.clone(), ..self.settings.dialer.clone() };
         let worker =
-            WorkerHandle::start((&self.rules, number), dialer, brake.clone(), &self.workplace)?;
+            WorkerHandle::start((&self.rules, number), dialer, brake.clone(), &self.context)?;
         self.workers += 1;
-        Ok(WatchedHost::new(worker, cancel, self.workplace.log.unlisted(name.clone()), brake))
+        Ok(WatchedHost::new(worker, cancel, self.context.log.unlisted(name.clone()), brake))
     }
 
     fn take_report(&mut self, name: &str, report: Report) {
@@ -287,7 +278,6 @@ impl Coordinator<'_> {
                 }
                 (host.presence, host.has_started) = (Presence::Away, true);
                 host.start_over(&Backlog::default());
-                self.save();
             }
             Report::Changed(rules, changes)
                 if Arc::ptr_eq(&rules, &self.rules) && self.phase == Phase::Running =>
@@ -303,13 +293,10 @@ impl Coordinator<'_> {
                         .then(|| Instant::now() + POLL_INTERVAL.max(result.took * 10));
                     host.take_result(result, self.rescan.unwrap_or(Duration::from_secs(3600)));
                 }
-                let is_saved = |it: &WatcherRecord| matches!(it, WatcherRecord::Held { host, .. } if host == name);
-                if lock(&host.brake).is_holding() != self.saved.iter().any(is_saved) {
-                    self.save();
-                }
             }
             Report::Connected(_) | Report::Changed(..) | Report::Ended => {}
         }
+        self.saved.note_brake(name, &lock(&host.brake));
     }
 
     fn hosts_of(&self, (rule, role): (RuleNumber, TreeRole)) -> impl Iterator<Item = HostNumber> {
@@ -327,7 +314,7 @@ impl Coordinator<'_> {
             && let Some(jobs) =
                 self.source.match_again().filter(|it| !self.rules.has_same_sources(it))
         {
-            return self.replace_rules(jobs, &self.sources.known());
+            return self.replace_rules(jobs);
         }
         let mut by_host = BTreeMap::<HostNumber, Backlog>::new();
         for (tree, focus) in changes {
@@ -354,7 +341,11 @@ impl Coordinator<'_> {
             self.generation += 1;
         }
         if self.recheck_at.take_if(is_due).is_some() {
-            self.sources.look_for_vanished();
+            for source in self.sources.look_for_vanished() {
+                for host in self.hosts_of(source).collect::<Vec<_>>() {
+                    self.hosts[host].add(&self.rules.everything(host));
+                }
+            }
         }
         for (number, host) in self.hosts.iter_mut().enumerate() {
             if host.retry_at.is_some_and(|time| time <= now) {
@@ -389,6 +380,13 @@ impl Coordinator<'_> {
                 group.advance(&mut self.hosts, &mut maker, &mut self.shared, &self.settings);
             for Start { host: number, tasks, coverage } in starts {
                 let host = &mut self.hosts[number];
+                let is_deprived = |(rule, role): (_, TreeRole)| {
+                    role.concerns(number) && rules.hosts[number].rules.contains_key(&rule)
+                };
+                let is_partial = !host.failed.is_empty()
+                    || !host.pending.is_empty()
+                    || maker.sources.vanished().any(is_deprived);
+                let coverage = if is_partial { Coverage::Part } else { coverage };
                 // A host has one journal for a run, and all its hosts are undone together.
                 self.run.take_if(|run| host.last_run.as_ref() == Some(&run.dialer.run.id));
                 let settings = group.run(|| {
@@ -444,33 +442,13 @@ impl Coordinator<'_> {
         }
     }
 
-    /// Writes what a restart must know, if that has changed.
-    fn save(&mut self) {
-        /// One that is still wanted is enough to go on holding.
-        const SAMPLES: usize = 1000;
-        let held = |host: &WatchedHost| {
-            let paths: Vec<_> =
-                lock(&host.brake).tripped_by().take(SAMPLES).map(|key| key.0).collect();
-            (!paths.is_empty()).then(|| WatcherRecord::Held { host: host.log.name.clone(), paths })
-        };
-        let records: Vec<_> =
-            self.sources.records().chain(self.hosts.iter().filter_map(held)).collect();
-        if records != self.saved {
-            if let Err(error) = self.file.write(&records) {
-                self.own_log.warn(&format!(
-                    "cannot write {}: {}",
-                    self.file.path.display(),
-                    cause(&error)
-                ));
-            }
-            self.saved = records;
-        }
-    }
-
     fn dismiss_workers(&mut self) {
         /// How long they may take, in case one hangs on a dead mount.
         const GRACE: Duration = Duration::from_secs(10);
-        self.save();
+        for host in &self.hosts {
+            self.saved.note_brake(&host.log.name, &lock(&host.brake));
+        }
+        self.saved.write(&self.own_log);
         self.settings.dialer.cancel.cancel();
         for host in self.hosts.drain(..).filter(|it| !matches!(it.presence, Presence::Idle(_))) {
             host.cancel.cancel();

@@ -1,7 +1,8 @@
 //! What the coordinator knows of one host, and what that is owed.
 
+use super::assignment::{FIRST_RETRY, LONGEST_RETRY, Occasion, RoundResult, ServerKind};
 use super::backlog::Backlog;
-use super::worker::{FIRST_RETRY, LONGEST_RETRY, Occasion, RoundResult, ServerKind, WorkerHandle};
+use super::worker::WorkerHandle;
 use crate::job::RunId;
 use crate::model::lock;
 use crate::report::{HostLog, HostState, Lag};

@@ -4,11 +4,11 @@
 //! group, and otherwise so are those of the atomic rules. A round of such a group takes all that any
 //! member is owed, so that what reaches a later wave has been through the earlier ones.
 
+use super::assignment::{RoundResult, ServerKind, Task};
 use super::backlog::Backlog;
 use super::host::{Presence, WatchedHost};
 use super::rules::{HostNumber, RuleSet};
 use super::tasks::{Planned, SharedJobs, TaskMaker};
-use super::worker::{RoundResult, ServerKind, Task};
 use crate::fleet::barrier::{Barrier, BarrierTicket};
 use crate::fleet::host_run::ScheduledRule;
 use crate::fleet::settings::Settings;
@@ -87,7 +87,7 @@ impl Group {
     /// then send has not been through the earlier waves.
     pub fn note_result(&mut self, result: Option<&RoundResult>) {
         if let Some(round) = &mut self.round {
-            round.failures += usize::from(result.is_none_or(|it| !it.failed.is_empty()));
+            round.failures += usize::from(result.is_none_or(|it| it.has_faults));
             if result.is_some_and(|it| !it.again.is_empty()) {
                 round.next_wave = self.waves.len();
             }

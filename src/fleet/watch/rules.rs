@@ -4,8 +4,8 @@ use super::backlog::{Backlog, RuleNumber};
 use crate::fs::ResolvedRoot;
 use crate::fs::watch::{Pace, TreeToWatch};
 use crate::job::{
-    Direction, Exceptions, Extent, Filter, Flag, Focus, Host, Job, LayerSharing, Options,
-    Recipients, Root, RuleFocus, Target, WatchDepth, WatchedTree,
+    Direction, Exceptions, Extent, Filter, Flag, Focus, Host, Job, Landing, LayerSharing, Options,
+    Origin, Recipients, Root, RuleFocus, Target, WatchDepth, WatchedTree,
 };
 use crate::model::{Bytes, RelPath, RootId, join};
 use crate::sync::twoway::watched_on_host;
@@ -14,23 +14,32 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "--watch does not go with {what}, as in the rule {title}; name the other rules by their labels"
-)]
-pub struct Unwatchable {
-    what: &'static str,
-    title: Bytes,
+pub enum Unwatchable {
+    #[error(
+        "--watch does not go with {what}, as in the rule {title}; name the other rules by their labels"
+    )]
+    Kind { what: &'static str, title: Bytes },
+    #[error(
+        "with --watch, {0} needs -ointo: as a wildcard's only match it would become the destination, and with a second match land within it"
+    )]
+    LoneMatch(Bytes),
+}
+
+/// The source that takes the place of its destination only because a wildcard has no other match.
+pub fn lone_match(job: &Job) -> Option<&Target> {
+    job.targets.iter().find(|it| it.origin != Origin::Named && it.landing == Landing::Renamed)
 }
 
 pub fn check_watchable(jobs: &[Job]) -> Result<(), Unwatchable> {
     for job in jobs {
-        let what = match job.recipients {
-            Recipients::Stamp(_) => "a time stamp file (::)",
+        let what = match (&job.recipients, lone_match(job)) {
+            (Recipients::Stamp(_), _) => "a time stamp file (::)",
             _ if job.direction == Direction::FromHosts => "gathering (<-)",
             _ if job.any(Flag::Verify) => "verify",
+            (_, Some(target)) => return Err(Unwatchable::LoneMatch(target.written.clone())),
             _ => continue,
         };
-        return Err(Unwatchable { what, title: job.identity().title });
+        return Err(Unwatchable::Kind { what, title: job.identity().title });
     }
     Ok(())
 }
@@ -221,6 +230,20 @@ impl RuleSet {
         backlog
     }
 
+    /// The other one-way targets that land above this one, at it or beneath it, each with its place.
+    pub fn overlapping(&self, own: (RuleNumber, RootId)) -> Vec<(&RelPath, (RuleNumber, RootId))> {
+        let job = &self.jobs[own.0];
+        let target = job.targets.get(own.1.index()).filter(|it| !it.root.options.has(Flag::TwoWay));
+        let Some(top) = target.and_then(destination) else { return Vec::new() };
+        let above = std::iter::successors(top.parent(), RelPath::parent);
+        let above = above.filter_map(|dir| self.destinations.get_key_value(&dir));
+        let near =
+            self.destinations.range(top.clone()..).take_while(|(it, _)| it.starts_with(&top));
+        let all = above.chain(near.filter(|(it, _)| it.beneath(&top).is_some()));
+        let all = all.flat_map(|(place, users)| users.iter().map(move |user| (place, *user)));
+        all.filter(|(_, user)| *user != own).collect()
+    }
+
     /// Where several sources land on one path, the last wins only if all are compared there. So this
     /// adds the same places for the other targets.
     pub fn with_overlaps(&self, work: &Backlog) -> Backlog {
@@ -233,16 +256,10 @@ impl RuleSet {
                 else {
                     continue;
                 };
-                let above = std::iter::successors(top.parent(), RelPath::parent);
-                let above = above.filter_map(|dir| self.destinations.get_key_value(&dir));
-                let within = self.destinations.range(top.clone()..);
-                for (other, users) in above.chain(within.take_while(|(it, _)| it.starts_with(&top)))
-                {
-                    for (rule, id) in users.iter().filter(|user| **user != (rule, id)) {
-                        translate(focus, &top, other, |path, extent| {
-                            more.entry(*rule).or_default().add(*id, path, extent)
-                        });
-                    }
+                for (other, (rule, id)) in self.overlapping((rule, id)) {
+                    translate(focus, &top, other, |path, extent| {
+                        more.entry(rule).or_default().add(id, path, extent)
+                    });
                 }
             }
         }

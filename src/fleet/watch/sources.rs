@@ -5,7 +5,7 @@ use super::rules::{HostNumber, RuleSet, TreeRole};
 use crate::fs::watch::{SourceGuard, Vanished, Watcher};
 use crate::job::{Flag, TreeId};
 use crate::model::{Bytes, RelPath, RootId};
-use crate::state::watchers::WatcherRecord;
+
 use crate::sys::Cancel;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -24,7 +24,7 @@ impl WatchedSources {
     /// `known` has the guards from before a restart or a reload, by their paths.
     pub fn start(
         rules: &RuleSet,
-        known: &HashMap<Bytes, SourceGuard>,
+        known: &BTreeMap<Bytes, SourceGuard>,
         own_files: Vec<(u64, u64)>,
         cancel: &Cancel,
     ) -> Self {
@@ -50,7 +50,11 @@ impl WatchedSources {
 
     fn check(&self, tree: TreeId) -> Result<(), Vanished> {
         match (self.guards.get(&tree).map_or(Ok(()), |guard| guard.check()), self.role(tree).1) {
-            (Err(Vanished::Missing | Vanished::ReplacedByEmpty), TreeRole::HostLayer(..)) => Ok(()),
+            (Err(Vanished::Missing | Vanished::ReplacedByEmpty), TreeRole::HostLayer(..))
+                if self.guards.get(&tree).is_some_and(|guard| !guard.has_lost_parent()) =>
+            {
+                Ok(())
+            }
             (result, _) => result,
         }
     }
@@ -99,13 +103,17 @@ impl WatchedSources {
     }
 
     /// Not every return gives an event, so this is called now and then while a source is gone.
-    pub fn look_for_vanished(&mut self) {
+    /// Returns those that are back.
+    pub fn look_for_vanished(&mut self) -> Vec<(RuleNumber, TreeRole)> {
+        let mut back = Vec::new();
         for tree in self.vanished.clone() {
             if self.check(tree).is_ok() {
                 self.vanished.remove(&tree);
                 self.watcher.renew(tree);
+                back.push(self.role(tree));
             }
         }
+        back
     }
 
     /// The sources that have vanished since this was last asked, each with its name.
@@ -126,14 +134,19 @@ impl WatchedSources {
         paths
     }
 
-    pub fn known(&self) -> HashMap<Bytes, SourceGuard> {
-        self.guards.values().map(|guard| (guard.path.clone(), SourceGuard::clone(guard))).collect()
+    /// Takes it that the layers with `%h` which are gone are meant to be, and so are the mounts
+    /// whose mount points are.
+    pub fn accept_losses(&mut self) {
+        for (tree, guard) in &mut self.guards {
+            let guard = Arc::make_mut(guard);
+            guard.mounts.retain(|mount| mount.as_path().symlink_metadata().is_ok());
+            if matches!(self.roles[tree.index()].1, TreeRole::HostLayer(..)) {
+                guard.identity = None;
+            }
+        }
     }
 
-    pub fn records(&self) -> impl Iterator<Item = WatcherRecord> {
-        self.guards.values().filter_map(|guard| {
-            let SourceGuard { path, identity, mounts } = SourceGuard::clone(guard);
-            Some(WatcherRecord::Source { path, identity: identity?, mounts })
-        })
+    pub fn guards(&self) -> impl Iterator<Item = &SourceGuard> {
+        self.guards.values().map(|guard| &**guard)
     }
 }

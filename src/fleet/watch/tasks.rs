@@ -1,9 +1,9 @@
 //! Turns what is in focus into narrowed jobs, which hosts with the same focus share with their scans.
 
+use super::assignment::{ServerKind, Task};
 use super::backlog::RuleNumber;
 use super::rules::{HostNumber, RuleSet};
 use super::sources::WatchedSources;
-use super::worker::{ServerKind, Task};
 use crate::fleet::host_run::ScheduledRule;
 use crate::job::{Focus, Narrowing, RuleFocus};
 use crate::model::RootId;
@@ -49,7 +49,13 @@ impl TaskMaker<'_> {
             ((coverage, BTreeMap::new()), Vec::new(), true);
         for target in (0..job.targets.len() as u32).map(RootId) {
             let Some(part) = focus.of_target(target) else { continue };
-            match self.sources.guards_if_present((rule, target), host) {
+            // Without one of the sources that share a place, the others would undo its work there.
+            let others = self.rules.overlapping((rule, target)).into_iter().map(|(_, other)| other);
+            let others = others.filter(|(rule, _)| self.rules.hosts[host].rules.contains_key(rule));
+            let all = [(rule, target)].into_iter().chain(others);
+            let found: Option<Vec<_>> =
+                all.map(|it| self.sources.guards_if_present(it, host)).collect();
+            match found.map(|guards| guards.concat()) {
                 Some(more) => {
                     guards.extend(more);
                     parts.1.insert(target, part.clone());

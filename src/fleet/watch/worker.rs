@@ -1,13 +1,15 @@
 //! One host's thread: it keeps a connection up, and runs what it is given over that.
 
+use super::assignment::{
+    Assignment, FIRST_RETRY, LONGEST_RETRY, Occasion, Report, RoundResult, ServerKind, Task,
+};
 use super::backlog::{Backlog, RuleNumber};
 use super::rules::{HostNumber, RuleSet, TreeRole};
-use crate::fleet::barrier::BarrierTicket;
-use crate::fleet::host_run::{ScheduledRule, notify_of_host, run_watched};
+use crate::fleet::host_run::run_watched;
+use crate::fleet::notify::notify_of_host;
 use crate::fleet::settings::Settings;
 use crate::fleet::slot::{HostSlot, HostSlots};
 use crate::fs::machine;
-use crate::fs::watch::SourceGuard;
 use crate::job::{Extent, Flag, Host, RuleFocus};
 use crate::model::{RelPath, RootId, join, lock, printable, tidy};
 use crate::protocol::framed::{Features, IdleEnd, Link, RuleError, WatchNews};
@@ -25,68 +27,9 @@ use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
-pub const FIRST_RETRY: Duration = Duration::from_secs(1);
-pub const LONGEST_RETRY: Duration = Duration::from_secs(60);
-
-/// One rule of a round, as one host is to run it.
-pub struct Task {
-    pub focus: RuleFocus,
-    pub coverage: Coverage,
-    /// The narrowed rule, before any host's layers are filled in.
-    pub common: Arc<ScheduledRule>,
-    pub ticket: Option<BarrierTicket>,
-    pub guards: Vec<Arc<SourceGuard>>,
-}
-
-/// Why a host is given a round.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Occasion {
-    Changes,
-    /// Nothing is new, so nobody is mailed about the same failure again.
-    Retry,
-}
-
-pub struct Assignment {
-    pub rules: Arc<RuleSet>,
-    pub host: HostNumber,
-    /// The server's watches are made anew when this grows.
-    pub generation: u64,
-    pub settings: Arc<Settings>,
-    pub tasks: Vec<Task>,
-    pub occasion: Occasion,
-    /// `Part` if something that the host is owed has been left out.
-    pub coverage: Coverage,
-}
-
-#[derive(Default)]
-pub struct RoundResult {
-    pub failed: Backlog,
-    /// What has to be run again at once, with a wider focus or with deletions that are free now.
-    pub again: Backlog,
-    pub held: Backlog,
-    pub has_conflicts: bool,
-    pub took: Duration,
-}
-
-/// Whether a server can survey a part of a tree, and watch.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum ServerKind {
-    Watching,
-    FullRunsOnly,
-}
-
-pub enum Report {
-    Connected(ServerKind),
-    Away,
-    /// On the host. The rule numbers are those of this set.
-    Changed(Arc<RuleSet>, Backlog),
-    Done(Arc<RuleSet>, RoundResult),
-    Ended,
-}
-
 /// What all the workers have in common.
 #[derive(Clone)]
-pub struct Workplace {
+pub struct WorkerContext {
     pub log: Arc<Log>,
     pub slots: HostSlots,
     /// For the first logins. A later one waits for nobody.
@@ -106,7 +49,7 @@ impl WorkerHandle {
         (rules, host): (&Arc<RuleSet>, HostNumber),
         dialer: Dialer,
         brake: Arc<Mutex<DeletionBrake>>,
-        shared: &Workplace,
+        shared: &WorkerContext,
     ) -> io::Result<Self> {
         let ((sender, orders), waker) = (mpsc::channel(), Waker::new()?);
         let mut worker = Worker {
@@ -153,7 +96,7 @@ struct Worker {
     /// As of the last assignment.
     rules: (Arc<RuleSet>, HostNumber),
     dialer: Dialer,
-    shared: Workplace,
+    shared: WorkerContext,
     orders: mpsc::Receiver<Assignment>,
     waker: Arc<Waker>,
     brake: Arc<Mutex<DeletionBrake>>,
@@ -339,6 +282,13 @@ impl Worker {
             self.take_news(link)?;
         }
         let is_unwatched = log.counters.errors() > 0;
+        // A host that has gone silent is found out before it takes what others have to wait for.
+        let is_in_company = rules.hosts.len() > settings.concurrency.unwrap_or(1)
+            || settings.waves.is_some()
+            || tasks.iter().any(|task| task.ticket.is_some());
+        if let Some(link) = connection.link().filter(|_| is_in_company) {
+            link.ping()?;
+        }
         let mut slot = self.shared.slots.take_blocking();
         for task in tasks {
             let (number, focus, before) =
@@ -359,6 +309,7 @@ impl Worker {
                 result.again.add(number, &remainder.wider);
             } else if log.counters.errors() > before || is_unwatched {
                 result.failed.add(number, &focus);
+                result.has_faults |= log.counters.errors() > before + remainder.outdated;
             }
         }
         if !result.again.is_empty() || !result.failed.is_empty() {

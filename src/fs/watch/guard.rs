@@ -1,13 +1,13 @@
 //! Tells a source that has vanished from one whose files were deleted.
 
 use crate::fs::stat;
-use crate::model::{Bytes, DirIdentity};
+use crate::model::{Bytes, DirIdentity, join};
 use crate::sys::{self, CWD};
 
 /// What a source was like when it was last all there.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SourceGuard {
-    /// It ends in `/.` if a link there is followed.
+    /// It is absolute, and ends in `/.` if a link there is followed.
     pub path: Bytes,
     /// Absent unless it was a directory.
     pub identity: Option<DirIdentity>,
@@ -43,6 +43,11 @@ fn is_mounted(path: &Bytes) -> bool {
 impl SourceGuard {
     /// `inner_mounts` are the mount points beneath `path`.
     pub(super) fn observe(path: Bytes, inner_mounts: impl Iterator<Item = Bytes>) -> Self {
+        let absolute = |path: Bytes| match std::env::current_dir() {
+            Ok(dir) if !path.starts_with(b"/") => join(&Bytes::from(dir), &path).into(),
+            _ => path,
+        };
+        let (path, inner_mounts) = (absolute(path), inner_mounts.map(absolute));
         let identity = identity(&path);
         let real = identity.as_ref().and_then(|_| path.as_path().canonicalize().ok());
         let above =
@@ -66,8 +71,8 @@ impl SourceGuard {
         }
     }
 
-    /// Takes it that the mounts which are gone are meant to be, unless an empty directory is left.
-    pub fn accept_unmounts(&mut self) {
-        self.mounts.retain(|mount| is_mounted(mount) || is_empty_dir(mount));
+    /// Whether it was a directory, and the one that held it is gone too.
+    pub fn has_lost_parent(&self) -> bool {
+        self.identity.is_some() && self.path.as_path().parent().is_some_and(|dir| !dir.exists())
     }
 }

@@ -3,29 +3,21 @@
 use super::burst::{Burst, ChangedTrees, Pace, TreePath};
 use super::guard::SourceGuard;
 use super::snapshot::{Difference, Snapshot};
+use super::tree::{Tree, TreeToWatch, WatchAdder};
 use super::watches::Watches;
-use crate::fs::gitignore::{GitIgnore, WorkTrees};
-use crate::fs::root::ResolvedRoot;
-use crate::fs::scan::{Scan, StaleTemps, Visitor};
+use crate::fs::scan::Visitor;
 use crate::fs::{Cursor, temp};
-use crate::job::{Extent, Filter, Flag, Focus, PathSet, Scope, TreeId, WatchDepth};
-use crate::model::{Attrs, Bytes, Found, Listing, RelPath, base_name, join, lock};
+use crate::job::{Extent, Focus, Scope, TreeId, WatchDepth};
+use crate::model::{Bytes, Found, RelPath, base_name, lock};
 use crate::sys::{self, CWD, FileEvent, Interest, Links, NoEvents, Notifier, Readiness};
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io;
 use std::os::fd::BorrowedFd;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 /// Scans come this often, or so rarely that they take a twentieth of the time.
 const SCAN_INTERVAL: Duration = Duration::from_secs(1);
-
-/// A tree to watch, resolved on this machine.
-pub struct TreeToWatch {
-    pub root: ResolvedRoot,
-    pub filter: Arc<Filter>,
-    pub depth: WatchDepth,
-}
 
 /// Why changes are found later, or at more cost, than they could be.
 #[derive(Debug, thiserror::Error)]
@@ -38,116 +30,6 @@ pub enum WatchWarning {
     SharedFileSystem(Bytes),
     #[error("comparing everything, since events were lost; raise fs.inotify.max_queued_events")]
     Overflow,
-}
-
-struct Tree {
-    given: TreeToWatch,
-    gitignore: Option<GitIgnore>,
-    /// The directories in it that are mount points.
-    mounts: BTreeSet<RelPath>,
-    /// Present if it is scanned.
-    snapshot: Option<Snapshot>,
-    /// In a two-way tree, the attributes of the directories that have had an event about them.
-    dir_attrs: HashMap<RelPath, Attrs>,
-}
-
-impl Tree {
-    fn full_name(&self, path: &RelPath) -> Bytes {
-        let name = self.given.root.anchor(path);
-        // A root without a last name of its own is followed.
-        if name.path.is_empty() { join(&name.anchor, b".").into() } else { name.full() }
-    }
-
-    fn links(&self) -> Links {
-        self.given.root.anchor(&RelPath::ROOT).links
-    }
-
-    fn scan(&self) -> Scan<'_> {
-        Scan::new(&self.given.root, &self.given.filter, StaleTemps::Leave)
-    }
-
-    fn enters(&self, dir: &RelPath) -> bool {
-        let root = &self.given.root.root;
-        match self.given.depth {
-            WatchDepth::Matches => {
-                dir.is_empty() || !root.only.iter().any(|only| PathSet::new(only).covers(dir))
-            }
-            WatchDepth::Everything => {
-                !root.options.has(Flag::NoDescend)
-                    && self.gitignore.as_ref().is_none_or(|rules| rules.hides(dir, true).is_none())
-            }
-        }
-    }
-
-    /// Two-way does not carry a directory's times, and sets them itself where it tries a file
-    /// system. Without this, each run there would set off the next.
-    fn has_only_new_times(&mut self, dir: &RelPath) -> bool {
-        let found = self.scan().look(&mut Cursor::default(), dir);
-        let attrs = found.as_ref().and_then(Found::state).map(|state| &state.attrs);
-        attrs.filter(|_| self.given.root.options().has(Flag::TwoWay)).is_some_and(|attrs| {
-            self.dir_attrs.insert(dir.clone(), attrs.clone()).as_ref() == Some(attrs)
-        })
-    }
-
-    fn read_gitignore(&mut self) {
-        let root = &self.given.root.root;
-        self.gitignore = (root.options.has(Flag::GitIgnore))
-            .then(|| WorkTrees::default().rules_for(&root.source));
-    }
-}
-
-/// Adds a watch to each directory before it is listed, so that nothing falls between the two.
-struct WatchAdder<'a> {
-    id: TreeId,
-    tree: &'a Tree,
-    watches: Mutex<Result<&'a mut Watches, NoEvents>>,
-    mounts: Mutex<Vec<RelPath>>,
-}
-
-impl WatchAdder<'_> {
-    fn add(&self, add: impl FnOnce(&mut Watches) -> Result<(), NoEvents>) {
-        let mut watches = lock(&self.watches);
-        if let Ok(Err(why)) = watches.as_deref_mut().map(add) {
-            *watches = Err(why);
-        }
-    }
-
-    /// Watches the names that lead to `path`, as written and with their links resolved.
-    fn add_ways(&self, path: &RelPath, interest: Interest) {
-        let name = self.tree.full_name(path);
-        for way in [std::path::absolute(name.as_path()), name.as_path().canonicalize()] {
-            let Ok(way) = way else { continue };
-            self.add(|watches| watches.add_way(&(self.id, path.clone()), &way, interest));
-        }
-    }
-}
-
-impl Visitor for WatchAdder<'_> {
-    fn enter(&self, path: &RelPath) -> bool {
-        if !self.tree.enters(path) {
-            return false;
-        }
-        let (name, links) = (self.tree.full_name(path), self.tree.links());
-        let at = (self.id, path.clone());
-        self.add(|watches| watches.add_dir(&at, name.as_path(), Interest::Everything, links));
-        if !path.is_empty() && sys::is_mount_point(CWD, &name) {
-            lock(&self.mounts).push(path.clone());
-        }
-        true
-    }
-
-    fn visit(&self, listing: Listing) {
-        if self.tree.links() == Links::Refuse {
-            return;
-        }
-        for entry in listing.readable().iter().filter(|entry| entry.found != Found::Excepted) {
-            let path = listing.path.child(&entry.name);
-            if self.tree.full_name(&path).as_path().is_symlink() {
-                let is_dir = entry.found.is_dir();
-                self.add_ways(&path, if is_dir { Interest::Names } else { Interest::Everything });
-            }
-        }
-    }
 }
 
 pub struct Watcher {
@@ -167,8 +49,8 @@ impl Watcher {
     /// Every change from the moment that this returns is reported.
     pub fn new(trees: Vec<TreeToWatch>, pace: Pace, own_files: Vec<(u64, u64)>) -> Self {
         let tree = |given| {
-            let (gitignore, mounts, snapshot, dir_attrs) = Default::default();
-            Tree { given, gitignore, mounts, snapshot, dir_attrs }
+            let (gitignore, mounts, closed_dirs, snapshot, dir_attrs) = Default::default();
+            Tree { given, gitignore, mounts, closed_dirs, snapshot, dir_attrs }
         };
         let (renewed, warnings, warned_of) = Default::default();
         let mut watcher = Self {
@@ -207,6 +89,7 @@ impl Watcher {
         let (tree, mut released) = (&mut self.trees[id.index()], Vec::new());
         for (top, _) in focus.paths().filter(|(_, extent)| *extent == Extent::Tree) {
             tree.mounts.retain(|mount| mount.beneath(&top).is_none());
+            tree.closed_dirs.retain(|dir| dir.beneath(&top).is_none());
             tree.dir_attrs.retain(|dir, _| dir.beneath(&top).is_none());
             released.extend(self.watches.iter_mut().flat_map(|it| it.release(id, &top)));
         }
@@ -214,7 +97,13 @@ impl Watcher {
             tree.read_gitignore();
         }
         let watches = Mutex::new(self.watches.as_mut().ok_or(NoEvents::Unsupported));
-        let adder = WatchAdder { id, tree, watches, mounts: Mutex::default() };
+        let adder = WatchAdder {
+            id,
+            tree,
+            watches,
+            mounts: Mutex::default(),
+            closed_dirs: Mutex::default(),
+        };
         let is_dir = || {
             tree.scan().look(&mut Cursor::default(), &RelPath::ROOT).is_some_and(|top| top.is_dir())
         };
@@ -227,7 +116,8 @@ impl Watcher {
         if is_dir() && adder.enter(&RelPath::ROOT) {
             tree.scan().within(Some(focus)).walk(&RelPath::ROOT, &adder);
         }
-        let mounts = std::mem::take(&mut *lock(&adder.mounts));
+        let [mounts, closed_dirs] =
+            [&adder.mounts, &adder.closed_dirs].map(|it| std::mem::take(&mut *lock(it)));
         let failure =
             std::mem::replace(&mut *lock(&adder.watches), Err(NoEvents::Unsupported)).err();
         let mut places = mounts.iter().chain(focus.is_whole().then_some(const { &RelPath::ROOT }));
@@ -239,6 +129,7 @@ impl Watcher {
             self.renewed.insert(id);
         }
         tree.mounts.extend(mounts);
+        tree.closed_dirs.extend(closed_dirs);
         if let Some(watches) = &mut self.watches {
             // Other programs need watches too, and a part of a tree is of no use.
             released.extend(failure.iter().flat_map(|_| watches.release(id, &RelPath::ROOT)));
@@ -394,13 +285,25 @@ impl Watcher {
 
     /// Returns the path beneath which the watches have to be made anew, if there is one.
     fn take_event(&mut self, at: &TreePath, event: FileEvent) -> Option<RelPath> {
+        let tree = &mut self.trees[at.0.index()];
+        if tree.gitignore.is_some()
+            && base_name(&at.1) == b".gitignore"
+            && !matches!(event, FileEvent::Written | FileEvent::Created)
+        {
+            let dir = at.1.parent()?;
+            tree.read_gitignore();
+            self.burst.close(at.clone(), Instant::now());
+            self.burst.change((at.0, dir.clone()), Extent::Tree, Instant::now());
+            return Some(dir);
+        }
         if self.is_ignored(at) {
             return None;
         }
         let (tree, now) = (&mut self.trees[at.0.index()], Instant::now());
         let found = sys::stat(CWD, &tree.full_name(&at.1), tree.links()).ok().flatten();
         let is_dir = found.is_some_and(|found| found.is_dir());
-        let is_watched = self.watches.as_ref().is_some_and(|watches| watches.has_dir(at));
+        let has_watch = self.watches.as_ref().is_some_and(|watches| watches.has_dir(at));
+        let is_watched = has_watch && !tree.closed_dirs.contains(&at.1);
         let is_about_name =
             matches!(event, FileEvent::Created | FileEvent::MovedIn | FileEvent::Removed);
         // Its removal is an event of its own. A file that never had a name, as a probe, ends here too.
@@ -425,14 +328,9 @@ impl Watcher {
             FileEvent::Attributes if self.burst.is_being_written(at) => {}
             _ => self.burst.change(at.clone(), Extent::Tree, now),
         }
-        if tree.gitignore.is_some() && base_name(&at.1) == b".gitignore" {
-            let dir = at.1.parent().filter(|_| !self.burst.is_being_written(at))?;
-            tree.read_gitignore();
-            self.burst.change((at.0, dir.clone()), Extent::Tree, now);
-            return Some(dir);
-        }
+
         let may_have_watches =
-            is_dir || is_watched || at.1.is_empty() || tree.links() == Links::Follow;
+            is_dir || has_watch || at.1.is_empty() || tree.links() == Links::Follow;
         // A directory that could not be read may be readable now.
         let is_new = is_about_name || event == FileEvent::WatchEnded || is_dir && !is_watched;
         (may_have_watches && is_new).then(|| at.1.clone())

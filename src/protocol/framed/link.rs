@@ -182,9 +182,30 @@ impl Link {
 
     /// Waits between exchanges, until `waker` is readable or the server has news.
     pub fn idle(&mut self, waker: BorrowedFd<'_>) -> io::Result<IdleEnd> {
-        // An idle server has nothing to hang on, so three lost signs of life are enough.
-        let limit = |limit: Duration| limit.min(3 * ping_interval(None));
-        self.receiver.idle(waker, self.receiver.input.silence.map(limit))
+        self.receiver.idle(waker, self.idle_silence())
+    }
+
+    /// An idle server has nothing to hang on, so three lost signs of life are enough.
+    fn idle_silence(&self) -> Option<Duration> {
+        self.receiver.input.silence.map(|limit| limit.min(3 * ping_interval(None)))
+    }
+
+    /// An exchange that an idle server answers at once.
+    fn quick_exchange(
+        &mut self,
+        send: impl FnOnce(&mut Sender) -> io::Result<()> + Send,
+        take: impl FnMut(Reply, Data) -> io::Result<()>,
+    ) -> Result<(), RuleError> {
+        let usual = self.receiver.input.silence;
+        self.receiver.input.silence = self.idle_silence();
+        let result = self.exchange(send, take);
+        self.receiver.input.silence = usual;
+        result
+    }
+
+    /// Fails unless the server is there.
+    pub fn ping(&mut self) -> Result<(), RuleError> {
+        self.quick_exchange(|_| Ok(()), |_, _| Ok(()))
     }
 
     /// Has the server watch these trees, and no others.
@@ -194,7 +215,7 @@ impl Link {
 
     /// What has happened in the watched trees since the last time.
     pub fn news(&mut self, mut take: impl FnMut(WatchNews)) -> Result<(), RuleError> {
-        self.exchange(
+        self.quick_exchange(
             |sender| sender.send(&Request::News),
             |reply, _| {
                 if let Reply::News(news) = reply {

@@ -7,7 +7,7 @@ use super::session::Push;
 use super::source::SourceItem;
 use super::step::{Step, StepKind};
 use crate::content::Recipe;
-use crate::fs::{Cursor, ScannedFile};
+use crate::fs::{Cursor, ScannedFile, read};
 use crate::model::{Action, Change, ChangeId, Digest, Meta, Op, State};
 use crate::sync::transfer::OpPacker;
 use std::io;
@@ -157,9 +157,15 @@ impl<'a, 's> PackedStep<'a, 's> {
         packer.announce(size, || self.context.sources.name(item));
         packer.start_file(size, Some(self.change(self.put(item, state))))?;
         let delta = delta.filter(|(signed, _)| signed.kind == state.kind && signed.extends(state));
-        match &opened {
-            Ok((outgoing, _)) => outgoing.send(delta.map(|(_, recipe)| recipe), packer),
-            Err(error) => file.abandon(error, packer),
+        let recipe = delta.map(|(_, recipe)| recipe);
+        let failure = match opened {
+            Ok((outgoing, _)) => outgoing.send(recipe, packer)?,
+            Err(error) => file.abandon(&error, packer).map(|()| Some(error))?,
+        };
+        if let Some(run) = push.watched.filter(|_| failure.is_some_and(|it| read::is_outdated(&it)))
+        {
+            run.note_outdated();
         }
+        Ok(())
     }
 }

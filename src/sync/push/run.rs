@@ -247,6 +247,7 @@ impl<'a> Push<'a> {
         for (item, found) in context.sources.items() {
             if found.state().is_some_and(|state| later.remove(&state.stamp.identity())) {
                 self.status.fail();
+                self.watched.iter().for_each(|run| run.note_outdated());
                 self.log.error(&context.sources.name(item), DIFFERS_BETWEEN_HOSTS);
             }
         }

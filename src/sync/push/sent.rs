@@ -5,6 +5,7 @@
 //! up to date by the scan does not get the file at all.
 
 use crate::fs::AgreedChecksum;
+use crate::fs::read::SourceChanged;
 use crate::model::{State, lock};
 use std::collections::HashMap;
 use std::io;
@@ -34,7 +35,7 @@ impl SentVersions {
         let is_as_scanned = offered.kind == scanned.kind && offered.extends(scanned);
         if !is_as_scanned && !chosen.checksums.contains_key(&file) {
             if chosen.some_host_has_finished {
-                return Err(io::Error::other(DIFFERS_BETWEEN_HOSTS));
+                return Err(io::Error::other(SourceChanged(DIFFERS_BETWEEN_HOSTS)));
             }
             chosen.later.insert(file, offered.clone());
         }

@@ -244,3 +244,25 @@ impl BaselineIndex {
         log.flush()
     }
 }
+
+#[test]
+fn amendments_of_version_1_open_whole() {
+    let path = crate::fixture("state-1/watched");
+    let checksum = BaselineIndex::new(&path).unwrap().unwrap().checksum;
+    let (mut tree, path_of) = (SyncTree::default(), |name: &[u8]| RelPath::new(name).unwrap());
+    apply_log(&path, [0; 8], &mut tree).unwrap();
+    assert!(!tree.unsaved, "the log of another baseline was applied");
+    let (mut tree, _) = {
+        let mut focus = Focus::default();
+        focus.add(&path_of(b"gone"), Extent::Tree);
+        BaselineIndex::new(&path).unwrap().unwrap().excerpt(&focus).unwrap()
+    };
+    let digest =
+        |tree: &SyncTree, name| Some(tree.base(tree.find(&path_of(name))?, Side::There)?.digest.0);
+    assert!(digest(&tree, b"gone").is_some());
+    apply_log(&path, checksum, &mut tree).unwrap();
+    assert_eq!(
+        [digest(&tree, b"gone"), digest(&tree, b"d/new")],
+        [None, Some(*blake3::hash(b"new\n").as_bytes())]
+    );
+}

@@ -11,82 +11,20 @@ use super::reconcile::{ReconcilePolicy, Unify};
 use super::review::{PairFrontEnd, Review};
 use super::roots::{begin_here, roots, store};
 use super::run::SurveyOrder;
+use super::turns::{SharedRuleState, Turns};
 use super::watching::{PairWatch, WatchedPairs};
 use super::wildcards;
 use crate::fs::WorkTrees;
-use crate::fs::machine;
 use crate::job::{Flag, Host, Job, Prefer, PreviewOrigin, Root, Target};
-use crate::model::join;
-use crate::model::{Bytes, RelPath, RootId, Side, lock};
+use crate::model::{RelPath, RootId, Side, lock};
 use crate::protocol::framed::{
     Features, Link, Reply, Request, RuleError, declare_roots, out_of_turn,
 };
 use crate::report::{Completion, Event, RuleLog};
 use crate::sync::push::{Preview, Push};
 use crate::transport::Dialer;
-use std::collections::{HashMap, HashSet};
-use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
+use std::collections::HashSet;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex};
-
-/// What the hosts of one rule share.
-#[derive(Default)]
-pub struct SharedRuleState {
-    /// How many pairs have changed the client's files.
-    changes: AtomicU64,
-    /// The client's files that hosts have brought, if conflicts are settled by time.
-    arrived: Mutex<HashSet<Bytes>>,
-    /// Held for a turn, by rules that have some of the client's files in common with another.
-    client_files: Option<Arc<Mutex<()>>>,
-}
-
-impl SharedRuleState {
-    /// One for each job.
-    pub fn of_rules(jobs: &[Job]) -> Vec<Self> {
-        let mut users = HashMap::<PathBuf, Vec<usize>>::new();
-        for (number, job) in jobs.iter().enumerate().filter(|(_, job)| job.any(Flag::TwoWay)) {
-            let sources = job.targets.iter().map(|target| &target.root.source);
-            for source in sources.chain(job.wild_sources.iter().map(|wild| &wild.dir[1])) {
-                if let Ok(path) = machine::absolute(&join(source, b".")) {
-                    users.entry(path.as_path().into()).or_default().push(number);
-                }
-            }
-        }
-        let mut overlapping = HashSet::<usize>::new();
-        for (path, rules) in &users {
-            let all: HashSet<_> =
-                path.ancestors().filter_map(|dir| users.get(dir)).flatten().collect();
-            if all.iter().any(|rule| **rule != rules[0]) {
-                overlapping.extend(all);
-            }
-        }
-        let lock = Arc::default();
-        let state = |number| Self {
-            client_files: overlapping.contains(&number).then(|| Arc::clone(&lock)),
-            ..Self::default()
-        };
-        (0..jobs.len()).map(state).collect()
-    }
-
-    /// For a watcher, whose hosts take their turns as they come, by this lock.
-    pub fn taking_turns_by(lock: &Arc<Mutex<()>>) -> Self {
-        Self { client_files: Some(lock.clone()), ..Self::default() }
-    }
-
-    /// Whether the client's side may be scanned before the rule's turn.
-    pub fn stands_alone(&self) -> bool {
-        self.client_files.is_none()
-    }
-}
-
-/// The hosts of a rule take turns with the client's files, always in the same order.
-pub trait Turns {
-    /// Returns when the hosts before this one have had their turn in this round.
-    fn await_turn(&mut self);
-    /// Ends this host's turn, and returns when all have had theirs.
-    fn end_round(&mut self);
-}
 
 /// The servers of a rule's two sides.
 struct PairServers<'a> {
