@@ -72,7 +72,7 @@ fn a_watcher_of_version_1_opens_whole() {
     };
     assert_eq!(
         (&path[..], identity.inode, &mounts[..]),
-        (&b"/tmp/w/t"[..], 1, &["/tmp/w/t".into()][..])
+        (&b"/tmp/w/./t"[..], 1, &["/tmp/w/t".into()][..])
     );
     assert_eq!((&host[..], paths.len()), ("host", 2));
 }

@@ -13,7 +13,7 @@ fn example() -> (&'static str, Vec<&'static str>) {
 #[test]
 fn the_example_previews_stops_at_a_failed_canary_and_takes_it_back() {
     let (distfile, commands) = example();
-    let [diff, waves, undo, copy] = commands[..] else { panic!("{commands:?}") };
+    let [diff, waves, undo, watch, copy] = commands[..] else { panic!("{commands:?}") };
     // Its absolute paths become relative ones, which keeps them in the world.
     let distfile = distfile.replace("\n/", "\n").replace(" /", " ");
     assert!(distfile.split_whitespace().all(|word| !word.starts_with('/')), "{distfile}");
@@ -44,6 +44,10 @@ fn the_example_previews_stops_at_a_failed_canary_and_takes_it_back() {
         w.sh("put srv/config/nginx/nginx.conf 'good too' 3000");
         w.run(waves).exits(0);
         assert_eq!(confs(), all_good.replace("good", "good too"));
+        let watcher = crate::watcher::Watching::by(&w, watch.split('#').next().unwrap());
+        w.sh("put srv/config/nginx/nginx.conf 'good at last' 4000");
+        watcher.until("all had it", || confs() == all_good.replace("good", "good at last"));
+        watcher.stop();
         w.run(copy).exits(0);
         assert_eq!(w.tree("desk"), "notes=x");
     }

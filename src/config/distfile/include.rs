@@ -47,16 +47,16 @@ impl Mistake for IncludeError {
 }
 
 /// A file by its device and inode, whatever it is called.
-type FileIdentity = (u64, u64);
+type TextIdentity = (u64, u64);
 
-fn identity(name: &Bytes) -> io::Result<FileIdentity> {
+fn identity(name: &Bytes) -> io::Result<TextIdentity> {
     name.as_path().metadata().map(|meta| (meta.dev(), meta.ino()))
 }
 
 /// A file whose statements are being read.
 struct OpenText {
     name: Bytes,
-    identity: Option<FileIdentity>,
+    identity: Option<TextIdentity>,
     unread: Range<usize>,
     /// What its last `include` matched and is yet to be read, last first, with that statement's place.
     to_include: Vec<(Bytes, Option<usize>)>,
@@ -70,7 +70,7 @@ pub struct Statements {
     /// The distfile, the file that it is including, and so on.
     open: Vec<OpenText>,
     /// A file counts once, so that two files may each include a third for its variables.
-    seen: HashSet<FileIdentity>,
+    seen: HashSet<TextIdentity>,
 }
 
 impl Statements {
@@ -80,7 +80,7 @@ impl Statements {
         statements
     }
 
-    fn push(&mut self, text: &Text, identity: Option<FileIdentity>) {
+    fn push(&mut self, text: &Text, identity: Option<TextIdentity>) {
         let unread = self.buffer.len()..self.buffer.len() + text.bytes.len();
         self.buffer.extend(&text.bytes);
         // The end of one text must not have the offset of the start of the next.

@@ -17,7 +17,7 @@ use crate::sync::watched::Coverage;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-struct Round {
+struct GroupRound {
     work: Backlog,
     server: ServerKind,
     next_wave: usize,
@@ -31,7 +31,7 @@ struct Round {
 
 pub struct Group {
     waves: Vec<Vec<HostNumber>>,
-    round: Option<Round>,
+    round: Option<GroupRound>,
 }
 
 /// What a host is to do now.
@@ -94,7 +94,7 @@ impl Group {
         }
     }
 
-    fn begin(&self, hosts: &mut [WatchedHost], rules: &RuleSet) -> Option<Round> {
+    fn begin(&self, hosts: &mut [WatchedHost], rules: &RuleSet) -> Option<GroupRound> {
         let calls =
             |at: HostNumber| hosts[at].presence.server().is_some() && !hosts[at].pending.is_empty();
         self.members().find(|at| calls(*at))?;
@@ -112,7 +112,7 @@ impl Group {
             }
         }
         let (work, jobs, kept) = (rules.with_overlaps(&work), SharedJobs::default(), Vec::new());
-        Some(Round { work, server, next_wave: 0, failures: 0, jobs, kept, run: None })
+        Some(GroupRound { work, server, next_wave: 0, failures: 0, jobs, kept, run: None })
     }
 
     /// Begins a round or its next wave, if it is time.
@@ -147,7 +147,7 @@ impl Group {
     }
 }
 
-impl Round {
+impl GroupRound {
     fn start_wave(
         &mut self,
         wave: &[HostNumber],

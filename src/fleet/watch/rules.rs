@@ -49,6 +49,8 @@ pub type HostNumber = usize;
 
 pub struct HostRules {
     pub name: String,
+    /// As the first of its rules writes it.
+    pub login: Host,
     /// Each with the host as that rule writes it.
     pub rules: BTreeMap<RuleNumber, Host>,
 }
@@ -105,7 +107,11 @@ impl RuleSet {
         for (rule, job) in jobs.iter().enumerate() {
             for host in job.hosts() {
                 let at = *numbers.entry(host.to_string()).or_insert_with_key(|name: &String| {
-                    hosts.push(HostRules { name: name.clone(), rules: BTreeMap::new() });
+                    hosts.push(HostRules {
+                        name: name.clone(),
+                        login: host.clone(),
+                        rules: BTreeMap::new(),
+                    });
                     hosts.len() - 1
                 });
                 hosts[at].rules.insert(rule, host.clone());

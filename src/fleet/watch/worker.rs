@@ -20,7 +20,7 @@ use crate::sync::push::classic::lacking;
 use crate::sync::twoway::{PairMemory, WatchedPairs};
 use crate::sync::watched::{Coverage, Remainder, WatchedRun};
 use crate::sys::Waker;
-use crate::transport::{Connection, Dialer, Peer};
+use crate::transport::{Connection, Dialer, Peer, StartError};
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::AsFd;
@@ -124,7 +124,7 @@ impl Worker {
             let connected = self.connect();
             login_slot.take();
             let complaint = match connected {
-                Err(why) => why,
+                Err(why) => why.to_string(),
                 Ok(mut connection) => {
                     last_complaint = None;
                     let served = std::panic::AssertUnwindSafe(|| self.serve(&mut connection));
@@ -148,15 +148,14 @@ impl Worker {
         }
     }
 
-    fn connect(&self) -> Result<Connection, String> {
+    fn connect(&self) -> Result<Connection, StartError> {
         let (rules, host) = (&self.rules.0, &self.rules.0.hosts[self.rules.1]);
         let will_do = |dialect| {
             host.rules
                 .keys()
                 .all(|rule| lacking(&rules.jobs[*rule], Preview::Lines, dialect).is_none())
         };
-        let first = host.rules.values().next().ok_or("the host has no rule")?;
-        self.dialer.connect(first, &will_do, &self.log()).map_err(|why| why.to_string())
+        self.dialer.connect(&host.login, &will_do, &self.log())
     }
 
     /// Waits before the next login. Whatever was assigned before the loss was known is dropped.

@@ -85,7 +85,7 @@ fn file_version(path: &Path) -> Option<(u64, u64, i64, i64)> {
 }
 
 /// The rows that a run was given, to tell afterwards what it has changed.
-pub struct Excerpt(Rows);
+pub struct BaselineExcerpt(Rows);
 
 pub struct BaselineIndex {
     path: PathBuf,
@@ -155,7 +155,7 @@ impl BaselineIndex {
     }
 
     /// The baseline of the paths in `focus`, which is not whole.
-    pub fn excerpt(&mut self, focus: &Focus) -> Result<(SyncTree, Excerpt), StateError> {
+    pub fn excerpt(&mut self, focus: &Focus) -> Result<(SyncTree, BaselineExcerpt), StateError> {
         let (mut rows, mut last_read) = (Rows::new(), (usize::MAX, Vec::new()));
         for (path, extent) in focus.paths() {
             let start = RowKey::of(&path);
@@ -182,11 +182,15 @@ impl BaselineIndex {
             tree.restore(node, versions(agreed.clone()), agreed.agreement);
         }
         tree.known_elsewhere = self.known.saturating_sub(rows.len());
-        Ok((tree, Excerpt(rows)))
+        Ok((tree, BaselineExcerpt(rows)))
     }
 
     /// Logs how the baseline of `tree` has changed since it was that excerpt.
-    pub fn amend(&mut self, Excerpt(mut before): Excerpt, tree: &SyncTree) -> io::Result<()> {
+    pub fn amend(
+        &mut self,
+        BaselineExcerpt(mut before): BaselineExcerpt,
+        tree: &SyncTree,
+    ) -> io::Result<()> {
         let (mut changes, mut stack) = (BTreeMap::new(), vec![NodeId::ROOT]);
         while let Some(node) = stack.pop() {
             let [here, there] = Side::BOTH.map(|side| tree.base(node, side));

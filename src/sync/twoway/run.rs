@@ -2,7 +2,7 @@
 
 use super::brakes::{self, Brakes};
 use super::events::SyncEvent;
-use super::excerpts::{BaselineIndex, Excerpt};
+use super::excerpts::{BaselineExcerpt, BaselineIndex};
 use super::execute::{execute, put_in_order};
 use super::head_start::HeadStart;
 use super::pair::{Absence, Consent, Ends, Pair, PairError, Times};
@@ -198,13 +198,13 @@ impl<'a> Pair<'a> {
     }
 
     /// The baseline of the paths in focus, unless a run on the whole pair has to come first.
-    fn excerpt(&self, watch: PairWatch<'_>, focus: &Focus) -> Option<(SyncTree, Excerpt)> {
+    fn excerpt(&self, watch: PairWatch<'_>, focus: &Focus) -> Option<(SyncTree, BaselineExcerpt)> {
         let mut memory = lock(watch.pairs.memory);
         let index = memory.indexes.get_mut(&self.store.path)?;
         (index.is_usable() && !self.store.needs_full_run()).then(|| index.excerpt(focus).ok())?
     }
 
-    fn save(&self, tree: &SyncTree, excerpt: Option<Excerpt>) -> std::io::Result<()> {
+    fn save(&self, tree: &SyncTree, excerpt: Option<BaselineExcerpt>) -> std::io::Result<()> {
         let (path, mut memory) = (&self.store.path, self.watch.map(|it| lock(it.pairs.memory)));
         if let Some(excerpt) = excerpt {
             let index = memory.as_mut().and_then(|memory| memory.indexes.get_mut(path));
