@@ -115,8 +115,8 @@ impl WorkTree {
         files.extend(Some(here.join(".gitignore")).filter(|file| !file.is_symlink()));
         for file in files {
             let matcher = read_matcher(&file).map_err(|error| {
-                let what = format_args!("cannot read {}", Bytes::from(file.clone()));
-                Found::Unreadable(FileError::from(error).about(what))
+                let file = Bytes::from(file.clone());
+                Found::Unreadable(FileError::from(error).about(format_args!("cannot read {file}")))
             })?;
             if let Some(matcher) = matcher {
                 let prefix_len = dir.len() + usize::from(!dir.is_empty());
