@@ -2,6 +2,7 @@
 
 use super::stage::Staged;
 use crate::content::{Checksummer, ReadAt};
+use crate::fs::read::ClosedLater;
 use crate::fs::{Basis, Cursor, FileReader, ResolvedPath, add_zeros};
 use crate::job::Flag;
 use crate::model::{Checksum, Digest, Meta, Outcome};
@@ -221,7 +222,12 @@ impl FileWriter {
         }
     }
 
-    pub fn finish(self, cursor: &mut Cursor, staged: &Staged) -> io::Result<()> {
+    pub fn finish(self, cursor: &mut Cursor, staged: &mut Staged) -> io::Result<()> {
+        if let (Some(old), Some(dir)) =
+            (self.basis.and_then(|it| it.old), staged.at.anchored.parent())
+        {
+            staged.replaced = ClosedLater::of(old, &dir.full()).filter(|_| !self.is_lent);
+        }
         if self.zeros == Zeros::Holes {
             self.file.set_len(self.size)?;
         }

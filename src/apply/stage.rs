@@ -5,6 +5,7 @@ use super::attrs::{self, AttrWriter};
 use super::context::ApplyContext;
 use super::preflight;
 use crate::content::NameKey;
+use crate::fs::read::ClosedLater;
 use crate::fs::{AnchoredPath, Cursor, Overlay, ResolvedPath, names_in, temp, xattrs};
 use crate::job::{Flag, Timing};
 use crate::model::{
@@ -57,6 +58,8 @@ pub struct Staged {
     pub in_place: Option<Box<Meta>>,
     /// Set for a file that is worth keeping if its transfer is cut.
     pub resumable: Option<NameKey>,
+    /// The old file, if a delta has opened it.
+    pub replaced: Option<ClosedLater>,
     /// It is only a copy for a `prespecial` to look at, and never stands for its path.
     is_scratch: bool,
 }
@@ -101,6 +104,7 @@ impl Staged {
             save_as: None,
             receipt: None,
             in_place: None,
+            replaced: None,
             resumable: None,
             is_scratch: false,
         }
@@ -212,6 +216,7 @@ impl Staged {
         // The host's own label stays with the path, unless one comes with the attributes.
         if let Some(temp) = &self.temp
             && !matches!(self.operation, StagedOp::Place(StagedKind::Dir))
+            && !matches!(sys::lstat(dir, name), Ok(None))
             && let Some(label) = xattrs::label(dir, name)
         {
             // The policy may forbid it, and has then given the file a label of its own.

@@ -132,11 +132,11 @@ impl Stager {
     }
 
     fn end(&mut self, sum: Result<Checksum, Outcome>) -> StageProgress {
-        let Some((staged, writer)) = self.open.take() else { return StageProgress::Open };
+        let Some((mut staged, writer)) = self.open.take() else { return StageProgress::Open };
         let result = sum.and_then(|sum| {
             let writer = writer?;
             writer.check(sum)?;
-            Ok(writer.finish(&mut self.cursor, &staged)?)
+            Ok(writer.finish(&mut self.cursor, &mut staged)?)
         });
         if let (Ok(()), StagedOp::Place(StagedKind::File { size: SMALLEST_RESUMED.. })) =
             (&result, &staged.operation)

@@ -128,7 +128,7 @@ impl HostRun {
             && !rule.sources.is_scanned()
         {
             let cancel = settings.dialer.cancel.clone();
-            tokio::task::spawn_blocking(move || _ = rule.sources.get(&rule.job, &cancel));
+            tokio::task::spawn_blocking(move || rule.sources.get(&rule.job, &cancel).sign_ahead());
         }
         let tasks = std::mem::take(&mut self.tasks);
         match &self.target {

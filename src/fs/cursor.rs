@@ -15,17 +15,18 @@ pub type Overlay = Mutex<HashMap<AnchoredPath, Name>>;
 #[derive(Default)]
 pub struct Cursor {
     open: Option<(AnchoredPath, OwnedFd)>,
+    anchor: Option<(Arc<Bytes>, OwnedFd)>,
     overlay: Option<Arc<Overlay>>,
 }
 
 impl Cursor {
     pub fn through(overlay: Option<Arc<Overlay>>) -> Self {
-        Self { open: None, overlay }
+        Self { open: None, anchor: None, overlay }
     }
 
     /// To be called when directories may have been moved or removed.
     pub fn forget(&mut self) {
-        self.open = None;
+        (self.open, self.anchor) = (None, None);
     }
 
     /// The directory that holds `anchored`, and the name within it. An anchor itself is `.`.
@@ -41,7 +42,7 @@ impl Cursor {
             Some(open) => open,
             None => {
                 let dir = anchored.parent().unwrap_or_else(|| anchored.clone());
-                let fd = open_dir(&self.as_staged(&dir))?;
+                let fd = self.open_dir(&self.as_staged(&dir))?;
                 (dir, fd)
             }
         };
@@ -60,20 +61,26 @@ impl Cursor {
         }
         anchored.with_path(staged)
     }
-}
 
-fn open_dir(dir: &AnchoredPath) -> io::Result<OwnedFd> {
-    let anchor = sys::enter_dir(CWD, &dir.anchor, Links::Follow)?;
-    if dir.path.is_empty() {
-        return Ok(anchor);
-    }
-    if dir.links == Links::Follow {
-        return sys::enter_dir(anchor.as_fd(), &dir.path, Links::Follow);
-    }
-    // The walk by hand serves kernels without openat2, and tells a link from other failures.
-    match sys::enter_dir_beneath(anchor.as_fd(), &dir.path) {
-        Ok(fd) => Ok(fd),
-        Err(_) => dir.path.names().try_fold(anchor, |parent, name| step(parent.as_fd(), name)),
+    fn open_dir(&mut self, dir: &AnchoredPath) -> io::Result<OwnedFd> {
+        if dir.path.is_empty() {
+            return sys::enter_dir(CWD, &dir.anchor, Links::Follow);
+        }
+        let anchor = match self.anchor.take().filter(|(name, _)| *name == dir.anchor) {
+            Some(anchor) => anchor,
+            None => (dir.anchor.clone(), sys::enter_dir(CWD, &dir.anchor, Links::Follow)?),
+        };
+        let opened = match dir.links {
+            Links::Follow => sys::enter_dir(anchor.1.as_fd(), &dir.path, Links::Follow),
+            // The walk by hand serves kernels without openat2, and tells a link from other failures.
+            Links::Refuse => sys::enter_dir_beneath(anchor.1.as_fd(), &dir.path).or_else(|_| {
+                dir.path
+                    .names()
+                    .try_fold(anchor.1.try_clone()?, |parent, name| step(parent.as_fd(), name))
+            }),
+        };
+        self.anchor = opened.is_ok().then_some(anchor);
+        opened
     }
 }
 

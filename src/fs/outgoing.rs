@@ -9,7 +9,7 @@ use super::{loans, machine, stat};
 use crate::content::{Checksummer, PieceSink, ReadAt, Recipe, Signature, delta};
 use crate::job::Flag;
 use crate::model::{Checksum, Digest, Piece, State};
-use crate::sys::{self, Heartbeat, Links};
+use crate::sys::{self, Cancel, Heartbeat, Links};
 use std::borrow::Cow;
 use std::fs::File;
 use std::io;
@@ -130,7 +130,12 @@ impl<'a> OutgoingFile<'a> {
     }
 
     pub fn sign(&self) -> io::Result<Signature> {
-        let signature = delta::sign(&self.reader, self.reader.size, machine::random())?;
+        self.sign_until(&Cancel::default())
+    }
+
+    pub fn sign_until(&self, stop: &Cancel) -> io::Result<Signature> {
+        let signature =
+            delta::sign(&Stoppable(&self.reader, stop), self.reader.size, machine::random())?;
         self.confirm(signature.checksum).map(|()| signature)
     }
 
@@ -174,6 +179,14 @@ impl<'a> OutgoingFile<'a> {
         }
         let sum = sending.checksummer.take().unwrap_or(Checksummer::new(0)).finish();
         self.confirm(sum).map(|()| sum)
+    }
+}
+
+struct Stoppable<'a>(&'a FileReader, &'a Cancel);
+
+impl ReadAt for Stoppable<'_> {
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
+        self.1.check().and_then(|()| self.0.read_at(offset, into))
     }
 }
 

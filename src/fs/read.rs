@@ -10,7 +10,7 @@ use crate::sys::{self, FileType, Heartbeat, Links, OsError, Stat};
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 
 /// A source is no longer the version that was to be sent.
@@ -132,6 +132,30 @@ impl FileReader {
             take(offset, bytes)?;
         }
         Ok(())
+    }
+}
+
+/// A file that is kept open while it is replaced, and then closed by another thread. The system frees
+/// its blocks only then, and nobody has to wait for that.
+pub struct ClosedLater(Option<File>);
+
+impl ClosedLater {
+    /// Nothing if the file is small, or its room may be needed at once.
+    pub fn of(file: FileReader, dir: &Bytes) -> Option<Self> {
+        const SMALLEST: u64 = 16 << 20;
+        let has_room =
+            || sys::free_space(file.file.as_fd()).is_ok_and(|free| free.bytes / 4 > file.size);
+        // A file system that others share would keep an open file under a made-up name.
+        let is_local = || !sys::may_be_shared(dir.as_path());
+        (file.size >= SMALLEST && has_room() && is_local()).then(|| Self(Some(file.file)))
+    }
+}
+
+impl Drop for ClosedLater {
+    fn drop(&mut self) {
+        let file = self.0.take();
+        // If there is no thread to be had, it is closed here.
+        let _ = std::thread::Builder::new().spawn(move || drop(file));
     }
 }
 

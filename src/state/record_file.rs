@@ -86,13 +86,18 @@ impl StateWriter {
     pub fn add(&mut self, record: &impl Serialize) -> io::Result<()> {
         self.buffer.clear();
         codec::encode(record, &mut self.buffer);
-        if self.buffer.len() > LARGEST_RECORD {
-            return Err(io::Error::other("a record is too large for the state file"));
-        }
+        self.frame()
+    }
+
+    pub fn add_encoded(&mut self, record: Vec<u8>) -> io::Result<()> {
+        self.buffer = record;
         self.frame()
     }
 
     fn frame(&mut self) -> io::Result<()> {
+        if self.buffer.len() > LARGEST_RECORD {
+            return Err(io::Error::other("a record is too large for the state file"));
+        }
         self.chain = link(self.chain, &self.buffer);
         self.out.write_all(&(self.buffer.len() as u32).to_le_bytes())?;
         self.out.write_all(&self.buffer)?;

@@ -79,6 +79,9 @@ pub enum Purpose {
     Diffs,
 }
 
+/// The verdict on one name of a hard-linked file, and what the host has under it.
+type PendingLink = (Verdict, Existing, Option<State>);
+
 /// Plans one pass. Listings may come in any order.
 pub struct Planner<'a> {
     context: &'a PushContext<'a>,
@@ -89,7 +92,7 @@ pub struct Planner<'a> {
     planned: HashSet<(RootId, usize)>,
     undecided: Vec<(SourceItem, State)>,
     /// Hard-linked files wait until all their names have been seen.
-    linked: HashMap<SourceItem, (Verdict, Existing, Option<State>)>,
+    linked: HashMap<SourceItem, PendingLink>,
     /// Absent unless the host can be asked about them.
     lookalikes: Option<Vec<Lookalikes>>,
     /// Roots that the host takes for earlier ones.
@@ -356,7 +359,7 @@ impl<'a> Planner<'a> {
     }
 
     /// The names of each family, in groups that the host can link: those that are on one mount.
-    fn linkable_groups(&mut self) -> Vec<Vec<(SourceItem, (Verdict, Existing, Option<State>))>> {
+    fn linkable_groups(&mut self) -> Vec<Vec<(SourceItem, PendingLink)>> {
         let (sources, mut groups) = (self.context.sources, Vec::new());
         self.linked.retain(|item, _| !self.rejected.contains(&item.root));
         for family in &sources.families {

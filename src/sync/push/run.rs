@@ -182,6 +182,10 @@ impl<'a> Push<'a> {
                     return session.abort().and(Err(stop));
                 }
             }
+            context.sources.expect_deltas_of(plan.steps.iter().filter_map(|step| match *step {
+                Step::Item(item, StepKind::Put(Existing::LargeFile)) => Some(item),
+                _ => None,
+            }));
             if last.is_none() {
                 context.sources.report_errors(self.log);
             }

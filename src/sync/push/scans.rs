@@ -1,12 +1,10 @@
 //! Scans each source and each common layer once, and keeps what all of a rule's hosts share.
 
+use super::signing::{Signed, SigningAhead};
 use super::tree::{EntryOrigin, SourceTree, entry_in};
-use crate::content::Signature;
 use crate::fs::{Cursor, GitIgnore, Labels, ResolvedRoot, Scan, StaleTemps, WorkTrees};
 use crate::job::{Filter, Flag, Job, Layer, LayerSharing, Layers, Narrowing, Root, Scope, Target};
-use crate::model::{
-    Bytes, Digest, FileError, Found, Listing, RelPath, RootId, State, join, lock, tidy,
-};
+use crate::model::{Bytes, Digest, FileError, Found, Listing, RelPath, RootId, join, lock, tidy};
 use crate::sys::Cancel;
 use rayon::prelude::*;
 use std::collections::HashMap;
@@ -135,7 +133,8 @@ pub struct SharedScans {
     /// Of all its layers below the first that differs among hosts.
     foundations: Memo<RootId, Option<Arc<SourceTree>>>,
     pub(super) digests: Memo<(RootId, EntryOrigin), Result<Digest, FileError>>,
-    pub(super) signatures: Memo<(RootId, EntryOrigin), Option<(State, Arc<Signature>)>>,
+    pub(super) signatures: Memo<(RootId, EntryOrigin), Option<Signed>>,
+    pub(super) ahead: SigningAhead,
 }
 
 impl SharedScans {
@@ -147,6 +146,7 @@ impl SharedScans {
             foundations: Memo::new(shared(usize::MAX)),
             digests: Memo::new(shared(500_000)),
             signatures: Memo::new(shared(4096)),
+            ahead: SigningAhead::default(),
         })
     }
 

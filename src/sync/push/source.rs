@@ -1,8 +1,9 @@
 //! A rule's sources as its hosts get them. What is computed from them is computed once.
 
 use super::scans::{Memo, SharedScans, SourceLayer};
+use super::signing::{self, Signed};
 use super::tree::{EntryOrigin, SourceDir, SourceTree};
-use crate::content::{Signature, Summary, SummaryFields};
+use crate::content::{Summary, SummaryFields};
 use crate::fs::{Cursor, OutgoingFile, ScannedFile};
 use crate::job::{Filter, Flag, Job, LayerSharing, Options, Origin, Root};
 use crate::model::{
@@ -363,18 +364,36 @@ impl Sources {
         items.par_iter().map_init(Cursor::default, digest).collect()
     }
 
-    /// With the version that was signed, which may be later than the scan's.
-    pub fn signature(
-        &self,
-        item: SourceItem,
-        cursor: &mut Cursor,
-    ) -> Option<(State, Arc<Signature>)> {
-        let sign = |file: &ScannedFile<'_>| {
-            let outgoing = OutgoingFile::open(*file, cursor).ok()?;
-            let signature = Arc::new(outgoing.sign().ok()?);
-            Some((outgoing.found.into_owned(), signature))
+    fn key(&self, item: SourceItem) -> (RootId, EntryOrigin) {
+        (item.root, self.all[item.root.index()].origin(item))
+    }
+
+    pub fn signature(&self, item: SourceItem, cursor: &mut Cursor) -> Option<Signed> {
+        self.once(&self.shared.signatures, item, || {
+            let afresh =
+                || self.file(item, |file| signing::sign(file, cursor, &Cancel::default()))?;
+            self.shared.ahead.take(self.key(item)).or_else(afresh)
+        })
+    }
+
+    /// Signs the file that is most likely to need it, until it turns out not to.
+    pub fn sign_ahead(&self) {
+        let is_common = |item: SourceItem| {
+            let source = &self.all[item.root.index()];
+            source.layer(item).is_some_and(|layer| layer.sharing == LayerSharing::Common)
+                && !source.options.has(Flag::NoDelta)
+                && !source.options.has(Flag::Verify)
         };
-        self.once(&self.shared.signatures, item, || self.file(item, sign)?)
+        let files = self.items().filter_map(|(item, found)| Some((item, found.state()?)));
+        let large = files.filter(|(item, state)| signing::is_good_guess(state) && is_common(*item));
+        if let Some((item, _)) = large.max_by_key(|(_, state)| state.stamp.ctime) {
+            self.file(item, |file| self.shared.ahead.sign(self.key(item), file));
+        }
+    }
+
+    /// Tells which files the first host that has a plan may get as deltas.
+    pub fn expect_deltas_of(&self, items: impl Iterator<Item = SourceItem>) {
+        self.shared.ahead.keep_only_for(items.map(|item| self.key(item)));
     }
 
     pub fn summaries(&self, root: RootId, fields: SummaryFields) -> DirSummaries {

@@ -2,13 +2,14 @@
 
 use super::excerpts::{self, LOG_EXTENSION};
 use super::tree::{NodeId, SyncTree};
-use crate::content::key_of;
+use crate::content::{codec, key_of};
 use crate::fs::state_dir;
 use crate::model::{Bytes, Digest, Location, Name, Side, Time, Version, hex};
 use crate::state::{
-    Agreement, BASELINE, BaselineHeader, BaselineRow, INTENT, Intent, Lock, PairRecord, StateError,
+    BASELINE, BaselineHeader, BaselineRow, INTENT, Intent, Lock, PairRecord, StateError,
     StateReader, pair_catalog, record_file,
 };
+use rayon::prelude::*;
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -226,34 +227,48 @@ fn read(path: &Path) -> Result<SyncTree, StateError> {
 }
 
 fn write(path: &Path, header: &BaselineHeader, tree: &SyncTree) -> io::Result<()> {
+    /// How many rows one thread encodes at a time, and how many such parts are in memory.
+    const PART: (usize, usize) = (4096, 8);
+    let mut stack = vec![(NodeId::ROOT, 0)];
+    let mut order = std::iter::from_fn(|| {
+        let (node, depth) = stack.pop()?;
+        let children = tree.children(node).iter().rev().filter(|_| tree.was_dir(node));
+        stack.extend(children.map(|child| (*child, depth + 1)));
+        Some((node, depth))
+    });
     record_file::replace(path, BASELINE, |out| {
         out.add(header)?;
-        let (mut stack, mut rows, mut encoded_len) = (vec![(NodeId::ROOT, 0)], Vec::new(), 0);
-        while let Some((node, depth)) = stack.pop() {
-            let [Some(here), Some(there)] = Side::BOTH.map(|side| tree.base(node, side)) else {
-                continue;
-            };
-            let (name, agreement) =
-                (Name::new(tree.name(node)).ok(), tree.agreement(node).unwrap_or(Agreement::Full));
-            rows.push(BaselineRow {
-                depth,
-                name,
-                here: here.clone(),
-                there: there.state.clone(),
-                agreement,
-            });
-            encoded_len += here.state.max_encoded_len() + there.state.max_encoded_len();
-            if encoded_len > 1 << 20 {
-                out.add(&rows)?;
-                rows.clear();
-                encoded_len = 0;
+        loop {
+            let nodes: Vec<_> = order.by_ref().take(PART.0 * PART.1).collect();
+            if nodes.is_empty() {
+                return Ok(());
             }
-            if tree.was_dir(node) {
-                stack.extend(tree.children(node).iter().rev().map(|child| (*child, depth + 1)));
-            }
+            let parts: Vec<_> = nodes.par_chunks(PART.0).map(|part| records(tree, part)).collect();
+            parts.into_iter().flatten().try_for_each(|record| out.add_encoded(record))?;
         }
-        out.add(&rows)
     })
+}
+
+/// The encoded rows of these nodes, each at its depth, as far as the baseline has them.
+fn records(tree: &SyncTree, nodes: &[(NodeId, u16)]) -> Vec<Vec<u8>> {
+    let (mut records, mut rows, mut encoded_len) = (Vec::new(), Vec::new(), 0);
+    for &(node, depth) in nodes {
+        let (Some(here), Some(there), Some(agreement)) =
+            (tree.base(node, Side::Here), tree.base(node, Side::There), tree.agreement(node))
+        else {
+            continue;
+        };
+        encoded_len += here.state.max_encoded_len() + there.state.max_encoded_len();
+        let name = Name::new(tree.name(node)).ok();
+        rows.push(BaselineRow { depth, name, here, there: there.state, agreement });
+        if encoded_len > 1 << 20 {
+            records.push(codec::to_bytes(&rows));
+            rows.clear();
+            encoded_len = 0;
+        }
+    }
+    records.extend((!rows.is_empty()).then(|| codec::to_bytes(&rows)));
+    records
 }
 
 #[cfg(test)]

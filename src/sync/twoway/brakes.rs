@@ -67,6 +67,9 @@ impl Brakes {
         let places = || tree.nodes().flat_map(|node| Side::BOTH.map(|side| (node, side)));
         let name = |node, side: Side| Bytes::from(join(&names[side], &tree.path(node)));
         let is_swapped = |&(node, side): &(NodeId, Side)| {
+            if node != NodeId::ROOT && (leaving == 0 || !tree.was_dir(node)) {
+                return false;
+            }
             let versions = tree
                 .base(node, side)
                 .zip(tree.now(node, side))
@@ -77,7 +80,7 @@ impl Brakes {
                 // merged directory goes from several links to one.
                 let is_copied_up = was.device == is.device && was.links > 1 && is.links == 1;
                 !now.state.kind.is_dir() || was.inode != is.inode && !is_copied_up
-            }) && (node == NodeId::ROOT || leaving > 0 && listed.holds(&tree.path(node)))
+            }) && (node == NodeId::ROOT || listed.holds(&tree.path(node)))
         };
         if let Some((node, side)) = places().find(is_swapped) {
             return Some(format!(
@@ -103,7 +106,7 @@ impl Brakes {
                 && held.all(|child| tree[*child].seen[side] == Seen::Absent)
                 && !matches!(self, Self::Watch(Some(focus)) if focus.extent_of(&tree.path(node)) == Some(Extent::Entry))
         };
-        if let Some((node, side)) = places().find(is_unmounted).filter(|_| deleted > 0) {
+        if let Some((node, side)) = places().take_while(|_| deleted > 0).find(is_unmounted) {
             let name = name(node, side);
             return Some(format!(
                 "{name} was a mount point and is empty, and {deleted} of {known} entries would be deleted"
@@ -169,7 +172,7 @@ pub(super) fn deletions<'a>(tree: &SyncTree, plan: &'a SyncPlan) -> Vec<&'a Sync
             if let Some(new) = renamed.get(&(node, step.to)) {
                 let successor =
                     names.iter().rev().try_fold(*new, |dir, name: &&[u8]| tree.child(dir, name));
-                return successor.is_none_or(|node| tree.now(node, step.to.other()).is_none());
+                return successor.is_none_or(|node| tree.now_id(node, step.to.other()).is_none());
             }
             names.push(tree.name(node));
         }

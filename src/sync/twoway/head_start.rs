@@ -58,12 +58,19 @@ fn survey_here(
     dialer: &Dialer,
     log: &HostLog,
 ) -> Option<LocalSurvey> {
-    let (tree, intents) = store.load().ok()?;
-    let (tree, mut own) = (OnceLock::from(Mutex::new(tree)), dialer.connect_here().ok()?);
-    let skipped = own.link().and_then(|link| {
-        begin_here(link, job, root).ok()?;
-        survey::survey(link, (RootId(0), None), &root[0].options, None, Side::Here, &tree).ok()
+    let (tree, mut own) = (OnceLock::new(), dialer.connect_here().ok()?);
+    let (intents, skipped) = std::thread::scope(|scope| {
+        let loading = scope.spawn(|| {
+            let (loaded, intents) = store.load().ok().unzip();
+            tree.get_or_init(|| Mutex::new(loaded.unwrap_or_default()));
+            intents
+        });
+        let skipped = own.link().and_then(|link| {
+            begin_here(link, job, root).ok()?;
+            survey::survey(link, (RootId(0), None), &root[0].options, None, Side::Here, &tree).ok()
+        });
+        (loading.join().ok().flatten(), skipped)
     });
     own.close(log);
-    Some((std::mem::take(&mut *lock(tree.get()?)), intents, skipped?))
+    Some((std::mem::take(&mut *lock(tree.get()?)), intents?, skipped?))
 }

@@ -38,9 +38,9 @@ impl Respelling {
 /// Each name that would be made on side `to`, with each lookalike that is or would be there.
 fn rivals(tree: &SyncTree, to: Side) -> Vec<(NodeId, NodeId)> {
     let is_new = |node: NodeId| {
-        tree.now(node, to).is_none()
+        tree.now_id(node, to).is_none()
             && !tree.is_hidden(node)
-            && tree.now(node, to.other()).is_some()
+            && tree.now_id(node, to.other()).is_some()
             && tree.contents_changed(node, to.other())
     };
     let mut pairs = Vec::new();
@@ -53,7 +53,7 @@ fn rivals(tree: &SyncTree, to: Side) -> Vec<(NodeId, NodeId)> {
             let (new, others): (Vec<_>, Vec<_>) =
                 group.into_iter().map(|at| children[at]).partition(|node| is_new(*node));
             let there = others.iter().filter(|node| {
-                tree.now(**node, to).is_some() || tree[**node].seen[to] == Seen::Hidden
+                tree.now_id(**node, to).is_some() || tree[**node].seen[to] == Seen::Hidden
             });
             for (position, node) in new.iter().enumerate() {
                 let rivals = there.clone().chain(&new[..position]).take(MOST_RIVALS);
@@ -98,10 +98,10 @@ pub fn settle(
             {
                 let was_renamed = tree.agreement(node).is_none()
                     && tree.agreement(rival).is_some()
-                    && tree.now(rival, to).is_some()
+                    && tree.now_id(rival, to).is_some()
                     && tree[rival].seen[to.other()] == Seen::Absent;
                 let path = tree.path(node);
-                if tree.is_hidden(node) || tree.now(node, to).is_some() {
+                if tree.is_hidden(node) || tree.now_id(node, to).is_some() {
                     continue;
                 } else if was_renamed && frozen != Some(to) {
                     tree.respell(rival, node, to);

@@ -52,7 +52,7 @@ pub fn find_renames(tree: &SyncTree, plan: &mut SyncPlan) {
             continue;
         }
         let made = with(&|step| {
-            matches!(step.action, SyncAction::Put(_)) && tree.now(step.node, to).is_none()
+            matches!(step.action, SyncAction::Put(_)) && tree.now_id(step.node, to).is_none()
         });
         if made.is_empty() {
             continue;
@@ -159,7 +159,7 @@ pub fn find_reuse(tree: &SyncTree, steps: &mut [SyncStep]) {
     for to in Side::BOTH {
         // A directory that gives way to a file cannot wait.
         let is_replaced =
-            |dir| tree.now(dir, to.other()).is_some() && !tree.is_dir(dir, to.other());
+            |dir| tree.now_id(dir, to.other()).is_some() && !tree.is_dir(dir, to.other());
         let removed = steps.iter().filter(|it| it.to == to && it.action == SyncAction::Remove);
         let removed = removed.filter(|it| {
             it.displaced != Displaced::Keep && !tree.lineage(it.node).any(is_replaced)

@@ -93,6 +93,17 @@ impl Reconciler<'_> {
         if tree.is_hidden(node) {
             return;
         }
+        // Most paths are as they were agreed, and there is nothing to decide about them.
+        if tree[node].seen == [Seen::AsBefore; 2]
+            && tree.agreement(node) == Some(Agreement::Full)
+            && self.policy.unify != Unify::Always
+            && !self.policy.options.has(Flag::Xattrs)
+        {
+            for child in tree.children(node).iter().filter(|_| tree.was_dir(node)) {
+                self.node(*child);
+            }
+            return;
+        }
         match Side::BOTH.map(|side| tree.now(node, side)) {
             [None, None] => self.plan.agreed.extend(tree.agreement(node).map(|_| node)),
             [Some(here), Some(there)] if here.same_contents(&there) => {
@@ -203,7 +214,7 @@ impl Reconciler<'_> {
                 for child in tree.children(node).iter() {
                     let _ = self.remove(*child, to, displaced);
                 }
-                let present = |node: &NodeId| tree.now(*node, from).is_some();
+                let present = |node: &NodeId| tree.now_id(*node, from).is_some();
                 for node in tree.subtree(node).filter(present) {
                     self.step(node, to, SyncAction::Put(Winners::all(from)), displaced)
                 }
@@ -215,8 +226,8 @@ impl Reconciler<'_> {
     /// Returns whether nothing stays. A directory stays for what is hidden in it.
     fn remove(&mut self, node: NodeId, to: Side, displaced: Displaced) -> bool {
         let tree = self.tree;
-        if tree.now(node, to).is_none() {
-            let gone = !tree.is_hidden(node) && tree.now(node, to.other()).is_none();
+        if tree.now_id(node, to).is_none() {
+            let gone = !tree.is_hidden(node) && tree.now_id(node, to.other()).is_none();
             self.plan.agreed.extend(gone.then_some(node));
             return tree[node].seen[to] != Seen::Hidden;
         }

@@ -398,12 +398,13 @@ impl<'a> Pair<'a> {
             )));
         }
         if let Absence::Unlisted(side) = self.absence
-            && tree.now(root, side).is_some()
+            && tree.now_id(root, side).is_some()
         {
             return Err(PairError::Lookalike(self.names[side].clone()));
         }
-        let is_missing =
-            |side: &Side| tree.now(root, *side).is_none() && tree[root].seen[*side] != Seen::Hidden;
+        let is_missing = |side: &Side| {
+            tree.now_id(root, *side).is_none() && tree[root].seen[*side] != Seen::Hidden
+        };
         match (&Side::BOTH.into_iter().filter(is_missing).collect::<Vec<_>>()[..], &self.brakes) {
             ([], _) => Ok(None),
             ([side, ..], Brakes::PackingRules { .. }) | ([side, _], _) => {
