@@ -191,7 +191,7 @@ mod unsupported {
     use std::time::Duration;
 
     /// There is never one.
-    pub enum Notifier {}
+    pub struct Notifier(std::convert::Infallible);
 
     impl Notifier {
         pub fn new() -> Result<Self, NoEvents> {
@@ -199,19 +199,19 @@ mod unsupported {
         }
 
         pub fn add(&self, _: &Path, _: Interest, _: Links) -> Result<Option<WatchId>, NoEvents> {
-            match *self {}
+            match self.0 {}
         }
 
         pub fn remove(&self, _: WatchId) {
-            match *self {}
+            match self.0 {}
         }
 
         pub fn wait(&mut self, _: &[BorrowedFd<'_>], _: Duration) -> io::Result<Vec<Bytes>> {
-            match *self {}
+            match self.0 {}
         }
 
         pub fn read(&self) -> io::Result<Vec<(WatchId, FileEvent, Bytes)>> {
-            match *self {}
+            match self.0 {}
         }
     }
 }
