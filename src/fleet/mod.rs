@@ -5,6 +5,7 @@
 //! hosts of an atomic or two-way rule wait for each other at a `barrier`. `history` asks hosts for
 //! their journals, and `undo` has them revert the run that `undo_choice` picks. `watch` keeps
 //! the connections, and runs the rules again over whatever changes.
+//! `notify` mails what a rule has done.
 
 mod barrier;
 mod history;

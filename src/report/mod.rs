@@ -5,6 +5,7 @@
 //! `json`, to files, to `syslog`, or into a `mail`. `fold` holds lines back to give each once.
 //! On a terminal, `progress` draws the counters during the run and `table` at its end. `debug`
 //! turns `tracing` messages into events.
+//! `status` shows each `host_state` of a watcher.
 
 mod counters;
 mod debug;

@@ -4,6 +4,7 @@
 //! and `answers`, and hands changes to `apply`, within what `policy` allows. `classic` serves a
 //! client of protocol 6 by the same means. `mounts` tells a survey what each file system can keep.
 //! `log` is the host's own log. `joining` adds further channels to a session.
+//! `replies` is the way back to the client, and `watching` tells a watcher what changes here.
 
 mod answers;
 pub mod classic;

@@ -10,6 +10,7 @@
 //! Everything is used through this module, so that callers do not know which is which. A file is
 //! named by a directory descriptor and one name in it, and a symbolic link there is not followed
 //! unless a function says so. `heartbeat` has the waits that a session can cancel.
+//! `watch` gives file events and `clone` copies in the kernel, both only on Linux. `wake` ends a wait.
 
 mod clone;
 #[cfg(not(target_os = "linux"))]

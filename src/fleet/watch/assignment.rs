@@ -11,9 +11,6 @@ use crate::sync::watched::Coverage;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub const FIRST_RETRY: Duration = Duration::from_secs(1);
-pub const LONGEST_RETRY: Duration = Duration::from_secs(60);
-
 /// One rule of a round, as one host is to run it.
 pub struct Task {
     pub focus: RuleFocus,

@@ -1,7 +1,8 @@
 //! What the coordinator knows of one host, and what that is owed.
 
-use super::assignment::{FIRST_RETRY, LONGEST_RETRY, Occasion, RoundResult, ServerKind};
+use super::assignment::{Occasion, RoundResult, ServerKind};
 use super::backlog::Backlog;
+use super::retry::{FIRST_RETRY, LONGEST_RETRY};
 use super::worker::WorkerHandle;
 use crate::job::RunId;
 use crate::model::lock;

@@ -11,6 +11,7 @@ mod assignment;
 mod backlog;
 mod coordinator;
 mod host;
+mod retry;
 mod rounds;
 mod rules;
 mod saved;

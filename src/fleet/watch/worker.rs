@@ -1,9 +1,8 @@
 //! One host's thread: it keeps a connection up, and runs what it is given over that.
 
-use super::assignment::{
-    Assignment, FIRST_RETRY, LONGEST_RETRY, Occasion, Report, RoundResult, ServerKind, Task,
-};
+use super::assignment::{Assignment, Occasion, Report, RoundResult, ServerKind, Task};
 use super::backlog::{Backlog, RuleNumber};
+use super::retry::{FIRST_RETRY, LONGEST_RETRY};
 use super::rules::{HostNumber, RuleSet, TreeRole};
 use crate::fleet::host_run::run_watched;
 use crate::fleet::notify::notify_of_host;

@@ -4,16 +4,16 @@ use super::compare::Contents;
 use super::context::PushContext;
 use super::diffs::show_diffs;
 use super::failure_watch::FailureWatch;
-use super::owners;
-use super::pack::{Shortcut, pack};
+use super::pack::pack;
 use super::plan::{Plan, Planner, Purpose};
 use super::reporter::StepReporter;
 use super::session::{Preview, Push, PushSession, Voter};
 use super::source::{SourceItem, Sources};
-use super::step::{Existing, Step, StepKind};
+use super::step::{Step, StepKind};
+use super::{owners, shortcuts};
 use crate::content::NameKey;
-use crate::content::{SummaryFields, delta};
-use crate::fs::{Cursor, MOUNT_POINT};
+use crate::content::SummaryFields;
+use crate::fs::MOUNT_POINT;
 use crate::job::{Filter, Scope};
 use crate::job::{Flag, Notice, Options, Root, Timing};
 use crate::model::{ChangeId, Found, Listing, Outcome, Place, Privileges, Role, RootId, cause};
@@ -186,61 +186,6 @@ impl<'a> FramedPush<'a> {
             );
         }
         Ok(())
-    }
-
-    fn shortcuts(
-        &mut self,
-        context: &PushContext<'_>,
-        plan: &Plan,
-        steps: &[u32],
-    ) -> Result<HashMap<u32, Shortcut>, RuleError> {
-        let with = |test: &dyn Fn(SourceItem, StepKind) -> bool| -> (Vec<u32>, Vec<SourceItem>) {
-            let item = |at: &u32| match plan.steps[*at as usize] {
-                Step::Item(item, work) if test(item, work) => Some((*at, item)),
-                _ => None,
-            };
-            steps.iter().filter_map(item).unzip()
-        };
-        let (reused, items) = with(&|_, work| matches!(work, StepKind::Reuse(..)));
-        let digests = reused.into_iter().zip(self.push.digests(&items)?);
-        let mut shortcuts: HashMap<_, _> =
-            digests.filter_map(|(at, digest)| Some((at, Shortcut::Reuse(digest.ok()?)))).collect();
-        let (large, items) = with(&|item, work| {
-            let size = context.sources.state(item).and_then(|state| state.kind.size());
-            let has_basis = work == StepKind::Put(Existing::LargeFile)
-                && (self.push.remote.is_some() || self.link.features.has(Features::DELTA));
-            let is_cut = || {
-                let name = context.host_name(&context.sources.place(item));
-                self.partials.contains(&NameKey::of(base_name(&name)))
-                    && !context.options(item.root).has(Flag::NoResume)
-            };
-            size.is_some_and(delta::suits)
-                && !context.options(item.root).has(Flag::NoDelta)
-                && (has_basis || matches!(work, StepKind::Put(_)) && is_cut())
-        });
-        if items.is_empty() {
-            return Ok(shortcuts);
-        }
-        let (sources, files) = (context.sources, large.into_iter().zip(items.iter().copied()));
-        let recipes = match self.push.remote {
-            Some(remote) => {
-                let signed = files.zip(remote.signatures(&items)?);
-                self.link.recipes(signed.filter_map(|((at, item), signature)| {
-                    let state = Box::new(sources.state(item)?.clone());
-                    Some(((at, state), sources.place(item), signature?))
-                }))?
-            }
-            None => {
-                let mut cursor = Cursor::default();
-                self.link.recipes(files.filter_map(|(at, item)| {
-                    let (state, signature) = sources.signature(item, &mut cursor)?;
-                    Some(((at, Box::new(state)), sources.place(item), signature))
-                }))?
-            }
-        };
-        let delta = |((at, state), recipe)| (at, Shortcut::Delta(state, recipe));
-        shortcuts.extend(recipes.into_iter().map(delta));
-        Ok(shortcuts)
     }
 
     /// Gives `work` a transfer that reports the outcomes of the plan's steps.
@@ -447,7 +392,8 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
         if steps.is_empty() {
             return Ok(());
         }
-        let shortcuts = self.shortcuts(context, plan, &steps)?;
+        let shortcuts =
+            shortcuts::find(self.push, self.link, &self.partials, context, plan, &steps)?;
         let role = |at| match plan.steps[at as usize] {
             _ if shortcuts.contains_key(&at) => ChangeRole::Shortcut,
             Step::Item(_, StepKind::Link(_)) => ChangeRole::Link,

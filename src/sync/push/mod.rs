@@ -9,7 +9,8 @@
 //! sources' contents come through `host_files`. `previewed_dirs` carries what a preview has to
 //! know from one of a host's rules to the next. `owners` checks the names in `owner=` and
 //! `group=`. `lookalikes` settles names that a host may confuse, `sent` sees to it that all hosts
-//! get the same version of a busy file, `signing` gets a delta under way early, and `watching` has
+//! get the same version of a busy file, `shortcuts` spares sending a file whole,
+//! `signing` gets a delta under way early, and `watching` has
 //! what only a watcher's runs need.
 
 pub mod classic;
@@ -30,6 +31,7 @@ mod run;
 mod scans;
 mod sent;
 mod session;
+mod shortcuts;
 mod signing;
 mod source;
 mod stamp;

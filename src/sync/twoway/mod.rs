@@ -8,6 +8,7 @@
 //! distfile's rule, which `wildcards` may add to. `losses` and `lookalikes` allow for a side that
 //! cannot keep an attribute, or that takes two names for the same. A watcher's runs add `watching`, and
 //! read and write only `excerpts` of the baseline.
+//! The hosts of a rule take `turns` with the client's files, and `versions` keeps the tree small.
 
 mod baseline;
 mod brakes;
