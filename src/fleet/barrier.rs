@@ -43,7 +43,8 @@ pub struct BarrierTicket {
 impl BarrierTicket {
     /// No two hosts have the same `place`.
     pub fn new(barrier: &Arc<Barrier>, host: String, place: usize) -> Self {
-        lock(&barrier.state).rounds.insert(place, 0);
+        let earlier = lock(&barrier.state).rounds.insert(place, 0);
+        assert!(earlier.is_none(), "two hosts in one place would vote for each other");
         Self { barrier: barrier.clone(), host, place, rounds: 0 }
     }
 

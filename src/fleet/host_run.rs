@@ -25,16 +25,18 @@ pub struct ScheduledRule {
     pub job: Job,
     pub sources: LazySources,
     pub shared: SharedRuleState,
-    /// One for all the hosts of a rule, even where their layers differ.
-    pub sent: Arc<SentVersions>,
+    /// One for all the hosts of a rule, even where their layers differ. Absent if it has only one.
+    pub sent: Option<Arc<SentVersions>>,
 }
 
 impl ScheduledRule {
     pub fn new(number: usize, job: Job, shared: SharedRuleState) -> Arc<Self> {
         let sources = LazySources::new(SharedScans::for_rule(&job));
-        Arc::new(Self { number, job, sources, shared, sent: Arc::default() })
+        let sent = (job.hosts().len() > 1).then(Arc::default);
+        Arc::new(Self { number, job, sources, shared, sent })
     }
 
+    /// With layers, the job of the result names only this host, so it cannot tell of the others.
     pub fn for_host(self: &Arc<Self>, host: &Host) -> Arc<Self> {
         if self.job.targets.first().and_then(Target::layers).is_none() {
             return self.clone();
@@ -68,6 +70,8 @@ pub struct HostRule {
     pub rule: Arc<ScheduledRule>,
     /// As this rule writes it.
     pub target: RunTarget,
+    /// Where the target stands in the rule's list.
+    pub position: usize,
     pub ticket: Option<BarrierTicket>,
 }
 
@@ -201,7 +205,7 @@ impl HostRun {
             line =
                 hang_up(line, stop, &self.log).inspect_err(|why| self.log.fatal(&why.to_string()));
         }
-        for HostRule { rule, target, ticket } in tasks {
+        for HostRule { rule, target, ticket, .. } in tasks {
             work.slot.regain();
             let (mut log, job) = (self.log.rule(&rule.job), &rule.job);
             let host = if let RunTarget::Host(host) = &target { host } else { host };
@@ -393,9 +397,10 @@ fn one_way<'a>(
     Push {
         job: &rule.job,
         sources: &rule.sources,
-        sent: (settings.waves.is_some() || rule.job.any(Flag::Atomic))
-            .then_some(&*rule.sent)
-            .filter(|_| rule.job.hosts().len() > 1),
+        sent: rule
+            .sent
+            .as_deref()
+            .filter(|_| settings.waves.is_some() || rule.job.any(Flag::Atomic)),
         remote: None,
         host,
         log,

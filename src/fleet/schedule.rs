@@ -6,7 +6,7 @@ use super::settings::Settings;
 use super::slot::{HostSlot, HostSlots};
 use super::waves::Waves;
 use crate::fs::machine;
-use crate::job::{Flag, Job, Prefer, Recipients, RunId};
+use crate::job::{Flag, Job, Prefer, Recipients, RunId, Target};
 use crate::report::{Count, Event, HostLog, Log};
 
 use crate::sync::twoway::SharedRuleState;
@@ -100,7 +100,7 @@ pub(super) fn host_runs(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<HostRun> {
             Recipients::Stamp(stamp) => vec![RunTarget::Stamp(stamp.clone())],
         };
         let for_all = ScheduledRule::new(number, job, shared);
-        for target in owners {
+        for (position, target) in owners.into_iter().enumerate() {
             let rule = match &target {
                 RunTarget::Host(host) => for_all.for_host(host),
                 RunTarget::Stamp(_) => for_all.clone(),
@@ -117,7 +117,7 @@ pub(super) fn host_runs(jobs: Vec<Job>, log: &Arc<Log>) -> Vec<HostRun> {
                     host_runs.len() - 1
                 });
             host_runs[at].expects_journal |= rule.job.any(Flag::Journal);
-            host_runs[at].tasks.push(HostRule { rule, target, ticket: None });
+            host_runs[at].tasks.push(HostRule { rule, target, position, ticket: None });
         }
     }
     host_runs
@@ -136,22 +136,19 @@ fn into_waves(host_runs: Vec<HostRun>, waves: Option<&Waves>) -> Vec<Vec<HostRun
 /// The hosts of a two-way rule take their turns in the rule's order. Whoever comes first wins a
 /// conflict among them, except where the host's side is preferred, so there the order is reversed.
 fn hand_out_tickets(wave: &mut [HostRun], cancel: &Cancel) {
-    let mut barriers: HashMap<usize, (Arc<Barrier>, HashMap<String, usize>)> = HashMap::new();
+    let mut barriers: HashMap<usize, Arc<Barrier>> = HashMap::new();
     for HostRun { tasks, log, .. } in wave {
         for task in tasks {
             let job = &task.rule.job;
             if !(job.any(Flag::Atomic) || job.any(Flag::TwoWay)) || job.only_verifies() {
                 continue;
             }
-            let (barrier, places) = barriers.entry(task.rule.number).or_insert_with(|| {
-                let mut names: Vec<_> = job.hosts().iter().map(ToString::to_string).collect();
-                if job.targets.iter().any(|target| target.root.options.prefer == Some(Prefer::Dst))
-                {
-                    names.reverse();
-                }
-                (Barrier::new(cancel), names.into_iter().zip(0..).collect())
-            });
-            let place = places.get(&log.name).copied().unwrap_or_default();
+            let barrier = barriers.entry(task.rule.number).or_insert_with(|| Barrier::new(cancel));
+            let prefers_host = |target: &Target| target.root.options.prefer == Some(Prefer::Dst);
+            let place = match job.targets.iter().any(prefers_host) {
+                true => usize::MAX - task.position,
+                false => task.position,
+            };
             task.ticket = Some(BarrierTicket::new(barrier, log.name.clone(), place));
         }
     }

@@ -127,6 +127,22 @@ fn previews_atomic_and_undo_see_the_whole() {
 }
 
 #[test]
+fn an_atomic_rule_waits_for_the_last_host_whatever_its_layers() {
+    // One at a time, `a` is ready before `b` has begun.
+    let w = world("put host/b/f bad", r#"prespecial "! grep -q bad $NEWFILE" ;"#);
+    w.run("rdist -oatomic -M 1").exits(1).complains("a: left unchanged");
+    assert_eq!([w.tree("a"), w.tree("b")], [""; 2]);
+}
+
+#[test]
+fn a_later_wave_gets_the_canarys_version_of_a_common_layer() {
+    let w = world("", r#"cmdspecial "echo newer > $TOP/base/d/one" ;"#);
+    w.run("rdist --waves 1").exits(1).complains("changed during the run");
+    assert_eq!(w.read("a/etc/d/one"), "base");
+    assert!(!w.has("b/etc/d/one"));
+}
+
+#[test]
 fn a_name_picks_its_path_and_a_hosts_own_file_picks_the_host() {
     let w = world("", "");
     w.run("rdist host/a/d/key").exits(0);

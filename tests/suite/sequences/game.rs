@@ -133,7 +133,11 @@ impl Game {
             ]);
             let commands = some(&[("prespecial", 60), ("special", 50), ("cmdspecial", 60)]);
             let flags: String = options.iter().map(|option| format!("-o{option} ")).collect();
-            text += &format!("src/{tree} -> ( a b c ) install {flags}{tree} ;");
+            // No host has the upper layer, so the tree is the same, but each host has a job of its own.
+            text += &match self.seed % 3 {
+                2 => format!("( src/{tree} own/%h ) -> ( a b c ) install -olayers {flags}{tree} ;"),
+                _ => format!("src/{tree} -> ( a b c ) install {flags}{tree} ;"),
+            };
             for kind in &commands {
                 text += &format!(" {kind} \"tree={tree} kind={kind}; . $TOP/hook\" ;");
             }
