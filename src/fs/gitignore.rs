@@ -4,7 +4,7 @@
 //! come from each `.gitignore` between a path and the top of its work tree, the repository's
 //! `info/exclude` and the user's own list. Git is not run, and its index is not read.
 
-use crate::model::{Bytes, FileError, Found, join, lock};
+use crate::model::{Bytes, FileError, Found, RelPath, base_name, join, lock};
 use ignore::gitignore::{Gitignore, GitignoreBuilder, gitconfig_excludes_path};
 use std::collections::HashMap;
 use std::io;
@@ -20,6 +20,13 @@ pub struct GitIgnore {
     work_tree: Arc<WorkTree>,
     /// From the top of the work tree.
     source: Bytes,
+    /// The directories beneath the source whose `.gitignore` is being written.
+    undecided: Vec<RelPath>,
+}
+
+/// The directory that `path` has the rules for, if it is a `.gitignore`.
+pub fn governed_dir(path: &RelPath) -> Option<RelPath> {
+    path.parent().filter(|_| base_name(path) == b".gitignore")
 }
 
 struct WorkTree {
@@ -61,14 +68,27 @@ impl WorkTrees {
         source.extend(name);
         let new = || Arc::new(WorkTree { top: top.into(), dirs: Mutex::default() });
         let work_tree = lock(&self.0).entry(top.into()).or_insert_with(new).clone();
-        GitIgnore { work_tree, source: source.into() }
+        GitIgnore { work_tree, source: source.into(), undecided: Vec::new() }
     }
 }
 
 impl GitIgnore {
+    /// Half of a `.gitignore` would give away what the whole protects. So while one is among the
+    /// files that are being written, all that it could speak of is left alone.
+    pub fn while_writing(self, unsettled: &[RelPath]) -> Self {
+        Self { undecided: unsettled.iter().filter_map(governed_dir).collect(), ..self }
+    }
+
     /// What stands for `path` beneath the source if it is to be left alone: it is ignored, or the
     /// rules for it cannot be read. The path need not exist here.
     pub fn hides(&self, path: &[u8], is_dir: bool) -> Option<Found> {
+        let is_within = |dir: &RelPath| match path.strip_prefix(&dir[..]) {
+            Some(rest) => !rest.is_empty() && (dir.is_empty() || rest.starts_with(b"/")),
+            None => false,
+        };
+        if self.undecided.iter().any(is_within) {
+            return Some(Found::Excepted);
+        }
         let path = join(&self.source, path);
         if is_dir {
             self.work_tree.rules_in(&path).err()

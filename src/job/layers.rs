@@ -91,7 +91,7 @@ impl Layers {
     }
 
     /// A command's name within one layer stands for that path of the tree, whichever layer it comes
-    /// from. Returns the name for this host and, if it lies in a layer, the same in each.
+    /// from. Returns the name for this host and, if it is a layer or lies in one, the same in each.
     pub fn in_every_layer(&self, name: &Pattern, host: &str) -> Vec<Pattern> {
         let name = name.with_host(&Pattern::exact(host.as_bytes()));
         let text = tidy(&name.0);
@@ -105,7 +105,9 @@ impl Layers {
             let dirs: Vec<_> =
                 dir.split(|&byte| byte == b'/').filter(|_| !dir.is_empty()).collect();
             let agrees = components.iter().zip(&dirs).all(|(part, name)| part.matches(name));
-            if agrees && parts.len() > dirs.len() && dir.starts_with(b"/") == text.starts_with(b"/")
+            if agrees
+                && parts.len() >= dirs.len()
+                && dir.starts_with(b"/") == text.starts_with(b"/")
             {
                 let path = parts[dirs.len()..].join(&b'/');
                 let within =

@@ -37,6 +37,7 @@ pub use options::{
     Flag, Flush, OptionConflict, OptionEdit, OptionError, Options, Prefer, SHORT_OPTIONS,
     UnknownOption, nearest,
 };
+pub use overrides::Overrides;
 pub use pattern::{Component, PathSet, Pattern};
 pub use root::{Root, STATE_TILDE};
 pub use rule::{Direction, Job, Recipients, Reserve};

@@ -18,6 +18,15 @@ fn each_host_lands_in_a_folder_of_its_own() {
 }
 
 #[test]
+fn the_rule_may_set_the_modes_of_what_it_gathers() {
+    let w = World::new("put a/logs/d/f; chmod 666 a/logs/d/f");
+    w.distfile("logs <- a install -omode=go-rw,dirmode=700 got ;");
+    assert_eq!(w.sh("rdist > out; stat -c %a got/a got/a/d got/a/d/f"), "700 700 600");
+    w.run("rdist").did_nothing();
+    w.run("rdist -oowner=no-such-user").exits(1).complains("no user no-such-user");
+}
+
+#[test]
 fn sources_land_as_in_a_push() {
     for (sources, options, landed) in [
         ("d/f.log", "", "f.log=x"),

@@ -143,6 +143,27 @@ fn a_later_wave_gets_the_canarys_version_of_a_common_layer() {
 }
 
 #[test]
+fn the_name_of_a_layer_in_a_commands_list_stands_for_the_whole_tree() {
+    let w = world("put host/b/f bad", r#"prespecial base "! grep -qs bad $NEWFILE" ;"#);
+    w.run("rdist").exits(1).complains("etc/f: refused");
+    assert!(!w.has("b/etc/f"));
+    let w = world(
+        "rdist -olayers -c base role host/%h a:etc; put a/etc/stale",
+        r#"cmdspecial host/%h "touch ran" ;"#,
+    );
+    w.sh("rdist -m a; ! test -e a/etc/stale; test -e a/ran");
+}
+
+#[test]
+fn a_link_that_leads_nowhere_above_a_hosts_layer_is_no_absence() {
+    let w = world("mv host vault; ln -s vault host", "");
+    w.run("rdist").exits(0);
+    w.run("mv vault elsewhere; rdist").exits(1).complains("host/a");
+    assert_eq!(w.read("a/etc/d/key"), "a");
+    w.run("rm host; rdist").exits(0).says("a: etc/d/key: removed");
+}
+
+#[test]
 fn a_name_picks_its_path_and_a_hosts_own_file_picks_the_host() {
     let w = world("", "");
     w.run("rdist host/a/d/key").exits(0);

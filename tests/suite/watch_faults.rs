@@ -10,6 +10,36 @@ mod with_events {
     use std::io::Write;
 
     #[test]
+    fn a_file_that_is_open_in_one_hosts_layer_holds_up_no_other_host() {
+        let w = World::new("put common/f old; put hosts/a/f own");
+        w.distfile("( common hosts/%h ) -> ( a b ) install -olayers t ;");
+        let watcher = Watching::start(&w, "");
+        watcher.in_step("a b");
+        let mut own = std::fs::File::create(w.top.join("hosts/a/f")).unwrap();
+        w.sh("put common/f newer");
+        watcher.until_tree("b/t", "f=newer");
+        own.write_all(b"mine").unwrap();
+        drop(own);
+        watcher.until_tree("a/t", "f=mine").in_step("a b");
+    }
+
+    #[test]
+    fn half_of_a_gitignore_is_not_obeyed() {
+        for option in ["remove", "twoway"] {
+            let w = World::new("put t/.gitignore '*.log'; put t/d/f; put t/g; put a/t/d/live.log");
+            w.distfile(&format!("t -> a install -ogitignore,{option} ; except t/.gitignore ;"));
+            let watcher = Watching::start(&w, "");
+            watcher.in_step("a");
+            let mut rules = std::fs::File::create(w.top.join("t/.gitignore")).unwrap();
+            w.sh("rm -r t/d; put t/secret.log; put t/new; sleep 0.7");
+            rules.write_all(b"*.log").unwrap();
+            drop(rules);
+            watcher.until_tree("a/t", "d/ d/live.log=x g=x new=x");
+            assert!(!w.has("t/d/live.log"));
+        }
+    }
+
+    #[test]
     fn an_overflow_of_events_leads_to_a_full_comparison() {
         let w = World::new("put t/f; put t/g; put t/gone");
         let watcher = Watching::start(&w, "-R -c t a");

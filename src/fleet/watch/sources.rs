@@ -10,6 +10,8 @@ use crate::sys::Cancel;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
+pub type UnsettledFiles = BTreeMap<RootId, BTreeSet<RelPath>>;
+
 pub struct WatchedSources {
     pub watcher: Watcher,
     roles: Vec<(RuleNumber, TreeRole)>,
@@ -122,13 +124,14 @@ impl WatchedSources {
         untold.map(|(tree, why)| (self.role(tree), self.watcher.name(tree).clone(), why)).collect()
     }
 
-    /// The files of a rule that are being written, by target.
-    pub fn unsettled(&self, rule: RuleNumber) -> HashMap<RootId, Vec<RelPath>> {
-        let mut paths = HashMap::<_, Vec<_>>::new();
+    /// The files that a host gets by a rule and that are being written, by target.
+    pub fn unsettled(&self, rule: RuleNumber, host: HostNumber) -> UnsettledFiles {
+        let mut paths = UnsettledFiles::new();
         for (tree, path) in self.watcher.unsettled() {
-            if let (true, Some(target)) = (self.role(*tree).0 == rule, self.role(*tree).1.target())
+            let (its_rule, role) = self.role(*tree);
+            if let Some(target) = role.target().filter(|_| its_rule == rule && role.concerns(host))
             {
-                paths.entry(target).or_default().push(path.clone());
+                paths.entry(target).or_default().insert(path.clone());
             }
         }
         paths

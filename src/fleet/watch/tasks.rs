@@ -3,7 +3,7 @@
 use super::assignment::{ServerKind, Task};
 use super::backlog::RuleNumber;
 use super::rules::{HostNumber, RuleSet};
-use super::sources::WatchedSources;
+use super::sources::{UnsettledFiles, WatchedSources};
 use crate::fleet::host_run::ScheduledRule;
 use crate::job::{Focus, Narrowing, RuleFocus};
 use crate::model::RootId;
@@ -12,7 +12,14 @@ use crate::sync::watched::Coverage;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
 
-type Parts = (Coverage, BTreeMap<RootId, Focus>);
+/// What a job is narrowed by. Hosts share a job only if all of this is the same for them.
+#[derive(PartialEq)]
+struct Parts {
+    coverage: Coverage,
+    focus: BTreeMap<RootId, Focus>,
+    /// A file in one host's layer must not hold up that path for the others.
+    unsettled: UnsettledFiles,
+}
 
 /// The narrowed jobs that some host is still at. A host may join one only if no change has been
 /// reported since it was made, for its scan may be older than that change.
@@ -45,8 +52,9 @@ impl TaskMaker<'_> {
                 true => (RuleFocus::Whole, Coverage::Whole),
                 false => (focus.clone(), Coverage::Part),
             };
-        let (mut parts, mut guards, mut is_complete) =
-            ((coverage, BTreeMap::new()), Vec::new(), true);
+        let unsettled = self.sources.unsettled(rule, host);
+        let mut parts = Parts { coverage, focus: BTreeMap::new(), unsettled };
+        let (mut guards, mut is_complete) = (Vec::new(), true);
         for target in (0..job.targets.len() as u32).map(RootId) {
             let Some(part) = focus.of_target(target) else { continue };
             // Without one of the sources that share a place, the others would undo its work there.
@@ -58,12 +66,12 @@ impl TaskMaker<'_> {
             match found.map(|guards| guards.concat()) {
                 Some(more) => {
                     guards.extend(more);
-                    parts.1.insert(target, part.clone());
+                    parts.focus.insert(target, part.clone());
                 }
                 None => is_complete = false,
             }
         }
-        if !is_complete && parts.1.is_empty() {
+        if !is_complete && parts.focus.is_empty() {
             return Planned::Incomplete(None);
         }
         shared.0.retain(|(.., job)| job.strong_count() > 0);
@@ -77,13 +85,13 @@ impl TaskMaker<'_> {
         if is_complete { Planned::Complete(task) } else { Planned::Incomplete(Some(task)) }
     }
 
-    fn narrow(&self, rule: RuleNumber, (coverage, parts): &Parts) -> Arc<ScheduledRule> {
-        let (whole, mut unsettled) = (&self.rules.jobs[rule], self.sources.unsettled(rule));
+    fn narrow(&self, rule: RuleNumber, parts: &Parts) -> Arc<ScheduledRule> {
+        let whole = &self.rules.jobs[rule];
         let mut job = whole.narrowed(|target| {
-            let unsettled = unsettled.remove(&target).unwrap_or_default();
-            Some(Narrowing { target, focus: parts.get(&target)?.clone(), unsettled })
+            let unsettled = parts.unsettled.get(&target).into_iter().flatten().cloned().collect();
+            Some(Narrowing { target, focus: parts.focus.get(&target)?.clone(), unsettled })
         });
-        if *coverage == Coverage::Whole {
+        if parts.coverage == Coverage::Whole {
             job.wild_sources.clone_from(&whole.wild_sources);
         }
         ScheduledRule::new(rule, job, SharedRuleState::taking_turns_by(self.client_files))

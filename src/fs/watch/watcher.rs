@@ -5,10 +5,11 @@ use super::guard::SourceGuard;
 use super::snapshot::{Difference, Snapshot};
 use super::tree::{Tree, TreeToWatch, WatchAdder};
 use super::watches::Watches;
+use crate::fs::gitignore::governed_dir;
 use crate::fs::scan::Visitor;
 use crate::fs::{Cursor, temp};
 use crate::job::{Extent, Focus, Scope, TreeId, WatchDepth};
-use crate::model::{Bytes, Found, RelPath, base_name, lock};
+use crate::model::{Bytes, Found, RelPath, lock};
 use crate::sys::{self, CWD, FileEvent, Interest, Links, NoEvents, Notifier, Readiness};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io;
@@ -286,11 +287,14 @@ impl Watcher {
     /// Returns the path beneath which the watches have to be made anew, if there is one.
     fn take_event(&mut self, at: &TreePath, event: FileEvent) -> Option<RelPath> {
         let tree = &mut self.trees[at.0.index()];
-        if tree.gitignore.is_some()
-            && base_name(&at.1) == b".gitignore"
-            && !matches!(event, FileEvent::Written | FileEvent::Created)
-        {
-            let dir = at.1.parent()?;
+        if let Some(dir) = governed_dir(&at.1).filter(|_| tree.gitignore.is_some()) {
+            if matches!(event, FileEvent::Written | FileEvent::Created) {
+                self.burst.write(at.clone(), Instant::now());
+                return None;
+            }
+            if event == FileEvent::Attributes && self.burst.is_being_written(at) {
+                return None;
+            }
             tree.read_gitignore();
             self.burst.close(at.clone(), Instant::now());
             self.burst.change((at.0, dir.clone()), Extent::Tree, Instant::now());
@@ -338,7 +342,18 @@ impl Watcher {
 
     /// The changes that have settled.
     pub fn take_changes(&mut self) -> ChangedTrees {
-        self.burst.take(Instant::now())
+        let mut changed = self.burst.take(Instant::now());
+        // A `.gitignore` whose writer never closes it has held up its directory until now.
+        for (tree, focus) in &mut changed {
+            if self.trees[tree.index()].gitignore.is_some() {
+                let dirs: Vec<_> =
+                    focus.paths().filter_map(|(path, _)| governed_dir(&path)).collect();
+                for dir in dirs {
+                    focus.add(&dir, Extent::Tree);
+                }
+            }
+        }
+        changed
     }
 
     /// The changes up to now, settled or not, but for files that are being written.

@@ -2,7 +2,9 @@
 
 use crate::content::SummaryFields;
 use crate::fs::{accounts, temp};
-use crate::job::{Filter, Flag, Host, Job, Options, Pattern, Root, Scope, SourceKind, Target};
+use crate::job::{
+    Filter, Flag, Host, Job, Options, Overrides, Pattern, Root, Scope, SourceKind, Target,
+};
 use crate::model::{
     Account, Attrs, Bytes, Found, Kind, Listing, MAX_PATH, RelPath, Role, RootId, join, tidy,
 };
@@ -76,7 +78,8 @@ pub fn survey<'a>(
         let top = tops.remove(&id).ok_or_else(out_of_turn)?;
         let mut top = top.unwrap_or(Found::Unreadable("No such file or directory".into()));
         let owners = accounts::own(&target.root.options)?;
-        let mut vetting = Vetting { scope: Scope::new(&filter, root), owners, devices: Vec::new() };
+        let (scope, overrides) = (Scope::new(&filter, root), target.root.options.overrides);
+        let mut vetting = Vetting { scope, owners, overrides, devices: Vec::new() };
         vetting.entry(&RelPath::ROOT, &mut top);
         let descends = top.is_dir() && !target.root.options.has(Flag::NoDescend);
         let listings = if descends { vetting.tree(listed) } else { Vec::new() };
@@ -136,6 +139,8 @@ struct Vetting<'a> {
     scope: Scope<'a>,
     /// The user and the group that run the client.
     owners: [Account; 2],
+    /// The owners and modes that the rule sets.
+    overrides: Overrides,
     devices: Vec<RelPath>,
 }
 
@@ -150,6 +155,7 @@ impl Vetting<'_> {
         let (mode, [user, group]) = (state.attrs.mode, self.owners);
         let mode = mode.without_setid(Role::User).without_setid(Role::Group);
         state.attrs = Attrs { mode, user, group, xattrs: None };
+        self.overrides.apply(state);
         if matches!(state.kind, Kind::CharDevice(..) | Kind::BlockDevice(..)) {
             self.devices.push(path.clone());
             *found = Found::Excepted;

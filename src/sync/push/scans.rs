@@ -9,6 +9,8 @@ use crate::sys::Cancel;
 use rayon::prelude::*;
 use std::collections::HashMap;
 use std::hash::Hash;
+use std::io::ErrorKind;
+use std::path::Path;
 use std::sync::{Arc, Mutex, OnceLock};
 
 /// Computes each value once, however many hosts ask for it at the same time.
@@ -104,11 +106,15 @@ impl SourceLayer {
     }
 
     /// A layer is a directory, or a link to one. One with `%h` may also be absent, but a link that
-    /// leads nowhere is not an absence.
+    /// leads nowhere, there or above it, is not an absence.
     fn scan_as_layer(&self, number: u32, filter: &Filter) -> SourceTree {
         let is_absent = || {
-            let found = Bytes::from(tidy(&self.root.root.source)).as_path().symlink_metadata();
-            found.is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
+            let name = Bytes::from(tidy(&self.root.root.source));
+            let is_missing = |path: &&Path| {
+                path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound)
+            };
+            let nearest = name.as_path().ancestors().find(|path| !is_missing(path));
+            is_missing(&name.as_path()) && nearest.is_none_or(Path::is_dir)
         };
         let (top, listings) = match self.scan(filter, &mut Cursor::default()) {
             Some(found) => found,
@@ -157,8 +163,9 @@ impl SharedScans {
         sharing: LayerSharing,
         cancel: &Cancel,
     ) -> SourceLayer {
-        let gitignore =
-            root.options.has(Flag::GitIgnore).then(|| self.work_trees.rules_for(&root.source));
+        let unsettled = target.narrowing.as_ref().map_or(&[][..], |part| &part.unsettled);
+        let gitignore = (root.options.has(Flag::GitIgnore))
+            .then(|| self.work_trees.rules_for(&root.source).while_writing(unsettled));
         let (root, narrowing) = (ResolvedRoot::source(root, cancel), target.narrowing.clone());
         SourceLayer { root, sharing, gitignore, filter: None, narrowing }
     }
