@@ -41,9 +41,19 @@ impl Staged {
         let _ = copy.set_mode(Mode::new(0o600));
         // An interruption must not stop it half way, so it gets a heartbeat of its own.
         let (from, file) = (FileReader::at(dir, temp, &Heartbeat::default())?, open(dir, name)?);
-        sys::reserve_room(&file, from.size)?;
+        from.data_ranges().try_for_each(|data| sys::reserve_room(&file, data))?;
         let written = self.at.tree.heartbeat.during(|| {
-            from.each_chunk(|offset, bytes| write_at(&file, offset, bytes, Zeros::Written))?;
+            from.each_chunk(|offset, bytes| {
+                // Zeros have to be written only over old data.
+                let end = offset + bytes.len() as u64;
+                let is_over_hole = sys::next_data(&file, offset, end).0 >= end;
+                write_at(
+                    &file,
+                    offset,
+                    bytes,
+                    if is_over_hole { Zeros::Holes } else { Zeros::Written },
+                )
+            })?;
             file.set_len(from.size)?;
             // The time must not reach the disk before the contents, or the file would look up to date.
             if self.at.tree.options().flush == Flush::Nothing { Ok(()) } else { sys::flush(&file) }

@@ -11,6 +11,7 @@ use crate::job::{Flag, Timing};
 use crate::model::{
     Action, Change, Checksum, Digest, FileError, Kind, Loss, Meta, Op, Outcome, Piece, State,
 };
+use crate::sys;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -268,7 +269,12 @@ fn reuse(
     let state = stat::look(dir, name, options)?.ok_or(io::ErrorKind::NotFound)?;
     // A link is free, but only if nothing about the inode has to change and nobody else keeps it.
     // It is the live file too, so it must not be shown to a command, or be kept waiting.
+    // The old name may outlast the run, and two-way would then take a write to it for an edit of
+    // the new one. A file that replaces another gets that one's label, or its inode.
+    let target = cursor.parent(&staged.at.anchored).and_then(|(dir, name)| sys::lstat(dir, name));
     let as_it_is = state.stamp.links == 1
+        && matches!(target, Ok(None))
+        && !options.has(Flag::TwoWay)
         && !options.has(Flag::Journal)
         && staged.context.timing() == Timing::AsReady
         && !staged.context.vets.load(Ordering::Relaxed)

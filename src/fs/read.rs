@@ -111,16 +111,20 @@ impl FileReader {
 
     /// Copies all of it to the empty file `to`, with its holes. Says whether the kernel could.
     pub fn copy_into(&self, to: &File) -> bool {
+        self.data_ranges().all(|data| {
+            self.copy_in_kernel(data.clone(), (to, data.start), drop) == data.end - data.start
+        })
+    }
+
+    /// The parts of the file that are not holes.
+    pub fn data_ranges(&self) -> impl Iterator<Item = Range<u64>> {
         let mut offset = 0;
-        while offset < self.size {
+        std::iter::from_fn(move || {
             let (start, end) = sys::next_data(&self.file, offset, self.size);
-            let (start, end) = (start.clamp(offset, self.size), end.min(self.size));
-            if start < end && self.copy_in_kernel(start..end, (to, start), drop) < end - start {
-                return false;
-            }
-            offset = end.max(start);
-        }
-        true
+            let data = start.max(offset)..end.min(self.size);
+            offset = data.end;
+            (!data.is_empty()).then_some(data)
+        })
     }
 
     pub fn each_chunk(&self, mut take: impl FnMut(u64, &[u8]) -> io::Result<()>) -> io::Result<()> {

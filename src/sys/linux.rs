@@ -78,9 +78,9 @@ pub fn create_unnamed(dir: BorrowedFd<'_>) -> io::Result<std::fs::File> {
     Ok(fs::openat(dir, ".", flags, raw(Mode::new(0o600)))?.into())
 }
 
-/// Fails if the file cannot grow to `size`, as far as the file system can tell beforehand.
-pub fn reserve_room(file: impl AsFd, size: u64) -> io::Result<()> {
-    match fs::fallocate(file, fs::FallocateFlags::KEEP_SIZE, 0, size) {
+/// Fails if there is no room to write this part, as far as the file system can tell beforehand.
+pub fn reserve_room(file: impl AsFd, part: std::ops::Range<u64>) -> io::Result<()> {
+    match fs::fallocate(file, fs::FallocateFlags::KEEP_SIZE, part.start, part.end - part.start) {
         Err(error @ (Errno::NOSPC | Errno::DQUOT | Errno::FBIG)) => Err(error.into()),
         _ => Ok(()),
     }

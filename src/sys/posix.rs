@@ -84,8 +84,8 @@ pub fn create_unnamed(_dir: BorrowedFd<'_>) -> io::Result<std::fs::File> {
 }
 
 /// It only looks at the free space, since `posix_fallocate` would lengthen the file.
-pub fn reserve_room(file: impl AsFd, size: u64) -> io::Result<()> {
-    let wanted = size.saturating_sub(fstat(&file)?.size());
+pub fn reserve_room(file: impl AsFd, part: std::ops::Range<u64>) -> io::Result<()> {
+    let wanted = part.end.saturating_sub(fstat(&file)?.size().max(part.start));
     match free_space(file.as_fd()) {
         Ok(free) if free.bytes < wanted => Err(Errno::NOSPC.into()),
         _ => Ok(()),

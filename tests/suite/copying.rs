@@ -18,6 +18,15 @@ fn a_move_onto_another_file_or_with_a_new_mode_sends_no_contents() {
 }
 
 #[test]
+fn a_file_that_is_moved_onto_another_never_shares_its_inode_with_the_old_name() {
+    let w = World::new("put t/from precious; put t/to old");
+    w.distfile("t <-> a").sh("rdist");
+    w.distfile("t <-> a special \"chmod 600 $REMFILE; stat -c %h $REMFILE > links\" ;");
+    w.run("mv t/from t/to; rdist").exits(0);
+    assert_eq!([w.tree("a/t"), w.read("a/links")], ["to=precious", "1"]);
+}
+
+#[test]
 fn large_local_copies_are_whole() {
     let w = World::new("mkdir t; for i in $(seq 70); do noise $((1048576 + i)) > t/$i; done");
     w.sh("rdist -c t localhost:$TOP/pushed; rdist -otwoway -c t localhost:$TOP/both");

@@ -24,6 +24,24 @@ fn the_old_version_is_saved_journalled_and_restored_in_place() {
 }
 
 #[test]
+fn a_file_that_is_moved_onto_another_is_written_into_that_one() {
+    for option in ["twoway", "remove"] {
+        let w = World::new("mkdir t; noise 90000 > t/new; put t/f old");
+        w.distfile(&format!("t -> a install -oinplace,{option} ;")).sh("rdist; exec 7< a/t/f
+            mv t/new t/f; rdist; cmp t/f - <&7");
+        w.assert_same("t", "a/t");
+    }
+}
+
+#[test]
+fn holes_stay_holes_and_old_data_is_cleared() {
+    let w = World::new("echo start > f; truncate -s 16M f");
+    w.distfile("f -> a install -osparse,inplace,journal ;").sh("rdist; cp f first");
+    w.sh("rm f; truncate -s 16M f; echo end >> f; rdist; cmp f a/f; test $(du -k a/f | cut -f1) -lt 999");
+    w.sh("rdist --undo; cmp first a/f; test $(du -k a/f | cut -f1) -lt 999");
+}
+
+#[test]
 fn a_refused_file_is_not_written() {
     let w = World::new("put f new 2000; put a/f old");
     w.distfile("f -> a install -oinplace ; prespecial \"false\" ;").run("rdist").exits(1);

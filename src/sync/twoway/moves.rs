@@ -150,7 +150,7 @@ pub fn find_links(tree: &SyncTree, plan: &mut SyncPlan) {
 
 /// Has the copies take their contents from files that the same side is about to remove, as after a
 /// move onto another file, or one that came with a new time or mode. It comes after all else that
-/// changes the steps, since a file that stayed would be left as a second name of its copy.
+/// changes the steps, since it moves those removals to the end.
 pub fn find_reuse(tree: &SyncTree, steps: &mut [SyncStep]) {
     let contents = |node, side| {
         let Version { state, digest } = tree.now(node, side)?;
