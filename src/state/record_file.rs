@@ -89,8 +89,9 @@ impl StateWriter {
         self.frame()
     }
 
-    pub fn add_encoded(&mut self, record: Vec<u8>) -> io::Result<()> {
-        self.buffer = record;
+    /// Adds the record that `reader` has read last.
+    pub fn copy(&mut self, reader: &StateReader) -> io::Result<()> {
+        self.buffer.clone_from(&reader.buffer);
         self.frame()
     }
 
@@ -219,7 +220,7 @@ impl StateReader {
         self.input.seek(io::SeekFrom::Start(position.offset)).map(drop)
     }
 
-    /// Once the seal has been read, it stands for all of the file.
+    /// It stands for all of the file that has been read.
     pub fn checksum(&self) -> [u8; 8] {
         self.chain
     }
@@ -247,12 +248,13 @@ impl StateReader {
             version => {
                 // A later release's first record still has a good checksum; a stray bit's has not.
                 let mut reader = Self { input, chain: link([0; 8], &header), buffer: Vec::new() };
-                reader.frame().and(Err(StateError::Later(version)))
+                reader.advance().and(Err(StateError::Later(version)))
             }
         }
     }
 
-    fn frame(&mut self) -> Result<(), StateError> {
+    /// Reads the next record and checks it, without decoding it.
+    pub fn advance(&mut self) -> Result<(), StateError> {
         let (mut length, mut sum) = ([0; 4], [0; 8]);
         fill(&mut self.input, &mut length)?;
         let length =
@@ -266,7 +268,7 @@ impl StateReader {
 
     /// The next record, or nothing at the seal.
     pub fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>, StateError> {
-        self.frame()?;
+        self.advance()?;
         if self.buffer.is_empty() {
             return Ok(None);
         }

@@ -2,6 +2,7 @@
 
 use super::real_path::dir_path;
 use crate::model::{Bytes, join};
+use rustix::buffer::spare_capacity;
 use rustix::fs;
 use rustix::io::Errno;
 use std::io;
@@ -27,18 +28,28 @@ impl XattrFile {
         })
     }
 
-    pub fn names(&self) -> io::Result<Vec<Bytes>> {
-        let mut list = Vec::with_capacity(Self::LONGEST);
-        match fs::llistxattr(&self.0[..], rustix::buffer::spare_capacity(&mut list)) {
-            Ok(_) | Err(Errno::NOTSUP) => {}
-            Err(error) => return Err(error.into()),
+    /// The kernel allocates and clears as much as it is offered, so the first offer is small.
+    fn read(call: impl Fn(&mut Vec<u8>) -> Result<usize, Errno>) -> Result<Vec<u8>, Errno> {
+        let with_room = |room| {
+            let mut bytes = Vec::with_capacity(room);
+            call(&mut bytes).map(|_| bytes)
+        };
+        match with_room(256) {
+            Err(Errno::RANGE) => with_room(Self::LONGEST),
+            other => other,
         }
+    }
+
+    pub fn names(&self) -> io::Result<Vec<Bytes>> {
+        let list = match Self::read(|list| fs::llistxattr(&self.0[..], spare_capacity(list))) {
+            Err(Errno::NOTSUP) => Vec::new(),
+            other => other?,
+        };
         Ok(list.split(|&byte| byte == 0).filter(|name| !name.is_empty()).map(Bytes::from).collect())
     }
 
     pub fn get(&self, name: &[u8]) -> io::Result<Bytes> {
-        let mut value = Vec::with_capacity(Self::LONGEST);
-        fs::lgetxattr(&self.0[..], name, rustix::buffer::spare_capacity(&mut value))?;
+        let value = Self::read(|value| fs::lgetxattr(&self.0[..], name, spare_capacity(value)))?;
         Ok(value[..].into())
     }
 

@@ -1,15 +1,15 @@
 //! A pair's files in the state directory: its baseline, its lock, and its list of changes under way.
 
-use super::excerpts::{self, LOG_EXTENSION};
+use super::baseline_file::{read, write};
+use super::excerpts::LOG_EXTENSION;
 use super::tree::{NodeId, SyncTree};
-use crate::content::{codec, key_of};
+use crate::content::key_of;
 use crate::fs::state_dir;
-use crate::model::{Bytes, Digest, Location, Name, Side, Time, Version, hex};
+use crate::model::{Bytes, Digest, Location, Side, Time, hex};
 use crate::state::{
     BASELINE, BaselineHeader, BaselineRow, INTENT, Intent, Lock, PairRecord, StateError,
     StateReader, pair_catalog, record_file,
 };
-use rayon::prelude::*;
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -203,96 +203,11 @@ fn header(path: &Path) -> Option<BaselineHeader> {
     StateReader::open(path, BASELINE).ok()??.next().ok()?
 }
 
-fn read(path: &Path) -> Result<SyncTree, StateError> {
-    let mut tree = SyncTree::default();
-    let Some(mut reader) = StateReader::open(path, BASELINE)? else { return Ok(tree) };
-    reader.next::<BaselineHeader>()?.ok_or(StateError::Damaged)?;
-    let mut above: Vec<NodeId> = Vec::new();
-    while let Some(rows) = reader.next::<Vec<BaselineRow>>()? {
-        for BaselineRow { depth, name, here, there, agreement } in rows {
-            above.truncate(depth.into());
-            let node = match (above.last(), name) {
-                _ if above.len() != usize::from(depth) => return Err(StateError::Damaged),
-                (Some(dir), Some(name)) => tree.enter(*dir, name),
-                (None, None) => NodeId::ROOT,
-                _ => return Err(StateError::Damaged),
-            };
-            let there = Version { state: there, digest: here.digest };
-            tree.restore(node, [here, there], agreement);
-            above.push(node);
-        }
-    }
-    excerpts::apply_log(path, reader.checksum(), &mut tree)?;
-    Ok(tree)
-}
-
-fn write(path: &Path, header: &BaselineHeader, tree: &SyncTree) -> io::Result<()> {
-    /// How many rows one thread encodes at a time, and how many such parts are in memory.
-    const PART: (usize, usize) = (4096, 8);
-    let mut stack = vec![(NodeId::ROOT, 0)];
-    let mut order = std::iter::from_fn(|| {
-        let (node, depth) = stack.pop()?;
-        let children = tree.children(node).iter().rev().filter(|_| tree.was_dir(node));
-        stack.extend(children.map(|child| (*child, depth + 1)));
-        Some((node, depth))
-    });
-    record_file::replace(path, BASELINE, |out| {
-        out.add(header)?;
-        loop {
-            let nodes: Vec<_> = order.by_ref().take(PART.0 * PART.1).collect();
-            if nodes.is_empty() {
-                return Ok(());
-            }
-            let parts: Vec<_> = nodes.par_chunks(PART.0).map(|part| records(tree, part)).collect();
-            parts.into_iter().flatten().try_for_each(|record| out.add_encoded(record))?;
-        }
-    })
-}
-
-/// The encoded rows of these nodes, each at its depth, as far as the baseline has them.
-fn records(tree: &SyncTree, nodes: &[(NodeId, u16)]) -> Vec<Vec<u8>> {
-    let (mut records, mut rows, mut encoded_len) = (Vec::new(), Vec::new(), 0);
-    for &(node, depth) in nodes {
-        let (Some(here), Some(there), Some(agreement)) =
-            (tree.base(node, Side::Here), tree.base(node, Side::There), tree.agreement(node))
-        else {
-            continue;
-        };
-        encoded_len += here.state.max_encoded_len() + there.state.max_encoded_len();
-        let name = Name::new(tree.name(node)).ok();
-        rows.push(BaselineRow { depth, name, here, there: there.state, agreement });
-        if encoded_len > 1 << 20 {
-            records.push(codec::to_bytes(&rows));
-            rows.clear();
-            encoded_len = 0;
-        }
-    }
-    records.extend((!rows.is_empty()).then(|| codec::to_bytes(&rows)));
-    records
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Kind, RelPath};
+    use crate::model::Kind;
     use crate::state::IntendedState;
-
-    #[test]
-    fn a_baseline_of_version_1_opens_whole() {
-        let old = crate::fixture("state-1/baseline");
-        let tree = read(&old).unwrap();
-        let paths = tree.nodes().map(|node| tree.path(node).escape_ascii().to_string());
-        assert_eq!(paths.collect::<Vec<_>>(), ["", "d", "d/g", "f", "l", "m", "z"]);
-        let node = tree.find(&RelPath::new(b"f").unwrap()).unwrap();
-        let Version { state, digest } = tree.base(node, Side::There).unwrap();
-        assert_eq!(digest.0, *blake3::hash(b"one\n").as_bytes());
-        assert_eq!((state.attrs.mode.bits(), { state.mtime.seconds }), (0o644, 1000));
-
-        let header = StateReader::open(&old, BASELINE).unwrap().unwrap().next().unwrap().unwrap();
-        let dir = tempfile::tempdir().unwrap();
-        write(&dir.path().join("new"), &header, &tree).unwrap();
-        assert_eq!(std::fs::read(dir.path().join("new")).unwrap(), std::fs::read(old).unwrap());
-    }
 
     #[test]
     fn intents_of_version_1_open_whole() {

@@ -58,7 +58,7 @@ pub fn execute(
         plan.conflicts.iter().map(|(node, _)| *node).chain(plan.declined).collect();
     let (mut done, mut left, mut failed) = (plan.agreed, VecDeque::from(plan.steps), false);
     // Rounds are cut into parts to bound memory, and into single steps to stop at a failure.
-    let most = if pair.on_failure == OnFailure::Halt { 1 } else { 1 << 15 };
+    let most = if pair.on_failure == OnFailure::Halt { 1 } else { 1 << 13 };
     while let Some(first) =
         left.front().copied().filter(|_| !failed || pair.on_failure == OnFailure::GoOn)
     {

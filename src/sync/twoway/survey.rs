@@ -237,7 +237,7 @@ pub fn survey(
     }
     scan.complete(&mut lock(tree));
     // In parts, so that a first run does not hold a million requests and answers at once.
-    for nodes in std::mem::take(&mut scan.unhashed).chunks(1 << 15) {
+    for nodes in std::mem::take(&mut scan.unhashed).chunks(1 << 13) {
         let listed = |tree: &SyncTree, node: &NodeId| {
             Some((
                 *node,

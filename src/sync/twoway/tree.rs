@@ -7,7 +7,7 @@ use crate::model::{
     Age, Digest, Kind, Name, RelPath, RootId, Side, Stamp, State, Version, Volume, Volumes,
 };
 use crate::state::Agreement;
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct NodeId(u32);
@@ -37,6 +37,18 @@ pub struct Node {
     children: u32,
 }
 
+/// A record of the baseline's file, which has the rows of consecutive nodes.
+pub struct SavedRecord {
+    pub last: NodeId,
+    pub checksum: [u8; 8],
+}
+
+impl SavedRecord {
+    pub fn nodes_from(&self, first: NodeId) -> impl Iterator<Item = NodeId> {
+        (first.0..=self.last.0).map(NodeId)
+    }
+}
+
 pub struct SyncTree {
     nodes: Vec<Node>,
     names: Vec<u8>,
@@ -45,6 +57,8 @@ pub struct SyncTree {
     versions: VersionTable,
     /// Whether the baseline differs from its file.
     pub unsaved: bool,
+    /// Records of that file in which no row has changed since it was read, by their first nodes.
+    pub saved: BTreeMap<NodeId, SavedRecord>,
     /// If this is an excerpt, how many other paths the baseline has.
     pub known_elsewhere: usize,
     /// What each side's file systems can keep. The pair's root has the number 0 here.
@@ -69,6 +83,7 @@ impl Default for SyncTree {
             children: vec![Vec::new()],
             versions,
             unsaved: false,
+            saved: BTreeMap::new(),
             known_elsewhere: 0,
             volumes,
             partials,
@@ -242,6 +257,16 @@ impl SyncTree {
         }
     }
 
+    /// The one place where a node's baseline changes, so that `saved` stays true.
+    fn replace_base(&mut self, node: NodeId, base: Option<([VersionId; 2], Agreement)>) {
+        self[node].base = base;
+        if let Some((&first, record)) = self.saved.range(..=node).next_back()
+            && node <= record.last
+        {
+            self.saved.remove(&first);
+        }
+    }
+
     pub fn set_base(&mut self, node: NodeId, base: Option<([VersionId; 2], Agreement)>) {
         if self[node].base != base {
             for side in Side::BOTH {
@@ -249,20 +274,21 @@ impl SyncTree {
                     self[node].seen[side] = self.now_id(node, side).map_or(Seen::Absent, Seen::Now);
                 }
             }
-            (self[node].base, self.unsaved) = (base, true);
+            self.replace_base(node, base);
+            self.unsaved = true;
         }
     }
 
     /// Sets the baseline as it was read, before anything has been seen.
     pub fn restore(&mut self, node: NodeId, versions: [Version; 2], agreement: Agreement) {
-        self[node].base =
-            Some((versions.map(|version| self.versions.add(version, &[])), agreement));
+        let versions = versions.map(|version| self.versions.add(version, &[]));
+        self.replace_base(node, Some((versions, agreement)));
     }
 
     /// The same for a path that the baseline no longer has, nor anything beneath it.
     pub fn restore_absence(&mut self, top: NodeId) {
         for node in self.subtree(top).collect::<Vec<_>>() {
-            self[node].base = None;
+            self.replace_base(node, None);
         }
     }
 
