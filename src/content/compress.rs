@@ -8,6 +8,8 @@ use zstd::stream::raw::{CParameter, DParameter, Decoder, Encoder, InBuffer, Oper
 const MAX_WINDOW_LOG: u32 = 23;
 /// Shorter frames go as they are.
 const SMALLEST: usize = 512;
+/// Until this much has been sent, a higher level would cost more in setting up than it saves.
+const WORTH_HIGHER_LEVELS: usize = 128 << 10;
 
 /// Bytes a second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -80,6 +82,8 @@ pub struct Compressor {
     /// After a frame that did not shrink, this many go plain before the next try.
     resting: u32,
     last_rest: u32,
+    /// The bytes of all frames that were worth compressing.
+    offered: usize,
 }
 
 impl Compressor {
@@ -93,6 +97,8 @@ impl Compressor {
             self.resting -= 1;
             return Ok(Coding::Plain);
         }
+        self.offered = self.offered.saturating_add(size);
+        let level = if self.offered < WORTH_HIGHER_LEVELS { 1 } else { level };
         self.stream.take_if(|stream| stream.level != level);
         let (stream, coding) = match &mut self.stream {
             Some(stream) => (stream, Coding::Continued),

@@ -72,6 +72,7 @@ pub fn find_program(name: &[u8]) -> Option<PathBuf> {
 
 /// Sizes the pool that scans, hashes and writes. Only the first call has effect.
 pub fn start_workers() {
+    sys::tune_allocator();
     let cores = std::thread::available_parallelism().map_or(2, usize::from);
     let _ = rayon::ThreadPoolBuilder::new()
         .num_threads(cores.clamp(2, 8))

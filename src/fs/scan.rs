@@ -152,6 +152,19 @@ impl<'a> Scan<'a> {
         sys::open_to_list(dir, name, self.links)
     }
 
+    /// Nothing if it is a mount point, and the scan stops at those.
+    fn open_unless_stopped(&self, dir: BorrowedFd<'_>, name: &[u8]) -> Option<io::Result<OwnedFd>> {
+        if self.mounts == Mounts::Stop {
+            if let Some(opened) = sys::open_to_list_on_same_mount(dir, name) {
+                return Some(Ok(opened));
+            }
+            if sys::is_mount_point(dir, name) {
+                return None;
+            }
+        }
+        Some(self.open(dir, name))
+    }
+
     fn descend<'s>(
         &'s self,
         tasks: &rayon::Scope<'s>,
@@ -180,10 +193,9 @@ impl<'a> Scan<'a> {
             if visitor.enter(&child) {
                 let (dir, here, name) = (dir.clone(), here.clone(), entry.name.clone());
                 tasks.spawn(move |tasks| {
-                    if self.mounts == Mounts::Stop && sys::is_mount_point(dir.as_fd(), &name) {
+                    let Some(opened) = self.open_unless_stopped(dir.as_fd(), &name) else {
                         return visitor.stopped_at_mount(child);
-                    }
-                    let opened = self.open(dir.as_fd(), &name);
+                    };
                     drop(dir);
                     self.descend(tasks, opened, child, here, visitor);
                 });
@@ -201,11 +213,10 @@ impl<'a> Scan<'a> {
     ) -> io::Result<Vec<Entry>> {
         /// A directory with more names than this is shared among the workers.
         const CROWDED: usize = 1024;
-        let mut entries = Vec::new();
+        let mut names = Vec::with_capacity(32);
         let mut add = |name: &[u8]| {
             if !temp::is_private(name) {
-                let name = Name::new(name).map_err(io::Error::other)?;
-                entries.push(Entry { name, found: Found::Excepted });
+                names.push(Name::new(name).map_err(io::Error::other)?);
             } else if self.stale_temps == StaleTemps::Sweep
                 && let Some(target) = self.tree.heartbeat.during(|| temp::sweep(dir, name))
             {
@@ -214,29 +225,30 @@ impl<'a> Scan<'a> {
             Ok(())
         };
         match self.focus.and_then(|focus| focus.names_in(path)) {
-            Some(names) => each_of(dir, &names.collect::<Vec<_>>(), add)?,
+            Some(wanted) => each_of(dir, &wanted.collect::<Vec<_>>(), add)?,
             None => sys::each_name(dir, &mut add)?,
         }
-        entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
-        let fill = |entries: &mut [Entry]| -> io::Result<Vec<Name>> {
+        names.sort_unstable();
+        let look_at = |names: Vec<Name>| -> io::Result<Vec<Entry>> {
             self.tree.heartbeat.beat()?;
-            let mut vanished = Vec::new();
-            for entry in entries {
-                match self.entry(dir, path, &entry.name, here) {
-                    Some(found) => entry.found = found,
-                    None => vanished.push(entry.name.clone()),
+            let mut entries = Vec::with_capacity(names.len());
+            for name in names {
+                // It may have vanished since it was listed.
+                if let Some(found) = self.entry(dir, path, &name, here) {
+                    entries.push(Entry { name, found });
                 }
             }
-            Ok(vanished)
+            Ok(entries)
         };
-        let vanished = match entries.len() {
-            ..=CROWDED => fill(&mut entries)?,
-            _ => {
-                entries.par_chunks_mut(CROWDED).map(fill).collect::<io::Result<Vec<_>>>()?.concat()
-            }
-        };
-        entries.retain(|entry| vanished.binary_search(&entry.name).is_err());
-        entries.shrink_to_fit();
+        if names.len() <= CROWDED {
+            return look_at(names);
+        }
+        // A few parts at a time, so that a huge directory's entries are not in memory twice.
+        let mut entries = Vec::with_capacity(names.len());
+        for names in names.chunks(16 * CROWDED) {
+            let parts = names.par_chunks(CROWDED).map(|part| look_at(part.to_vec()));
+            entries.extend(parts.collect::<io::Result<Vec<_>>>()?.into_iter().flatten());
+        }
         Ok(entries)
     }
 

@@ -71,6 +71,14 @@ pub fn open_to_list(dir: BorrowedFd<'_>, name: &[u8], links: Links) -> io::Resul
     open_quietly(dir, name, OFlags::DIRECTORY, links)
 }
 
+/// Opens a directory that is neither a link nor a mount point, which spares asking whether it is one.
+/// It may also give nothing for want of a permission or of kernel support.
+pub fn open_to_list_on_same_mount(dir: BorrowedFd<'_>, name: &[u8]) -> Option<OwnedFd> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC | OFlags::NOATIME;
+    let resolve = ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
+    fs::openat2(dir, name, flags, fs::Mode::empty(), resolve).ok()
+}
+
 /// A new file without a name, if the file system of `dir` has such a thing. Those that do also have
 /// symbolic and hard links.
 pub fn create_unnamed(dir: BorrowedFd<'_>) -> io::Result<std::fs::File> {

@@ -11,7 +11,9 @@
 //! named by a directory descriptor and one name in it, and a symbolic link there is not followed
 //! unless a function says so. `heartbeat` has the waits that a session can cancel.
 //! `watch` gives file events and `clone` copies in the kernel, both only on Linux. `wake` ends a wait.
+//! `allocator` fits the memory allocator to a program with many threads.
 
+mod allocator;
 mod clone;
 #[cfg(not(target_os = "linux"))]
 mod facts_bsd;
@@ -42,6 +44,7 @@ use linux as calls;
 #[cfg(any(not(target_os = "linux"), feature = "posix"))]
 use posix as calls;
 
+pub use allocator::*;
 pub use calls::*;
 pub use clone::*;
 pub use file::*;
@@ -58,8 +61,3 @@ pub use watch::*;
 pub use {facts_bsd::*, xattr_bsd::*};
 #[cfg(target_os = "linux")]
 pub use {facts_linux::*, xattr_linux::*};
-
-/// musl's own allocator has one lock for all threads.
-#[cfg(target_env = "musl")]
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -79,6 +79,10 @@ pub fn open_to_list(dir: BorrowedFd<'_>, name: &[u8], links: Links) -> io::Resul
     Ok(open(dir, name, OFlags::RDONLY | OFlags::DIRECTORY, links)?)
 }
 
+pub fn open_to_list_on_same_mount(_dir: BorrowedFd<'_>, _name: &[u8]) -> Option<OwnedFd> {
+    None
+}
+
 pub fn create_unnamed(_dir: BorrowedFd<'_>) -> io::Result<std::fs::File> {
     Err(io::ErrorKind::Unsupported.into())
 }

@@ -235,8 +235,12 @@ impl<'a> Planner<'a> {
             .as_mut()
             .map(|theirs| self.hold_back(root, dir, Existing::Nothing, theirs))
             .unwrap_or_default();
+        // Both listings are sorted by name.
+        let mut theirs = host.readable().iter().peekable();
         for (at, entry) in ours.readable().iter().enumerate().filter(|(at, _)| !held.contains(at)) {
-            self.item(SourceItem::within(root, dir, at), host.get(&entry.name), Contents::Unknown);
+            while theirs.next_if(|other| other.name < entry.name).is_some() {}
+            let found = theirs.next_if(|other| other.name == entry.name).map(|other| &other.found);
+            self.item(SourceItem::within(root, dir, at), found, Contents::Unknown);
         }
         self.removals.beside(root, ours, host, options);
     }

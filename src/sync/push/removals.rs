@@ -85,6 +85,11 @@ impl Removals {
                 _ => {}
             }
         }
+        // Mostly both sides have the same names.
+        let names = |listing| Listing::readable(listing).iter().map(|entry| &entry.name);
+        if names(&host).eq(names(ours)) {
+            return;
+        }
         let extra =
             host.entries.unwrap_or_default().into_iter().filter(|entry| !spared(&entry.name));
         self.extra.extend(
