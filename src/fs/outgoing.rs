@@ -258,7 +258,7 @@ pub fn add_zeros(
     mut length: u64,
     heartbeat: &Heartbeat,
 ) -> io::Result<()> {
-    static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
+    static ZEROS: [u8; 8 << 10] = [0; 8 << 10];
     while length > 0 {
         heartbeat.beat()?;
         let some = length.min(ZEROS.len() as u64);

@@ -148,7 +148,7 @@ pub fn write(path: &Path, header: &BaselineHeader, tree: &SyncTree) -> io::Resul
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Digest, Kind, RelPath};
+    use crate::model::{Digest, RelPath};
     use crate::state::Agreement;
     use proptest::prelude::*;
 
@@ -182,13 +182,13 @@ mod tests {
             return;
         };
         match kind % 4 {
-            0 | 1 if kind % 4 == 0 || version.state.kind.is_dir() => {
+            0 => {
                 let name = Name::new(&[tree.name(node), b"x"].concat()).unwrap();
                 let new = tree.enter(dir, name);
                 let id = tree.store(new, version);
                 tree.set_base(new, Some(([id; 2], Agreement::Full)));
             }
-            1 => tree.settle_contents(node, &Kind::File { size: 7 }, Digest([kind; 32])),
+            1 => tree.settle_contents(node, &version.state.kind, Digest([kind; 32])),
             2 => tree.doubt_attrs(node),
             _ => tree.forget(node),
         }
