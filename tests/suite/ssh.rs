@@ -205,7 +205,7 @@ fn the_users_own_master_serves_where_a_new_login_is_denied() {
     let master = w.start("ssh -M -N a");
     until("the master is up", || w.has("own"));
     let ran = w.run(&format!(": > ssh/authorized; {BY_SSH} rdist -c f a"));
-    signal(master.id(), Signal::TERM);
+    signal(master.id(), Signal::KILL);
     Ran::of("ssh", master);
     ran.exits(0).says("f: installing");
 }

@@ -24,7 +24,8 @@ fn with_only_the_users_master(w: &World, script: &str) -> Ran {
     let master = w.start("ssh -M -N a");
     until("the master is up", || w.has("own"));
     let ran = w.run(&format!(": > ssh/authorized; {script}"));
-    signal(master.id(), Signal::TERM);
+    // ssh can miss a SIGTERM that comes as a session ends.
+    signal(master.id(), Signal::KILL);
     Ran::of("ssh", master);
     ran
 }
@@ -142,7 +143,7 @@ fn a_session_that_is_refused_is_asked_for_again() {
 fn a_host_that_allows_no_session_fails() {
     let w = World::new("put f");
     let _sshd = Sshd::configured(&w, "$TOP/bin:/usr/bin:/bin", "MaxSessions 0");
-    w.run(&format!("{BY_SSH} rdist -t 1 -c f a")).fails_with("refuses a session");
+    w.run(&format!("{BY_SSH} rdist -c f a")).fails_with("refuses a session");
 }
 
 #[test]
