@@ -326,6 +326,39 @@ fn a_busy_file_does_not_hold_back_later_waves() {
 }
 
 #[test]
+fn a_canary_that_holds_deletions_stops_the_later_waves() {
+    let w = World::new("put t/f; for h in a b; do put $h/t/gone; done; put a/t/extra");
+    w.distfile("t -> ( a b ) install -oremove ;");
+    let watcher = Watching::start(&w, "--waves 1 --max-delete 1");
+    watcher.until_state("a", "deletions are held").until_state("b", "waiting for other hosts");
+    assert!(w.has("b/t/gone"));
+    watcher.signal(Signal::HUP).in_step("a b");
+    assert_eq!(w.tree("b/t"), "f=x");
+}
+
+#[test]
+fn the_end_of_a_dropped_hosts_old_connection_is_not_taken_for_that_of_its_new_one() {
+    let w = World::new("put t/f; put list 'a\nb'");
+    let waits =
+        "if rm slow 2> /dev/null; then until [ -e go ]; do sleep 0.1; done; kill -9 $PPID; fi";
+    w.distfile(&format!("t -> $H cmdspecial \"{waits}\" ;"));
+    let watcher = Watching::start(&w, "--hosts H=list");
+    watcher.in_step("a b");
+    w.sh("touch b/slow; put t/g");
+    watcher.until("b is in its command", || !w.has("b/slow"));
+    for (list, mark) in [("a", "a/t/without"), ("a\nb", "b/t/with")] {
+        w.sh(&format!("put list '{list}'"));
+        watcher.signal(Signal::HUP).rests();
+        w.sh(&format!("put {}", &mark[2..]));
+        watcher.until("the new list counts", || w.has(mark));
+    }
+    w.sh("touch b/go");
+    watcher.until_complaint("connection was lost");
+    w.sh("put t/last");
+    watcher.until_same("t", "b/t").in_step("a b");
+}
+
+#[test]
 fn a_failed_command_keeps_the_host_behind_until_it_succeeds() {
     let w = World::new("put t/f; touch a/bad");
     w.distfile("t -> a cmdspecial \"test ! -e bad && touch done\" ;");

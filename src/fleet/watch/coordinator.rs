@@ -8,7 +8,7 @@ use super::rules::{HostNumber, RuleSet, TreeRole};
 use super::saved::SavedState;
 use super::sources::WatchedSources;
 use super::tasks::{SharedJobs, TaskMaker};
-use super::worker::{WorkerContext, WorkerHandle};
+use super::worker::{WorkerContext, WorkerHandle, WorkerId};
 use crate::fleet::schedule::with_runtime_beside;
 use crate::fleet::settings::Settings;
 use crate::fleet::slot::HostSlots;
@@ -121,7 +121,7 @@ struct Coordinator<'a> {
     settings: Settings,
     rescan: Option<Duration>,
     context: WorkerContext,
-    reports: mpsc::Receiver<(String, Report)>,
+    reports: mpsc::Receiver<(WorkerId, Report)>,
     signals: ServiceSignals,
     own_log: HostLog,
     board: StatusBoard,
@@ -148,8 +148,8 @@ impl Coordinator<'_> {
         loop {
             self.context.coordinator.clear();
             self.take_signals()?;
-            while let Ok((name, report)) = self.reports.try_recv() {
-                self.take_report(&name, report);
+            while let Ok((worker, report)) = self.reports.try_recv() {
+                self.take_report(worker, report);
             }
             if self.phase == Phase::Running {
                 let changes = self.sources.watcher.take_changes();
@@ -252,11 +252,13 @@ impl Coordinator<'_> {
         Ok(WatchedHost::new(worker, cancel, self.context.log.unlisted(name.clone()), brake))
     }
 
-    fn take_report(&mut self, name: &str, report: Report) {
+    fn take_report(&mut self, worker: WorkerId, report: Report) {
         /// A server that cannot watch is asked this often, or for a tenth of the time.
         const POLL_INTERVAL: Duration = Duration::from_secs(3);
         self.workers -= usize::from(matches!(report, Report::Ended));
-        let Some(number) = self.hosts.iter().position(|host| host.log.name == name) else { return };
+        let Some(number) = self.hosts.iter().position(|host| host.worker.id == worker) else {
+            return;
+        };
         let (host, is_two_way) =
             (&mut self.hosts[number], self.rules.two_way_rules(number).next().is_some());
         let mut group =
@@ -296,7 +298,7 @@ impl Coordinator<'_> {
             }
             Report::Connected(_) | Report::Changed(..) | Report::Ended => {}
         }
-        self.saved.note_brake(name, &lock(&host.brake));
+        self.saved.note_brake(&host.log.name, &lock(&host.brake));
     }
 
     fn hosts_of(&self, (rule, role): (RuleNumber, TreeRole)) -> impl Iterator<Item = HostNumber> {

@@ -87,7 +87,8 @@ impl Group {
     /// then send has not been through the earlier waves.
     pub fn note_result(&mut self, result: Option<&RoundResult>) {
         if let Some(round) = &mut self.round {
-            round.failures += usize::from(result.is_none_or(|it| it.has_faults));
+            round.failures +=
+                usize::from(result.is_none_or(|it| it.has_faults || !it.held.is_empty()));
             if result.is_some_and(|it| !it.again.is_empty()) {
                 round.next_wave = self.waves.len();
             }

@@ -23,6 +23,7 @@ use crate::transport::{Connection, Dialer, Peer, StartError};
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
@@ -33,12 +34,18 @@ pub struct WorkerContext {
     pub slots: HostSlots,
     /// For the first logins. A later one waits for nobody.
     pub logins: HostSlots,
-    pub reports: mpsc::Sender<(String, Report)>,
+    pub reports: mpsc::Sender<(WorkerId, Report)>,
     pub coordinator: Arc<Waker>,
 }
 
+/// A host that is dropped from the rules and then added again gets a new worker, while the old one may
+/// still be at work. So a host's name does not tell whose report it is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct WorkerId(u64);
+
 /// The coordinator's end of a worker, which ends when it is dropped.
 pub struct WorkerHandle {
+    pub id: WorkerId,
     orders: Option<mpsc::Sender<Assignment>>,
     waker: Arc<Waker>,
 }
@@ -51,7 +58,10 @@ impl WorkerHandle {
         shared: &WorkerContext,
     ) -> io::Result<Self> {
         let ((sender, orders), waker) = (mpsc::channel(), Waker::new()?);
+        static COUNT: AtomicU64 = AtomicU64::new(0);
+        let id = WorkerId(COUNT.fetch_add(1, Ordering::Relaxed));
         let mut worker = Worker {
+            id,
             name: rules.hosts[host].name.clone(),
             rules: (rules.clone(), host),
             dialer,
@@ -70,7 +80,7 @@ impl WorkerHandle {
             worker.live();
             worker.report(Report::Ended);
         })?;
-        Ok(Self { orders: Some(sender), waker })
+        Ok(Self { id, orders: Some(sender), waker })
     }
 
     pub fn assign(&self, assignment: Assignment) {
@@ -91,6 +101,7 @@ impl Drop for WorkerHandle {
 struct Dismissed;
 
 struct Worker {
+    id: WorkerId,
     name: String,
     /// As of the last assignment.
     rules: (Arc<RuleSet>, HostNumber),
@@ -108,7 +119,7 @@ struct Worker {
 
 impl Worker {
     fn report(&self, report: Report) {
-        let _ = self.shared.reports.send((self.name.clone(), report));
+        let _ = self.shared.reports.send((self.id, report));
         self.shared.coordinator.wake();
     }
 
