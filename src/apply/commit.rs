@@ -3,8 +3,7 @@
 use super::rename::exchange;
 use super::rename::respell;
 use super::stage::{Staged, StagedKind, StagedOp, is_empty_dir, occupied};
-use super::stager::copy_of_target;
-use super::{attrs, backups, flush};
+use super::{attrs, backups};
 use crate::fs::{
     Cursor, FileReader, MOUNT_POINT, ResolvedPath, ResolvedRoot, accounts, stat, temp,
 };
@@ -254,11 +253,6 @@ impl Staged {
             None => sys::lstat(dir, name)?.ok_or(io::Error::from(OsError::NotFound))?,
         };
         if let Some(meta) = self.in_place.as_ref().filter(|_| old.file_type().is_file()) {
-            if let Some(saved) = &self.save_as {
-                let copy = copy_of_target(self)?;
-                flush::flush(&self.context, copy.temp_path().as_slice())?;
-                sys::rename(dir, copy.temp.as_deref().unwrap_or_default(), dir, saved)?;
-            }
             self.write_in_place(dir, &temp, name, meta)?;
             temp::discard(dir, &temp)?;
             self.forget_temp();

@@ -32,6 +32,10 @@ pub fn stage_copy(
             FileReader::of(&writer.file, from.size, &staged.at.tree.heartbeat)?.digest()?;
         return writer.finish(cursor, staged).map(|()| digest);
     }
+    // What fitted with its holes must fit again.
+    if from.data_ranges().map(|data| data.end - data.start).sum::<u64>() < from.size {
+        writer.zeros = Zeros::Holes;
+    }
     let mut hasher = blake3::Hasher::new();
     from.each_chunk(|offset, bytes| {
         hasher.update(bytes);

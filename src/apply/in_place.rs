@@ -2,7 +2,9 @@
 
 use super::attrs::{self, AttrWriter};
 use super::file_writer::{Zeros, write_at};
+use super::flush;
 use super::stage::Staged;
+use super::stager::copy_of_target;
 use crate::fs::{FileReader, accounts};
 use crate::job::Flush;
 use crate::model::{Meta, Mode, annotate};
@@ -42,6 +44,12 @@ impl Staged {
         // An interruption must not stop it half way, so it gets a heartbeat of its own.
         let (from, file) = (FileReader::at(dir, temp, &Heartbeat::default())?, open(dir, name)?);
         from.data_ranges().try_for_each(|data| sys::reserve_room(&file, data))?;
+        // Only now, so that a file which cannot be written does not cost the copy that was saved before.
+        if let Some(saved) = &self.save_as {
+            let old = copy_of_target(self)?;
+            flush::flush(&self.context, old.temp_path().as_slice())?;
+            sys::rename(dir, old.temp.as_deref().unwrap_or_default(), dir, saved)?;
+        }
         let written = self.at.tree.heartbeat.during(|| {
             from.each_chunk(|offset, bytes| {
                 // Zeros have to be written only over old data.

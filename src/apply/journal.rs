@@ -276,14 +276,17 @@ impl Journal {
     }
 }
 
-/// Whether the name for the saved copy has become a name of the target.
+/// Whether the name for the saved copy has become a name of the target or, with `inplace`, has the
+/// target's contents.
 fn has_saved(cursor: &mut Cursor, staged: &Staged) -> bool {
     let (Ok((dir, name)), Some(saved)) = (cursor.parent(&staged.at.anchored), &staged.save_as)
     else {
         return false;
     };
     let identity = |name: &[u8]| Some(sys::lstat(dir, name).ok()??.identity());
+    let contents = |name: &[u8]| Some(version(dir, name, &staged.at.tree, None).ok()??.digest);
     identity(saved) == identity(name)
+        || staged.in_place.is_some() && contents(saved) == contents(name)
 }
 
 impl Drop for Journal {

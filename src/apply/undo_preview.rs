@@ -6,7 +6,7 @@ use super::undo::{self, CHANGED_SINCE};
 use crate::content::{ReadAt, diff};
 use crate::fs::{Cursor, FileReader, ResolvedPath, names_in, temp, too_large};
 use crate::hooks::{HookRunner, NoticeSink};
-use crate::job::{Notice, UndoMode};
+use crate::job::{Flag, Notice, UndoMode};
 use crate::model::{Bytes, Version, cause, join};
 use crate::state::{JournalEntry, Transition};
 use crate::sys::{CWD, OsError};
@@ -64,7 +64,14 @@ impl UndoPreview {
                 }
             }
             changed.push(undo::changed_path(&at, &change));
-            self.0.insert(at.anchored.full(), (change.before, kept));
+            // A journal keeps a file's ACL in any case, but a look at the file would not show it.
+            let mut restored = change.before;
+            if let Some(restored) =
+                restored.as_mut().filter(|_| !at.tree.options().has(Flag::Xattrs))
+            {
+                restored.state.attrs.xattrs = None;
+            }
+            self.0.insert(at.anchored.full(), (restored, kept));
         }
         runner.name_commands(&changed, sink);
         Ok(())

@@ -32,7 +32,7 @@ pub mod xattrs;
 pub use accounts::Grant;
 pub use basis::Basis;
 pub use cursor::{Cursor, Overlay, names_in, step};
-pub use dir_links::trusted_target;
+pub use dir_links::{LinkTarget, trusted_target};
 pub use gitignore::{GitIgnore, WorkTrees};
 pub use loans::take_loan;
 pub use location::locate;

@@ -1,7 +1,7 @@
 //! What a survey tells of the mounts and the followed links beneath a rule's roots.
 
 use crate::apply::ApplyContext;
-use crate::fs::{Cursor, ResolvedRoot, trusted_target};
+use crate::fs::{Cursor, LinkTarget, ResolvedRoot, trusted_target};
 use crate::model::{Entry, Place, RelPath, RootId, Volume, join, lock};
 use crate::protocol::framed::Finding;
 use crate::sys;
@@ -77,23 +77,25 @@ impl<'a> VolumeTeller<'a> {
 }
 
 /// Follows the link at `path`, if it leads to a directory and may be trusted.
-pub fn follow_link(tree: &ResolvedRoot, path: &RelPath) -> Option<RelPath> {
+pub fn follow_link(tree: &ResolvedRoot, path: &RelPath) -> Option<LinkTarget> {
     let target = Cursor::default().parent(&tree.anchor(path)).ok().and_then(|(dir, name)| {
         // An earlier survey of the rule may have followed it.
         let found = sys::lstat(dir, name).ok()??;
         (found.file_type().is_symlink() || !path.is_empty()).then(|| trusted_target(dir, name))?
     })?;
-    tree.follow(path, target.clone());
+    tree.follow(path, target.dir.clone());
     Some(target)
 }
 
 /// The directories that have two names within the rule, given the `links` that were followed and
-/// their targets. What is extra under one name may be the source's under the other.
-pub fn shared_dirs(context: &ApplyContext, links: &[(Place, RelPath)]) -> Vec<Place> {
+/// their targets. What is extra under one name may be the source's under the other. With them come the
+/// further links on the way to those targets, which must stay too.
+pub fn shared_dirs(context: &ApplyContext, links: &[(Place, LinkTarget)]) -> Vec<Place> {
     if links.is_empty() {
         return Vec::new();
     }
-    let mut regions = links.to_vec();
+    let mut regions: Vec<_> =
+        links.iter().map(|(link, to)| (link.clone(), to.dir.clone())).collect();
     for (root, tree) in (0..).map(RootId).zip(context.trees()) {
         let top = tree.anchor(&RelPath::ROOT);
         let anchor = top.anchor.as_path().canonicalize().map(crate::model::Bytes::from);
@@ -101,7 +103,13 @@ pub fn shared_dirs(context: &ApplyContext, links: &[(Place, RelPath)]) -> Vec<Pl
         regions.extend(real.map(|real| (Place { root, path: RelPath::ROOT }, real)));
     }
     let mut shared = Vec::new();
-    for (link, target) in links {
+    for (link, LinkTarget { dir: target, through }) in links {
+        for (region, real) in &regions {
+            let within = through.iter().filter_map(|further| further.beneath(real));
+            shared.extend(
+                within.map(|path| Place { root: region.root, path: region.path.join(&path) }),
+            );
+        }
         for (other, real) in regions.iter().filter(|(other, _)| other != link) {
             let within =
                 target.beneath(real).or_else(|| real.beneath(target).map(|_| RelPath::ROOT));

@@ -3,8 +3,10 @@
 use super::mounts::{VolumeTeller, follow_link, shared_dirs};
 use crate::apply::ApplyContext;
 use crate::content::{NameKey, Summary, SummaryFields, summarise};
-use crate::fs::Labels;
-use crate::fs::{Cursor, MOUNT_POINT, Mounts, ResolvedRoot, Scan, StaleTemps, Visitor, accounts};
+use crate::fs::{
+    Cursor, Labels, LinkTarget, MOUNT_POINT, Mounts, ResolvedRoot, Scan, StaleTemps, Visitor,
+    accounts,
+};
 use crate::job::{Flag, Focus};
 use crate::model::{Entry, Found, Listing, Place, RelPath, RootId, lock};
 use crate::protocol::framed::Features;
@@ -57,7 +59,7 @@ struct Surveyor<'a> {
     /// Absent if the client is too old to hear of volumes and partial files.
     volumes: Option<VolumeTeller<'a>>,
     /// The links that are followed, with their targets.
-    links: Mutex<Vec<(Place, RelPath)>>,
+    links: Mutex<Vec<(Place, LinkTarget)>>,
 }
 
 /// Whether the client needs to know of directories that only the host has.

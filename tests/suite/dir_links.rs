@@ -38,6 +38,25 @@ fn remove_prunes_a_target_outside_and_spares_one_with_two_names() {
 }
 
 #[test]
+fn remove_spares_the_links_that_a_followed_one_goes_through() {
+    let w = World::new(
+        "put t/lib/f; put a/real/old; put a/t/via/stale; ln -s ../../real a/t/via/mid; ln -s via/mid a/t/lib",
+    );
+    w.sh("rdist -okeepdirlinks,remove -c t a");
+    assert_eq!(w.sh("cat a/t/lib/f; ls a/real a/t/via"), "x a/real: f  a/t/via: mid");
+}
+
+#[test]
+fn an_undo_is_previewed_rightly_for_a_directory_with_two_names() {
+    let w = World::new(
+        "put t/lib/f new 5; put t/usr/lib/f new 5; put a/t/usr/lib/f; ln -s usr/lib a/t/lib",
+    );
+    w.distfile("t -> a install -okeepdirlinks,journal ;")
+        .sh("rdist; rdist --undo -v; rdist --undo");
+    assert_eq!(w.read("a/t/lib/f"), "x");
+}
+
+#[test]
 fn the_root_may_be_such_a_link() {
     let w = World::new("put t/f; mkdir a/real; ln -s real a/t; rdist -okeepdirlinks -R -c t a");
     assert_eq!(w.tree("a"), "real/ real/f=x t->real");

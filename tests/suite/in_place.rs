@@ -1,6 +1,6 @@
 //! `inplace` writes through the inode that is there.
 
-use crate::world::World;
+use crate::world::{World, until};
 
 #[test]
 fn the_inode_stays_and_gets_the_contents_and_attributes() {
@@ -39,6 +39,21 @@ fn holes_stay_holes_and_old_data_is_cleared() {
     w.distfile("f -> a install -osparse,inplace,journal ;").sh("rdist; cp f first");
     w.sh("rm f; truncate -s 16M f; echo end >> f; rdist; cmp f a/f; test $(du -k a/f | cut -f1) -lt 999");
     w.sh("rdist --undo; cmp first a/f; test $(du -k a/f | cut -f1) -lt 999");
+}
+
+#[test]
+fn a_file_that_cannot_be_written_does_not_cost_its_saved_copy() {
+    let w = World::new("put t/busy; put a/t/busy.OLD older; cp /bin/sleep a/t/busy");
+    let mut running = w.start("a/t/busy 60");
+    let program = w.top.join("a/t/busy");
+    until("it runs", || {
+        std::fs::read_link(format!("/proc/{}/exe", running.id())).is_ok_and(|it| it == program)
+    });
+    let ran = w.run("rdist -oinplace,savetargets,journal -c t a");
+    running.kill().unwrap();
+    running.wait().unwrap();
+    ran.exits(1).complains("Text file busy");
+    assert_eq!(w.read("a/t/busy.OLD"), "older");
 }
 
 #[test]

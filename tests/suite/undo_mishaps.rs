@@ -174,3 +174,12 @@ fn a_change_that_failed_is_not_in_the_journal() {
     w.sh("chattr -i a/t/f; put a/t/f edit 3000; rdist -ojournal --undo -c t a");
     assert_eq!(w.tree("a/t"), "f=edit g=x");
 }
+
+#[test]
+#[ignore = "needs root: tests/run"]
+fn a_sparse_file_comes_back_with_its_holes() {
+    let w = World::new("put t/f new");
+    w.mount("a/t", "size=256k");
+    w.sh("put a/t/f old; truncate -s 2M a/t/f; cp a/t/f before");
+    w.distfile("t -> a install -ojournal ;").sh("rdist; rdist --undo; cmp before a/t/f");
+}
