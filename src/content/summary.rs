@@ -20,6 +20,9 @@ impl SummaryFields {
     pub const GROUP: Self = Self(4);
     /// For one machine then and now: inodes and ctimes count, the times of directories do not.
     pub const HISTORY: Self = Self(8);
+    /// No fact, but XXH3 in place of BLAKE3. It can be forged, so it is only for two-way, where a side
+    /// could hide nothing but its own edits, and each file is checked again before it is replaced.
+    pub const QUICK: Self = Self(16);
 
     pub const fn and(self, other: Self) -> Self {
         Self(self.0 | other.0)
@@ -98,6 +101,9 @@ impl Summariser {
     }
 
     pub fn finish(self) -> Summary {
+        if self.fields.has(SummaryFields::QUICK) {
+            return Summary(twox_hash::XxHash3_64::oneshot(&self.bytes).to_le_bytes());
+        }
         let mut summary = [0; 8];
         summary.copy_from_slice(&blake3::hash(&self.bytes).as_bytes()[..8]);
         Summary(summary)

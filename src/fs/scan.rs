@@ -45,6 +45,12 @@ pub trait Visitor: Sync {
     fn enter(&self, path: &RelPath) -> bool;
     fn visit(&self, listing: Listing);
 
+    /// Asked when a directory's turn has come. A visitor must not wait, since all scans of the process
+    /// share the workers, but it may leave the directory for a later walk.
+    fn postpones(&self, _path: &RelPath) -> bool {
+        false
+    }
+
     /// Called for each partial file, by a scan that sweeps.
     fn found_partial(&self, _target: NameKey) {}
 
@@ -193,6 +199,9 @@ impl<'a> Scan<'a> {
             if visitor.enter(&child) {
                 let (dir, here, name) = (dir.clone(), here.clone(), entry.name.clone());
                 tasks.spawn(move |tasks| {
+                    if visitor.postpones(&child) {
+                        return;
+                    }
                     let Some(opened) = self.open_unless_stopped(dir.as_fd(), &name) else {
                         return visitor.stopped_at_mount(child);
                     };

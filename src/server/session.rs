@@ -183,7 +183,14 @@ impl ServerSession<'_> {
             Request::Survey(roots) => survey::answer(
                 context,
                 (roots, std::mem::take(&mut open.focus)),
-                replies.features,
+                (
+                    replies.features,
+                    if self.policy.is_in_client {
+                        Distance::SameProcess
+                    } else {
+                        Distance::Elsewhere
+                    },
+                ),
                 &mut self.receiver,
                 &mut replies.sender,
             )?,

@@ -9,8 +9,9 @@ use crate::fs::{
 };
 use crate::job::{Flag, Focus};
 use crate::model::{Entry, Found, Listing, Place, RelPath, RootId, lock};
-use crate::protocol::framed::Features;
-use crate::protocol::framed::{DirKey, Finding, Outline, Packer, Receiver, Reply, Request, Sender};
+use crate::protocol::framed::{
+    DirKey, Distance, Features, Finding, Outline, Packer, Receiver, Reply, Request, Sender,
+};
 use crate::protocol::lost;
 use rayon::prelude::*;
 use std::collections::{HashMap, HashSet};
@@ -52,6 +53,10 @@ struct Surveyor<'a> {
     /// Listings that were ready before the outlines came.
     early: Mutex<Vec<(RootId, Listing)>>,
     early_entries: AtomicUsize,
+    /// How many entries may wait for the outlines of a two-way client, which is only loading them.
+    most_early: usize,
+    /// The directories whose turn came when there were more.
+    postponed: Mutex<Vec<(RootId, RelPath)>>,
     /// Mount points beneath roots with `remove`. Only the outlines tell whether to enter them.
     /// A link that is followed waits here too.
     mounts: Mutex<Vec<(RootId, RelPath)>>,
@@ -81,7 +86,7 @@ fn may_delete_from(tree: &ResolvedRoot) -> bool {
 pub fn answer(
     context: &ApplyContext,
     (roots, focus): (Range<u32>, HashMap<RootId, Focus>),
-    features: Features,
+    (features, client): (Features, Distance),
     receiver: &mut Receiver,
     sender: &mut Sender,
 ) -> io::Result<()> {
@@ -90,10 +95,23 @@ pub fn answer(
         .map(|root| Ok((RootId(root), context.tree(RootId(root))?)))
         .collect::<io::Result<Vec<_>>>()?;
     let out = Mutex::new(Ok(Packer::new(sender, Reply::Findings, None)));
-    let (outlines, early, early_entries, mounts, links) = Default::default();
+    let (outlines, early, early_entries, postponed, mounts, links) = Default::default();
+    // Running ahead gains little where it takes processors from the loading.
+    let most_early = if client == Distance::SameProcess { 20_000 } else { 150_000 };
     let volumes = features.has(Features::HOSTS).then(|| VolumeTeller::new(context));
-    let surveyor =
-        Surveyor { context, focus, outlines, early, early_entries, mounts, out, volumes, links };
+    let surveyor = Surveyor {
+        context,
+        focus,
+        outlines,
+        early,
+        early_entries,
+        most_early,
+        postponed,
+        mounts,
+        out,
+        volumes,
+        links,
+    };
     // A whole tree can be scanned while the client is still scanning its own. Otherwise the
     // outline must come first: it keeps the scan out of whatever else lies in the destination.
     let (whole, guided): (Vec<_>, Vec<_>) = trees.into_iter().partition(|(_, tree)| {
@@ -109,6 +127,8 @@ pub fn answer(
         surveyor.offer_early();
         surveyor.scan(&guided);
     });
+    let postponed = std::mem::take(&mut *lock(&surveyor.postponed));
+    postponed.par_iter().try_for_each(|(root, path)| surveyor.walk(*root, path))?;
     surveyor.visit_mounts()?;
     surveyor.offer_early();
     let shared = shared_dirs(context, &lock(&surveyor.links));
@@ -197,16 +217,20 @@ impl Surveyor<'_> {
         outline.is_some_and(|(_, dirs)| dirs.contains_key(&DirKey::of(dir)))
     }
 
+    fn walk(&self, root: RootId, dir: &RelPath) -> io::Result<()> {
+        let tree = &self.context.tree(root)?;
+        let scan = self.scan_of(tree).within(self.focus.get(&root));
+        scan.walk(dir, &RootVisitor { surveyor: self, root, tree });
+        Ok(())
+    }
+
     /// Enters the mount points that the source has a directory for. The others are listed as
     /// unreadable, so no client of any release removes anything in or above them.
     fn visit_mounts(&self) -> io::Result<()> {
         loop {
             let Some((root, path)) = lock(&self.mounts).pop() else { return Ok(()) };
-            let tree = &self.context.tree(root)?;
             if self.source_has(root, &path) {
-                self.scan_of(tree)
-                    .within(self.focus.get(&root))
-                    .walk(&path, &RootVisitor { surveyor: self, root, tree });
+                self.walk(root, &path)?;
             } else {
                 self.offer(root, Listing { path, entries: Err(MOUNT_POINT.into()) });
             }
@@ -342,17 +366,24 @@ impl Visitor for RootVisitor<'_, '_> {
                 surveyor.note_hard_link(tree, &entry.found, || listing.path.child(&entry.name));
             }
         }
-        /// How many entries may wait for the outlines of a two-way client, which is only loading them.
-        const MOST_EARLY: usize = 150_000;
-        if tree.options().has(Flag::TwoWay)
-            && surveyor.early_entries.fetch_add(listing.readable().len(), Relaxed) > MOST_EARLY
-        {
-            surveyor.outlines.wait();
-        }
         match self.surveyor.outlines.get() {
             Some(_) => self.surveyor.offer(self.root, listing),
-            None => lock(&self.surveyor.early).push((self.root, listing)),
+            None => {
+                surveyor.early_entries.fetch_add(listing.readable().len(), Relaxed);
+                lock(&surveyor.early).push((root, listing))
+            }
         }
+    }
+
+    fn postpones(&self, path: &RelPath) -> bool {
+        let Self { surveyor, root, tree } = *self;
+        let is_far_ahead = surveyor.outlines.get().is_none()
+            && tree.options().has(Flag::TwoWay)
+            && surveyor.early_entries.load(Relaxed) > surveyor.most_early;
+        if is_far_ahead {
+            lock(&surveyor.postponed).push((root, path.clone()));
+        }
+        is_far_ahead
     }
 
     fn stopped_at_mount(&self, path: RelPath) {

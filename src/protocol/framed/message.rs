@@ -37,7 +37,9 @@ impl Features {
     /// The server surveys a part of a tree, and watches trees: the requests from `Focus` to `News`,
     /// the reply `News`, and the frame that announces news.
     pub const WATCH: Self = Self(32);
-    pub const ALL: Self = Self(63);
+    /// The server knows `SummaryFields::QUICK`.
+    pub const QUICK_SUMMARIES: Self = Self(64);
+    pub const ALL: Self = Self(127);
     /// Within one machine, compression and deltas cost more than they save.
     pub const LOCAL: Self = Self(Self::ALL.0 & !(Self::ZSTD.0 | Self::DELTA.0));
 

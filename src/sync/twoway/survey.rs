@@ -10,8 +10,8 @@ use crate::model::{
     lock,
 };
 use crate::protocol::framed::{
-    DirKey, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey, SurveyItem,
-    declare_focus, in_batches, out_of_turn,
+    DirKey, Features, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey,
+    SurveyItem, declare_focus, in_batches, out_of_turn,
 };
 use std::collections::HashSet;
 use std::sync::{Mutex, OnceLock};
@@ -30,9 +30,9 @@ pub enum Skipped {
 pub type SkippedPaths = Vec<(NodeId, Skipped)>;
 
 /// A directory with a young file is always listed, so that the file is hashed again.
-fn outline(tree: &SyncTree, side: Side) -> Vec<(DirKey, Option<Summary>)> {
+fn outline(tree: &SyncTree, side: Side, fields: SummaryFields) -> Vec<(DirKey, Option<Summary>)> {
     let summary = |dir: NodeId| {
-        let mut summariser = Summariser::new(FIELDS);
+        let mut summariser = Summariser::new(fields);
         for child in tree.children(dir) {
             let Some(Version { state, .. }) = tree.base(*child, side) else { continue };
             (state.kind.is_dir() || state.vouches_for(&state)).then_some(())?;
@@ -160,7 +160,11 @@ impl SideScan<'_> {
             tree[*node].seen[self.side] = Seen::Hidden;
         }
         for node in tree.nodes() {
-            if tree.is_dir(node, self.side) && !tree.was_dir(node) && !self.listed.contains(&node) {
+            if matches!(tree[node].seen[self.side], Seen::Now(_))
+                && tree.is_dir(node, self.side)
+                && !tree.was_dir(node)
+                && !self.listed.contains(&node)
+            {
                 tree[node].seen[self.side] = Seen::Hidden;
             }
         }
@@ -190,13 +194,17 @@ pub fn survey(
     side: Side,
     tree: &OnceLock<Mutex<SyncTree>>,
 ) -> Result<SkippedPaths, RuleError> {
+    let fields = match link.features.has(Features::QUICK_SUMMARIES) {
+        true => FIELDS.and(SummaryFields::QUICK),
+        false => FIELDS,
+    };
     let ask = |sender: &mut Sender| {
         declare_focus(sender, root, focus)?;
         sender.send(&Request::Survey(root.0..root.0 + 1))?;
-        let dirs = outline(&lock(tree.wait()), side);
+        let dirs = outline(&lock(tree.wait()), side, fields);
         in_batches(
             sender,
-            Outline::split(root, FIELDS, &dirs),
+            Outline::split(root, fields, &dirs),
             Outline::max_encoded_len,
             Request::Outlines,
         )?;
