@@ -97,7 +97,7 @@ pub fn answer(
     let out = Mutex::new(Ok(Packer::new(sender, Reply::Findings, None)));
     let (outlines, early, early_entries, postponed, mounts, links) = Default::default();
     // Running ahead gains little where it takes processors from the loading.
-    let most_early = if client == Distance::SameProcess { 20_000 } else { 150_000 };
+    let most_early = if client == Distance::SameProcess { 50_000 } else { 150_000 };
     let volumes = features.has(Features::HOSTS).then(|| VolumeTeller::new(context));
     let surveyor = Surveyor {
         context,

@@ -108,9 +108,9 @@ fn a_directory_is_not_unlocked_at_the_cost_of_its_setgid_bit() {
 fn two_large_sides_in_one_process_do_not_wait_for_each_other() {
     // More entries than a server lists before it has the outlines.
     let w = World::new(
-        "for d in $(seq 44); do mkdir -p t/$d/e; (cd t/$d/e; touch $(seq 500)); done; cp -a t u",
+        "for d in $(seq 110); do mkdir -p t/$d/e; (cd t/$d/e; touch $(seq 500)); done; cp -a t u",
     );
     w.distfile("t <-> localhost install ~/../u ;");
-    w.sh("timeout 100 rdist; put t/44/e/500 new; put u/1/e/1 other; timeout 100 rdist");
-    assert_eq!([w.read("u/44/e/500"), w.read("t/1/e/1")], ["new", "other"]);
+    w.sh("timeout 100 rdist; put t/110/e/500 new; put u/1/e/1 other; timeout 100 rdist");
+    assert_eq!([w.read("u/110/e/500"), w.read("t/1/e/1")], ["new", "other"]);
 }
