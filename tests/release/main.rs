@@ -81,7 +81,7 @@ fn every_package_is_complete_and_has_its_checksum() {
 fn the_static_servers_are_small() {
     let w = unpacked("");
     for size in w.sh(&format!("stat -c %s {SERVERS}/rdistd-Linux-*")).split(' ') {
-        assert!(size.parse::<u64>().unwrap() < 4_200_000, "{size}");
+        assert!(size.parse::<u64>().unwrap() < 4_000_000, "{size}");
     }
 }
 
