@@ -1,14 +1,14 @@
 //! Two-way rules. Both sides are servers, the client's own within this process.
 //!
 //! A `pair` of roots has a `baseline`: what the sides last agreed on. `baseline_file` reads and writes
-//! that. `survey` adds what each side has now, which makes one `tree`. From that `reconcile` makes a `plan`, in which `moves` finds
-//! renames and hard links. The `brakes` stop a plan that looks like an accident, and the front end
-//! may `review` it. `execute` carries it out, one side at a time (`update`), with the contents
-//! passed on by `sync::relay`. `run` is this course for one pair, and `rule` runs the pairs of a
-//! distfile's rule, which `wildcards` may add to. `losses` and `lookalikes` allow for a side that
-//! cannot keep an attribute, or that takes two names for the same. A watcher's runs add `watching`, and
-//! read and write only `excerpts` of the baseline.
-//! The hosts of a rule take `turns` with the client's files, and `versions` keeps the tree small.
+//! that. `survey` adds what each side has now, which makes one `tree`. From that `reconcile` makes a
+//! `plan`, in which `moves` finds renames and hard links. The `brakes` stop a plan that looks like an
+//! accident, and the front end may `review` it. `execute` carries it out, one side at a time
+//! (`update`), with the contents passed on by `sync::relay`. `run` is this course for one pair, and
+//! `rule` runs the pairs of a distfile's rule, which `wildcards` may add to. `losses` and `lookalikes`
+//! allow for a side that cannot keep an attribute, or that takes two names for the same. A watcher's
+//! runs add `watching`, and read and write only `excerpts` of the baseline. The hosts of a rule take
+//! `turns` with the client's files, and `versions` keeps the tree small.
 
 mod baseline;
 mod baseline_file;
