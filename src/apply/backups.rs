@@ -1,8 +1,8 @@
 //! Keeps displaced files in the state directory.
 
 use super::file_writer::{Zeros, write_at};
-use crate::fs::{FileReader, ResolvedPath, ResolvedRoot, state_dir};
-use crate::job::Flag;
+use super::stage::Staged;
+use crate::fs::{FileReader, state_dir};
 use crate::model::{Bytes, Kind, RelPath, State, annotate, base_name};
 use crate::state::record_file;
 use crate::sys::{self, CWD, Heartbeat};
@@ -12,22 +12,48 @@ use std::os::fd::BorrowedFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
+/// What becomes of a displaced file's inode, apart from its being kept.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kept {
-    /// The same inode, with all its attributes and its other names.
-    Linked,
-    Copied,
+pub enum Fate {
+    /// It loses its last name.
+    Unlinked,
+    /// It has or gets another name, through which it may be written.
+    StillNamed,
+    /// It gets the new contents.
+    Overwritten,
 }
 
-/// Keeps the regular file `name` at `to`, which must not exist.
-pub fn keep(dir: BorrowedFd<'_>, name: &[u8], to: &Path, tree: &ResolvedRoot) -> io::Result<Kept> {
-    // Under `inplace`, the inode itself is about to get the new contents.
-    if !tree.options().has(Flag::InPlace)
-        && sys::link(dir, name, CWD, &Bytes::from(to.to_owned())).is_ok()
-    {
-        return Ok(Kept::Linked);
+impl Fate {
+    /// For a file that loses only the name at hand.
+    pub fn on_unlinking(state: &State) -> Self {
+        if state.is_hard_linked() { Self::StillNamed } else { Self::Unlinked }
     }
-    copy(dir, name, to, &tree.heartbeat).map(|()| Kept::Copied)
+}
+
+impl Staged {
+    /// What the commit does to `target`.
+    pub(super) fn fate_of(&self, target: &State) -> Fate {
+        match (&self.in_place, &self.save_as) {
+            (Some(_), _) => Fate::Overwritten,
+            (None, Some(_)) => Fate::StillNamed,
+            (None, None) => Fate::on_unlinking(target),
+        }
+    }
+}
+
+/// Keeps the regular file `name` at `to`, which must not exist. The inode itself serves if nothing
+/// can reach it any more.
+pub fn keep(
+    dir: BorrowedFd<'_>,
+    name: &[u8],
+    to: &Path,
+    fate: Fate,
+    heartbeat: &Heartbeat,
+) -> io::Result<()> {
+    if fate == Fate::Unlinked && sys::link(dir, name, CWD, &Bytes::from(to.to_owned())).is_ok() {
+        return Ok(());
+    }
+    copy(dir, name, to, heartbeat)
 }
 
 fn copy(dir: BorrowedFd<'_>, name: &[u8], to: &Path, heartbeat: &Heartbeat) -> io::Result<()> {
@@ -48,9 +74,9 @@ pub fn keep_loser(
     dir: BorrowedFd<'_>,
     name: &[u8],
     state: &State,
-    at: &ResolvedPath,
+    staged: &Staged,
 ) -> io::Result<Option<Bytes>> {
-    let (full, heartbeat) = (&at.anchored.full(), &at.tree.heartbeat);
+    let (full, heartbeat) = (&staged.at.anchored.full(), &staged.at.tree.heartbeat);
     let keep_it = || {
         let now = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%SZ");
         let path = RelPath::lenient(full)
@@ -73,9 +99,7 @@ pub fn keep_loser(
         let to = folder.join(place.file_name().unwrap_or_default());
         match &state.kind {
             Kind::Link(target) => std::os::unix::fs::symlink(target.as_path(), &to)?,
-            // Its other names stay in use, and an edit through them would reach a link.
-            _ if state.is_hard_linked() => copy(dir, name, &to, heartbeat)?,
-            _ => _ = keep(dir, name, &to, &at.tree)?,
+            _ => keep(dir, name, &to, staged.fate_of(state), heartbeat)?,
         }
         record_file::flush_dir(&folder).map(|()| Bytes::from(to))
     };

@@ -109,7 +109,7 @@ impl Staged {
         let before = check(dir, name, &self.at, &self.expect, setting)?;
         let kept = match (&before, self.displaced) {
             (Some(before), Displaced::Keep | Displaced::KeepInCase) => {
-                backups::keep_loser(dir, name, before, &self.at)?
+                backups::keep_loser(dir, name, before, self)?
             }
             _ => None,
         };

@@ -1,5 +1,6 @@
 //! What the threads that work on one rule share: its roots, and the side effects of their work.
 
+use super::hard_links::HardLinks;
 use super::readonly_dirs::ReadOnlyDirs;
 use crate::fs::{
     Access, AnchoredPath, Cursor, FollowedLinks, Overlay, Prober, ResolvedPath, ResolvedRoot,
@@ -7,8 +8,8 @@ use crate::fs::{
 };
 use crate::job::{Filter, Flag, MAX_NAMES, Notice, Reserve, Root, Timing};
 use crate::model::{Account, Bytes, Mode, Place, Role, RootId, Time, annotate, lock};
-use crate::sys::{self, CWD};
-use std::collections::{HashMap, HashSet};
+use crate::sys::{self, CWD, Stat};
+use std::collections::HashSet;
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::sync::{Arc, Mutex, RwLock};
@@ -20,8 +21,7 @@ pub struct ApplyContext {
     pub vets: std::sync::atomic::AtomicBool,
     pub prober: Prober,
     followed: FollowedLinks,
-    /// The names of the hard-linked files that surveys have met beneath roots with `inplace`.
-    pub linked: Mutex<HashMap<(u32, u64), HashSet<AnchoredPath>>>,
+    hard_links: Mutex<HardLinks>,
     reserve: Reserve,
     trees: RwLock<Vec<Arc<ResolvedRoot>>>,
     pub overlay: Option<Arc<Overlay>>,
@@ -46,7 +46,7 @@ impl ApplyContext {
         Arc::new(Self {
             prober: Prober::new(access.writes),
             followed: FollowedLinks::default(),
-            linked: Mutex::default(),
+            hard_links: Mutex::default(),
             filter,
             access,
             reserve,
@@ -89,6 +89,16 @@ impl ApplyContext {
 
     pub fn locate(&self, place: Place) -> io::Result<ResolvedPath> {
         Ok(ResolvedPath::new(self.tree(place.root)?, place.path))
+    }
+
+    /// Whether `found`, which is at `at`, can be written without changing another path of the rule's
+    /// destinations.
+    pub fn may_overwrite(&self, at: &ResolvedPath, found: &Stat) -> io::Result<bool> {
+        let has_other_name = || {
+            let heartbeat = &self.access.heartbeat;
+            lock(&self.hard_links).has_other_name(&self.trees(), &at.anchored, found, heartbeat)
+        };
+        Ok(found.file_type().is_file() && (found.links() == 1 || !has_other_name()?))
     }
 
     pub fn cursor(&self) -> Cursor {

@@ -8,7 +8,7 @@ use super::stager::copy_of_target;
 use crate::fs::{FileReader, accounts};
 use crate::job::Flush;
 use crate::model::{Meta, Mode, annotate};
-use crate::sys::{self, FileType, Heartbeat};
+use crate::sys::{self, FileType, Heartbeat, Stat};
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -30,6 +30,12 @@ fn open(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<File> {
 }
 
 impl Staged {
+    /// Whether it is to be written into `target`, and not renamed over it after all.
+    pub(super) fn goes_into(&self, target: Option<Stat>) -> io::Result<bool> {
+        let target = target.filter(|_| self.in_place.is_some());
+        target.map_or(Ok(false), |target| self.context.may_overwrite(&self.at, &target))
+    }
+
     pub(super) fn write_in_place(
         &self,
         dir: BorrowedFd<'_>,

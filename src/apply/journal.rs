@@ -1,6 +1,6 @@
 //! The journal of a rule's run: what each path held before and after, written before the change.
 
-use super::backups::{self, Kept};
+use super::backups::{self, Fate};
 use super::commit::version;
 use super::context::ApplyContext;
 use super::stage::{JournalReceipt, Staged, StagedKind, StagedOp};
@@ -17,7 +17,7 @@ use crate::state::{
     JournalEntry, JournalRecord, JournalStore, KeptFile, Manifest, ManifestHeader, ManifestRecord,
     StateWriter, Transition, journals, next_opening_time, record_file, remove_run, runs_in,
 };
-use crate::sys::{self, Heartbeat};
+use crate::sys::{self, CWD, Heartbeat};
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::ops::Range;
@@ -136,7 +136,9 @@ impl Journal {
             let is_shared =
                 |number: &u32| run.slots.values().any(|(slot, _)| slot.number == *number);
             for number in receipt.slots.clone().filter(|number| !is_shared(number)) {
-                std::fs::remove_file(run.dir.join(number.to_string()))?;
+                let slot = KeptFile { number, shared: false };
+                std::fs::remove_file(slot.path_in(&run.dir).as_path())?;
+                record_file::remove(slot.link_in(&run.dir).as_path())?;
             }
             self.record(cursor, staged)?;
             self.secure(&staged.context)?;
@@ -183,6 +185,7 @@ impl Journal {
                 &mut Cursor::default(),
                 &sibling(at, saved)?,
                 version(dir, name, &at.tree, None)?,
+                Fate::on_unlinking,
             )?;
         }
         let over_dir = before.is_some_and(|before| before.kind.is_dir());
@@ -197,6 +200,7 @@ impl Journal {
                         &mut Cursor::default(),
                         &ResolvedPath::new(at.tree.clone(), listing.path.child(&entry.name)),
                         None,
+                        Fate::on_unlinking,
                     )?;
                 }
             }
@@ -207,7 +211,7 @@ impl Journal {
                 let change = Transition { before: before.clone(), slot: None, after };
                 run.write(at, JournalEntry::Changed(Box::new(change))).map(|()| before)
             }
-            _ => run.add(cursor, at, after),
+            _ => run.add(cursor, at, after, |target| staged.fate_of(target)),
         }
     }
 
@@ -392,6 +396,7 @@ impl OpenJournal {
         cursor: &mut Cursor,
         at: &ResolvedPath,
         after: Option<Version>,
+        fate: impl FnOnce(&State) -> Fate,
     ) -> io::Result<Option<Version>> {
         let (dir, name) = cursor.parent(&at.anchored)?;
         let mut before = version(dir, name, &at.tree, None)?;
@@ -404,14 +409,14 @@ impl OpenJournal {
             Some(before) => Some(match self.slots.get(&before.state.stamp.identity()) {
                 Some((slot, first)) if first.same_contents(before) => *slot,
                 _ => {
-                    let number = self.slots_used;
-                    let kept =
-                        backups::keep(dir, name, &self.dir.join(number.to_string()), &at.tree)?;
+                    let slot = KeptFile { number: self.slots_used, shared: false };
+                    let (path, fate) = (slot.path_in(&self.dir), fate(&before.state));
+                    backups::keep(dir, name, path.as_path(), fate, &at.tree.heartbeat)?;
                     self.slots_used += 1;
-                    let slot = KeptFile {
-                        number,
-                        shared: kept == Kept::Linked && before.state.is_hard_linked(),
-                    };
+                    if fate == Fate::StillNamed {
+                        // It fails on another file system, and the copy then comes back alone.
+                        let _ = sys::link(dir, name, CWD, &slot.link_in(&self.dir));
+                    }
                     if before.state.is_hard_linked() {
                         self.slots.insert(before.state.stamp.identity(), (slot, before.clone()));
                     }

@@ -17,6 +17,7 @@ mod context;
 mod file_writer;
 mod flush;
 mod force;
+mod hard_links;
 pub mod history;
 mod in_place;
 mod journal;

@@ -251,7 +251,7 @@ impl Revocable {
         let Ok(Some(state)) = stat::look(dir, spare, self.staged.at.tree.options()) else {
             return String::new();
         };
-        if let Ok(Some(kept)) = backups::keep_loser(dir, spare, &state, &self.staged.at) {
+        if let Ok(Some(kept)) = backups::keep_loser(dir, spare, &state, &self.staged) {
             let _ = temp::discard(dir, spare);
             return format!("; the old version is {kept}");
         }

@@ -319,13 +319,9 @@ impl Staged {
         let options = self.at.tree.options();
         let (dir, name) = cursor.parent(&self.at.anchored)?;
         let old = sys::lstat(dir, name)?;
-        // Writing through one name would change another that the rule looks after.
-        let stands_alone = |old: Stat| {
-            let identity = (old.short_device(), old.inode());
-            old.file_type().is_file()
-                && lock(&self.context.linked).get(&identity).is_none_or(|names| names.len() == 1)
-        };
-        self.in_place.take_if(|_| !old.is_some_and(stands_alone));
+        if !self.goes_into(old)? {
+            self.in_place = None;
+        }
         let Some(old) = old else { return Ok(None) };
         if old.file_type() == FileType::Directory {
             // Two-way empties the directory by changes that come first in the same batch.

@@ -166,11 +166,7 @@ fn retire(stored: &StoredJournal, context: &ApplyContext) -> io::Result<()> {
     {
         return journals::remove_run(&stored.dir);
     }
-    std::fs::remove_file(stored.dir.join(journals::RECORDS))?;
-    for (_, kept) in journals::runs_in(&stored.dir)? {
-        std::fs::remove_file(kept)?;
-    }
-    Ok(())
+    journals::remove_all_but_manifest(&stored.dir)
 }
 
 /// What commands see of a record that is reverted.
@@ -312,9 +308,13 @@ impl Undoing<'_> {
         if let Some(first) = self.restored.get(&slot.number) {
             return staged.create_hard_link(cursor, first);
         }
-        let path = slot.path_in(self.run);
-        let kept = FileReader::at(CWD, &path, &staged.at.tree.heartbeat)
-            .map_err(|error| annotate(error, "the kept copy"))?;
+        let open = |path: &Bytes| FileReader::at(CWD, path, &staged.at.tree.heartbeat);
+        let is_unchanged = |link: &Bytes| {
+            open(link).and_then(|it| it.digest()).is_ok_and(|it| it == before.digest)
+        };
+        let link = Some(slot.link_in(self.run)).filter(is_unchanged);
+        let path = link.unwrap_or_else(|| slot.path_in(self.run));
+        let kept = open(&path).map_err(|error| annotate(error, "the kept copy"))?;
         let is_the_inode =
             sys::lstat(CWD, &path)?.is_some_and(|stat| stat.inode() == before.state.stamp.inode);
         let digest = match is_the_inode && staged.create_alias(cursor, CWD, &path).is_ok() {
@@ -325,7 +325,9 @@ impl Undoing<'_> {
         // Only a file that the run wrote in place is restored in place.
         let now =
             cursor.parent(&staged.at.anchored).and_then(|(dir, name)| sys::lstat(dir, name))?;
-        staged.in_place.take_if(|_| now.is_none_or(|now| now.inode() != before.state.stamp.inode));
+        if !staged.goes_into(now.filter(|now| now.inode() == before.state.stamp.inode))? {
+            staged.in_place = None;
+        }
         if digest != before.digest {
             return Err(io::Error::other("the kept copy is not what was displaced"));
         }

@@ -189,16 +189,6 @@ impl Surveyor<'_> {
         self.scan_of(tree).look(&mut Cursor::default(), path)
     }
 
-    /// For `inplace`, which must not write through one name into another.
-    fn note_hard_link(&self, tree: &ResolvedRoot, found: &Found, path: impl FnOnce() -> RelPath) {
-        if let Some(state) = found.state().filter(|state| state.is_hard_linked()) {
-            lock(&self.context.linked)
-                .entry(state.stamp.identity())
-                .or_default()
-                .insert(tree.anchor(&path()));
-        }
-    }
-
     /// Sends findings that an older client does not know.
     fn tell(&self, findings: impl IntoIterator<Item = Finding>) {
         let encoded_len = |finding: &Finding| match finding {
@@ -256,11 +246,6 @@ impl Surveyor<'_> {
                 && tree.options().has(Flag::KeepDirLinks)
             {
                 top = self.follow(*root, tree, &RelPath::ROOT, found).or(top);
-            }
-            if let Some(found) = &top
-                && tree.options().has(Flag::InPlace)
-            {
-                self.note_hard_link(tree, found, || RelPath::ROOT);
             }
             if let Some(volumes) = self.volumes.as_ref().filter(|_| top != Some(Found::Excepted)) {
                 let device = top.as_ref().and_then(Found::state).map(|top| top.stamp.device);
@@ -359,11 +344,6 @@ impl Visitor for RootVisitor<'_, '_> {
                     entry.found = dir;
                     lock(&surveyor.mounts).push((root, path));
                 }
-            }
-        }
-        if tree.options().has(Flag::InPlace) {
-            for entry in listing.readable() {
-                surveyor.note_hard_link(tree, &entry.found, || listing.path.child(&entry.name));
             }
         }
         match self.surveyor.outlines.get() {

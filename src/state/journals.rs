@@ -19,19 +19,28 @@ pub const RECORDS: &str = "records";
 
 pub const FOLDER: &str = "journal";
 
+const LINK_EXTENSION: &str = "link";
+
 pub const RUNS_KEPT: usize = 5;
 
 /// A displaced file, kept beside the records under its number.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct KeptFile {
     pub number: u32,
-    /// It is the old inode itself and has other names still, through which it may rightly change.
+    /// It is the old inode itself, and may have changed through its other names. Only earlier
+    /// releases kept such a file without a copy.
     pub shared: bool,
 }
 
 impl KeptFile {
     pub fn path_in(self, journal: &Path) -> Bytes {
         journal.join(self.number.to_string()).into()
+    }
+
+    /// Where the old inode is too, if it has other names. An undo links to it again, as long as it
+    /// has the contents of the copy.
+    pub fn link_in(self, journal: &Path) -> Bytes {
+        journal.join(format!("{}.{LINK_EXTENSION}", self.number)).into()
     }
 }
 
@@ -129,6 +138,18 @@ pub fn next_opening_time() -> Time {
     let _ = std::fs::File::create(marker).and_then(|marker| marker.set_modified(time));
     let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
     Time { seconds: since.as_secs() as i64, nanos: since.subsec_nanos() }
+}
+
+/// Removes a run's records and the files that it has kept.
+pub fn remove_all_but_manifest(run: &Path) -> io::Result<()> {
+    std::fs::remove_file(run.join(RECORDS))?;
+    for entry in std::fs::read_dir(run)? {
+        let path = entry?.path();
+        if path.file_stem().and_then(|stem| stem.to_str()?.parse::<u32>().ok()).is_some() {
+            std::fs::remove_file(path)?;
+        }
+    }
+    Ok(())
 }
 
 /// The records go first: a run without them is no journal, and one without its files a false one.

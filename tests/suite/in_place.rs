@@ -71,6 +71,30 @@ fn names_that_only_the_host_has_linked_are_parted() {
 }
 
 #[test]
+fn a_name_that_the_run_passes_over_is_not_written_through() {
+    for (other, rule) in [
+        ("own/deep/g", "t -> a install -oinplace ;"),
+        ("g", "t -> a install -oinplace,remove ; except t/g ;"),
+        ("d/g", "t -> a install -oinplace,remove,journal ; except t/d ;"),
+        ("d/g", "t -> a install -oinplace,twoway,prefer=src ; except t/d ;"),
+    ] {
+        let w = World::new(&format!(
+            "put t/f new 2000; put a/t/f old; mkdir -p $(dirname a/t/{other}); ln a/t/f a/t/{other}"
+        ));
+        w.distfile(rule).run("rdist").exits(0);
+        assert_eq!(w.sh(&format!("cat a/t/f a/t/{other}")), "new old", "{rule}");
+    }
+}
+
+#[test]
+fn a_link_that_was_parted_comes_back_with_an_undo() {
+    let w = World::new("put t/f new 2000; put a/t/f old; ln a/t/f a/t/g");
+    w.distfile("t -> a install -oinplace,journal ;")
+        .sh("rdist; rdist --undo; test a/t/f -ef a/t/g");
+    assert_eq!(w.tree("a/t"), "f=old g=old");
+}
+
+#[test]
 fn two_way_keeps_the_loser_that_it_writes_over() {
     let w = World::new(
         "put t/f; rdist -otwoway -c t a; ln a/t/f outside; put t/f mine 2000; put a/t/f theirs 2000",

@@ -56,6 +56,28 @@ fn a_file_changed_since_is_left_and_its_old_version_named() {
 }
 
 #[test]
+fn a_write_through_another_name_does_not_reach_the_journal() {
+    let w = World::new("put f new; put a/f old 5; ln a/f other; rdist -ojournal -c f a");
+    w.sh("echo later > other; rdist --undo -c f a");
+    assert_eq!(w.sh("cat a/f other"), "old later");
+    assert_eq!(w.sh("ls state/a/rdist/journal/*/0*"), "run");
+}
+
+#[test]
+fn a_link_to_an_unchanged_name_comes_back() {
+    let w = World::new("put f new; put a/f old 5; ln a/f other; rdist -ojournal -c f a");
+    w.sh("rdist --undo -c f a; test a/f -ef other");
+    assert_eq!(w.sh("stat -c %h other"), "2");
+}
+
+#[test]
+fn an_edit_of_the_saved_copy_does_not_reach_the_journal() {
+    let w = World::new("put f new; put a/f old 5; rdist -ojournal,savetargets -c f a");
+    w.run("echo later > a/f.OLD; rdist --undo -c f a").fails_with("f.OLD: cannot undo");
+    assert_eq!(w.tree("a"), "f=old f.OLD=later");
+}
+
+#[test]
 fn a_label_picks_the_rule_to_undo() {
     let w = World::new("put f; put g");
     w.distfile("one: f -> a special \"echo again\" ;\ntwo: g -> a");
