@@ -40,16 +40,11 @@ pub enum Labels {
     Read,
 }
 
+/// A visitor must not wait for another scan, since all scans of the process share the workers.
 pub trait Visitor: Sync {
     /// Whether the directory at `path` is to be listed.
     fn enter(&self, path: &RelPath) -> bool;
     fn visit(&self, listing: Listing);
-
-    /// Asked when a directory's turn has come. A visitor must not wait, since all scans of the process
-    /// share the workers, but it may leave the directory for a later walk.
-    fn postpones(&self, _path: &RelPath) -> bool {
-        false
-    }
 
     /// Called for each partial file, by a scan that sweeps.
     fn found_partial(&self, _target: NameKey) {}
@@ -199,9 +194,6 @@ impl<'a> Scan<'a> {
             if visitor.enter(&child) {
                 let (dir, here, name) = (dir.clone(), here.clone(), entry.name.clone());
                 tasks.spawn(move |tasks| {
-                    if visitor.postpones(&child) {
-                        return;
-                    }
                     let Some(opened) = self.open_unless_stopped(dir.as_fd(), &name) else {
                         return visitor.stopped_at_mount(child);
                     };

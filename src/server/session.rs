@@ -183,14 +183,7 @@ impl ServerSession<'_> {
             Request::Survey(roots) => survey::answer(
                 context,
                 (roots, std::mem::take(&mut open.focus)),
-                (
-                    replies.features,
-                    if self.policy.is_in_client {
-                        Distance::SameProcess
-                    } else {
-                        Distance::Elsewhere
-                    },
-                ),
+                replies.features,
                 &mut self.receiver,
                 &mut replies.sender,
             )?,

@@ -10,7 +10,7 @@ use crate::fs::{
 use crate::job::{Flag, Focus};
 use crate::model::{Entry, Found, Listing, Place, RelPath, RootId, lock};
 use crate::protocol::framed::{
-    DirKey, Distance, Features, Finding, Outline, Packer, Receiver, Reply, Request, Sender,
+    DirKey, Features, Finding, Outline, Packer, Receiver, Reply, Request, Sender,
 };
 use crate::protocol::lost;
 use rayon::prelude::*;
@@ -23,9 +23,11 @@ use std::sync::{Arc, Mutex, OnceLock};
 /// The most directories in the outlines of one survey.
 const MOST_DIRS: usize = 1 << 24;
 
+type RootOutline = (SummaryFields, HashMap<DirKey, Option<Summary>>);
+
 #[derive(Default)]
 struct Outlines {
-    roots: HashMap<RootId, (SummaryFields, HashMap<DirKey, Option<Summary>>)>,
+    roots: HashMap<RootId, RootOutline>,
     count: usize,
 }
 
@@ -45,18 +47,27 @@ pub fn misplaced() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "the client sent a request out of turn")
 }
 
+/// The most entries of two-way roots that wait for the outlines.
+const MOST_EARLY: usize = 50_000;
+
+enum EarlyDir {
+    Listed(Listing),
+    /// Most directories of a two-way root are as the baseline has them, and listings take much
+    /// memory. One that turns out to differ is read again.
+    Summarised(RelPath, Option<Summary>),
+}
+
 struct Surveyor<'a> {
     context: &'a ApplyContext,
     /// For the roots of which only a part is asked about.
     focus: HashMap<RootId, Focus>,
     outlines: OnceLock<Outlines>,
-    /// Listings that were ready before the outlines came.
-    early: Mutex<Vec<(RootId, Listing)>>,
+    /// The directories that were scanned before the outlines came.
+    early: Mutex<Vec<(RootId, EarlyDir)>>,
+    /// How many entries of two-way roots have been found that no summary can stand for.
     early_entries: AtomicUsize,
-    /// How many entries may wait for the outlines of a two-way client, which is only loading them.
-    most_early: usize,
-    /// The directories whose turn came when there were more.
-    postponed: Mutex<Vec<(RootId, RelPath)>>,
+    /// What a two-way client of this release will ask for.
+    two_way_fields: SummaryFields,
     /// Mount points beneath roots with `remove`. Only the outlines tell whether to enter them.
     /// A link that is followed waits here too.
     mounts: Mutex<Vec<(RootId, RelPath)>>,
@@ -86,7 +97,7 @@ fn may_delete_from(tree: &ResolvedRoot) -> bool {
 pub fn answer(
     context: &ApplyContext,
     (roots, focus): (Range<u32>, HashMap<RootId, Focus>),
-    (features, client): (Features, Distance),
+    features: Features,
     receiver: &mut Receiver,
     sender: &mut Sender,
 ) -> io::Result<()> {
@@ -95,9 +106,7 @@ pub fn answer(
         .map(|root| Ok((RootId(root), context.tree(RootId(root))?)))
         .collect::<io::Result<Vec<_>>>()?;
     let out = Mutex::new(Ok(Packer::new(sender, Reply::Findings, None)));
-    let (outlines, early, early_entries, postponed, mounts, links) = Default::default();
-    // Running ahead gains little where it takes processors from the loading.
-    let most_early = if client == Distance::SameProcess { 50_000 } else { 150_000 };
+    let (outlines, early, early_entries, mounts, links) = Default::default();
     let volumes = features.has(Features::HOSTS).then(|| VolumeTeller::new(context));
     let surveyor = Surveyor {
         context,
@@ -105,8 +114,7 @@ pub fn answer(
         outlines,
         early,
         early_entries,
-        most_early,
-        postponed,
+        two_way_fields: features.two_way_fields(),
         mounts,
         out,
         volumes,
@@ -127,8 +135,6 @@ pub fn answer(
         surveyor.offer_early();
         surveyor.scan(&guided);
     });
-    let postponed = std::mem::take(&mut *lock(&surveyor.postponed));
-    postponed.par_iter().try_for_each(|(root, path)| surveyor.walk(*root, path))?;
     surveyor.visit_mounts()?;
     surveyor.offer_early();
     let shared = shared_dirs(context, &lock(&surveyor.links));
@@ -159,7 +165,57 @@ impl Surveyor<'_> {
 
     fn offer_early(&self) {
         let early = std::mem::take(&mut *lock(&self.early));
-        early.into_par_iter().for_each(|(root, listing)| self.offer(root, listing));
+        early.into_par_iter().for_each(|(root, dir)| match dir {
+            EarlyDir::Listed(listing) => self.offer(root, listing),
+            EarlyDir::Summarised(path, summary) => self.offer_again(root, &path, summary),
+        });
+    }
+
+    fn keep_early(&self, root: RootId, tree: &ResolvedRoot, listing: Listing) {
+        let dir = match &listing.entries {
+            Ok(entries) if tree.options().has(Flag::TwoWay) => {
+                let summary = summarise(entries, self.two_way_fields);
+                let has_room = || self.early_entries.fetch_add(entries.len(), Relaxed) < MOST_EARLY;
+                if summary.is_none() && has_room() {
+                    EarlyDir::Listed(listing)
+                } else {
+                    self.tell_mount_points(root, tree, &listing.path, entries);
+                    EarlyDir::Summarised(listing.path, summary)
+                }
+            }
+            _ => EarlyDir::Listed(listing),
+        };
+        lock(&self.early).push((root, dir));
+    }
+
+    /// Reads the directory again, unless the outline has the summary that it had.
+    fn offer_again(&self, root: RootId, path: &RelPath, summary: Option<Summary>) {
+        let (Some((fields, dirs)), Ok(tree)) = (self.outline(root), self.context.tree(root)) else {
+            return;
+        };
+        let theirs = dirs.get(&DirKey::of(path)).copied().flatten();
+        if *fields != self.two_way_fields || summary.is_none() || summary != theirs {
+            let scan = self.scan_of(&tree).within(self.focus.get(&root));
+            for listing in scan.collect(path, |_| false) {
+                self.offer(root, listing);
+            }
+        }
+    }
+
+    fn outline(&self, root: RootId) -> Option<&RootOutline> {
+        self.outlines.get()?.roots.get(&root)
+    }
+
+    fn tell_mount_points(
+        &self,
+        root: RootId,
+        tree: &ResolvedRoot,
+        dir: &RelPath,
+        entries: &[Entry],
+    ) {
+        if let Some(volumes) = &self.volumes {
+            self.tell(volumes.of_mount_points(root, tree, dir, entries));
+        }
     }
 
     fn scan_of<'s>(&'s self, tree: &'s ResolvedRoot) -> Scan<'s> {
@@ -203,8 +259,7 @@ impl Surveyor<'_> {
     }
 
     fn source_has(&self, root: RootId, dir: &RelPath) -> bool {
-        let outline = self.outlines.get().and_then(|outlines| outlines.roots.get(&root));
-        outline.is_some_and(|(_, dirs)| dirs.contains_key(&DirKey::of(dir)))
+        self.outline(root).is_some_and(|(_, dirs)| dirs.contains_key(&DirKey::of(dir)))
     }
 
     fn walk(&self, root: RootId, dir: &RelPath) -> io::Result<()> {
@@ -282,14 +337,10 @@ impl Surveyor<'_> {
     }
 
     fn offer(&self, root: RootId, Listing { path, entries }: Listing) {
-        let Some((fields, dirs)) =
-            self.outlines.get().and_then(|outlines| outlines.roots.get(&root))
-        else {
-            return;
-        };
+        let Some((fields, dirs)) = self.outline(root) else { return };
         let Ok(tree) = &self.context.tree(root) else { return };
-        if let (Some(volumes), Ok(entries)) = (&self.volumes, &entries) {
-            self.tell(volumes.of_mount_points(root, tree, &path, entries));
+        if let Ok(entries) = &entries {
+            self.tell_mount_points(root, tree, &path, entries);
         }
         let theirs = dirs.get(&DirKey::of(&path)).copied().flatten();
         if theirs.is_some()
@@ -348,22 +399,8 @@ impl Visitor for RootVisitor<'_, '_> {
         }
         match self.surveyor.outlines.get() {
             Some(_) => self.surveyor.offer(self.root, listing),
-            None => {
-                surveyor.early_entries.fetch_add(listing.readable().len(), Relaxed);
-                lock(&surveyor.early).push((root, listing))
-            }
+            None => surveyor.keep_early(root, tree, listing),
         }
-    }
-
-    fn postpones(&self, path: &RelPath) -> bool {
-        let Self { surveyor, root, tree } = *self;
-        let is_far_ahead = surveyor.outlines.get().is_none()
-            && tree.options().has(Flag::TwoWay)
-            && surveyor.early_entries.load(Relaxed) > surveyor.most_early;
-        if is_far_ahead {
-            lock(&surveyor.postponed).push((root, path.clone()));
-        }
-        is_far_ahead
     }
 
     fn stopped_at_mount(&self, path: RelPath) {

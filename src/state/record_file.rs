@@ -3,7 +3,7 @@
 
 use crate::content::{checksum, codec};
 use crate::fs::{machine, state_dir};
-use crate::model::cause;
+use crate::model::{Checksum, cause};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::fs::{File, OpenOptions, TryLockError};
@@ -70,17 +70,26 @@ pub struct StateWriter {
     buffer: Vec<u8>,
 }
 
-fn link(chain: [u8; 8], payload: &[u8]) -> [u8; 8] {
+fn link(chain: [u8; 8], payload: Checksum) -> [u8; 8] {
+    let mut both = [0; 24];
+    both[..8].copy_from_slice(&chain);
+    both[8..].copy_from_slice(&payload.0);
     let mut next = [0; 8];
-    next.copy_from_slice(&checksum(&[&chain[..], &checksum(payload).0].concat()).0[..8]);
+    next.copy_from_slice(&checksum(&both).0[..8]);
     next
+}
+
+fn write_record(out: &mut impl Write, payload: &[u8], chain: [u8; 8]) -> io::Result<()> {
+    out.write_all(&(payload.len() as u32).to_le_bytes())?;
+    out.write_all(payload)?;
+    out.write_all(&chain)
 }
 
 impl StateWriter {
     pub fn create(path: &Path, format: StateFormat) -> io::Result<Self> {
         let mut out = BufWriter::with_capacity(128 << 10, private().truncate(true).open(path)?);
         out.write_all(&format.header())?;
-        Ok(Self { out, chain: link([0; 8], &format.header()), buffer: Vec::new() })
+        Ok(Self { out, chain: link([0; 8], checksum(&format.header())), buffer: Vec::new() })
     }
 
     pub fn add(&mut self, record: &impl Serialize) -> io::Result<()> {
@@ -91,18 +100,16 @@ impl StateWriter {
 
     /// Adds the record that `reader` has read last.
     pub fn copy(&mut self, reader: &StateReader) -> io::Result<()> {
-        self.buffer.clone_from(&reader.buffer);
-        self.frame()
+        self.chain = link(self.chain, reader.payload_sum);
+        write_record(&mut self.out, &reader.buffer, self.chain)
     }
 
     fn frame(&mut self) -> io::Result<()> {
         if self.buffer.len() > LARGEST_RECORD {
             return Err(io::Error::other("a record is too large for the state file"));
         }
-        self.chain = link(self.chain, &self.buffer);
-        self.out.write_all(&(self.buffer.len() as u32).to_le_bytes())?;
-        self.out.write_all(&self.buffer)?;
-        self.out.write_all(&self.chain)
+        self.chain = link(self.chain, checksum(&self.buffer));
+        write_record(&mut self.out, &self.buffer, self.chain)
     }
 
     /// Marks the file complete, with an empty record.
@@ -193,7 +200,9 @@ pub fn replace(
 pub struct StateReader {
     input: BufReader<File>,
     chain: [u8; 8],
+    /// The record that was read last, and its checksum.
     buffer: Vec<u8>,
+    payload_sum: Checksum,
 }
 
 fn fill(input: &mut impl Read, bytes: &mut [u8]) -> Result<(), StateError> {
@@ -240,16 +249,13 @@ impl StateReader {
         };
         let mut header = [0; 12];
         fill(&mut input, &mut header)?;
+        let (chain, payload_sum) = (link([0; 8], checksum(&header)), checksum(b""));
+        let mut reader = Self { input, chain, buffer: Vec::new(), payload_sum };
         match u16::from_le_bytes([header[10], header[11]]) {
             _ if header[..10] != format.header()[..10] => Err(StateError::Damaged),
-            version if version == format.version => {
-                Ok(Some(Self { input, chain: link([0; 8], &header), buffer: Vec::new() }))
-            }
-            version => {
-                // A later release's first record still has a good checksum; a stray bit's has not.
-                let mut reader = Self { input, chain: link([0; 8], &header), buffer: Vec::new() };
-                reader.advance().and(Err(StateError::Later(version)))
-            }
+            version if version == format.version => Ok(Some(reader)),
+            // A later release's first record still has a good checksum; a stray bit's has not.
+            version => reader.advance().and(Err(StateError::Later(version))),
         }
     }
 
@@ -262,7 +268,8 @@ impl StateReader {
         self.buffer.resize(length.ok_or(StateError::Damaged)?, 0);
         fill(&mut self.input, &mut self.buffer)?;
         fill(&mut self.input, &mut sum)?;
-        self.chain = link(self.chain, &self.buffer);
+        self.payload_sum = checksum(&self.buffer);
+        self.chain = link(self.chain, self.payload_sum);
         if self.chain == sum { Ok(()) } else { Err(StateError::Damaged) }
     }
 

@@ -50,6 +50,15 @@ impl Features {
     pub fn has(self, feature: Self) -> bool {
         self.0 & feature.0 == feature.0
     }
+
+    /// What the summaries of a two-way root are made of.
+    pub fn two_way_fields(self) -> SummaryFields {
+        let facts = SummaryFields::MODE
+            .and(SummaryFields::USER)
+            .and(SummaryFields::GROUP)
+            .and(SummaryFields::HISTORY);
+        if self.has(Self::QUICK_SUMMARIES) { facts.and(SummaryFields::QUICK) } else { facts }
+    }
 }
 
 /// The server's first frame.

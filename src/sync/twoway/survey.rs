@@ -10,16 +10,11 @@ use crate::model::{
     lock,
 };
 use crate::protocol::framed::{
-    DirKey, Features, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey,
-    SurveyItem, declare_focus, in_batches, out_of_turn,
+    DirKey, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey, SurveyItem,
+    declare_focus, in_batches, out_of_turn,
 };
 use std::collections::HashSet;
 use std::sync::{Mutex, OnceLock};
-
-const FIELDS: SummaryFields = SummaryFields::MODE
-    .and(SummaryFields::USER)
-    .and(SummaryFields::GROUP)
-    .and(SummaryFields::HISTORY);
 
 /// Why something that exists is left alone, where the user should know.
 pub enum Skipped {
@@ -194,10 +189,7 @@ pub fn survey(
     side: Side,
     tree: &OnceLock<Mutex<SyncTree>>,
 ) -> Result<SkippedPaths, RuleError> {
-    let fields = match link.features.has(Features::QUICK_SUMMARIES) {
-        true => FIELDS.and(SummaryFields::QUICK),
-        false => FIELDS,
-    };
+    let fields = link.features.two_way_fields();
     let ask = |sender: &mut Sender| {
         declare_focus(sender, root, focus)?;
         sender.send(&Request::Survey(root.0..root.0 + 1))?;
