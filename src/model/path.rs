@@ -17,11 +17,9 @@ pub enum BadPath {
 }
 
 fn check_name(name: &[u8]) -> Result<(), BadPath> {
-    // Names are short, and a plain loop is done before `memchr` has chosen its routine.
-    let has_separator = || name.iter().fold(false, |found, byte| found | matches!(byte, b'/' | 0));
     if name.len() > MAX_PATH {
         Err(BadPath::TooLong)
-    } else if matches!(name, b"" | b"." | b"..") || has_separator() {
+    } else if matches!(name, b"" | b"." | b"..") || memchr::memchr2(b'/', 0, name).is_some() {
         Err(BadPath::Escapes(name.into()))
     } else {
         Ok(())

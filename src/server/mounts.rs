@@ -2,7 +2,7 @@
 
 use crate::apply::ApplyContext;
 use crate::fs::{Cursor, LinkTarget, ResolvedRoot, trusted_target};
-use crate::model::{Entry, Place, RelPath, RootId, Volume, join, lock};
+use crate::model::{Capabilities, Entry, Place, RelPath, RootId, Volume, join, lock};
 use crate::protocol::framed::Finding;
 use crate::sys;
 use std::collections::HashMap;
@@ -47,6 +47,18 @@ impl<'a> VolumeTeller<'a> {
         let told = told.get_mut(&root)?;
         told.has_others |= volume != told.top;
         told.has_others.then(|| Finding::Volume(Place { root, path: path.clone() }, volume))
+    }
+
+    /// The same for a directory that is known to be on the root's mount. It has to be looked at only
+    /// if the root took no trial file.
+    pub fn of_dir_on_root_mount(
+        &self,
+        root: RootId,
+        tree: &ResolvedRoot,
+        path: &RelPath,
+    ) -> Option<Finding> {
+        let is_untried = lock(&self.told).get(&root)?.top.keeps == Capabilities::ASSUMED;
+        is_untried.then(|| self.of_dir(root, tree, path))?
     }
 
     /// For the entries of `dir` that are on another device than it is.

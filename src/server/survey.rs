@@ -17,7 +17,7 @@ use rayon::prelude::*;
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 
 /// The most directories in the outlines of one survey.
@@ -71,6 +71,7 @@ struct Surveyor<'a> {
     /// Mount points beneath roots with `remove`. Only the outlines tell whether to enter them.
     /// A link that is followed waits here too.
     mounts: Mutex<Vec<(RootId, RelPath)>>,
+    has_entered_mounts: AtomicBool,
     out: Mutex<io::Result<Packer<'a, Finding, Reply>>>,
     /// Absent if the client is too old to hear of volumes and partial files.
     volumes: Option<VolumeTeller<'a>>,
@@ -116,6 +117,7 @@ pub fn answer(
         early_entries,
         two_way_fields: features.two_way_fields(),
         mounts,
+        has_entered_mounts: AtomicBool::new(false),
         out,
         volumes,
         links,
@@ -275,6 +277,7 @@ impl Surveyor<'_> {
         loop {
             let Some((root, path)) = lock(&self.mounts).pop() else { return Ok(()) };
             if self.source_has(root, &path) {
+                self.has_entered_mounts.store(true, Relaxed);
                 self.walk(root, &path)?;
             } else {
                 self.offer(root, Listing { path, entries: Err(MOUNT_POINT.into()) });
@@ -349,7 +352,10 @@ impl Surveyor<'_> {
             return;
         }
         if let (Some(volumes), Ok(_)) = (&self.volumes, &entries) {
-            self.tell(volumes.of_dir(root, tree, &path));
+            self.tell(match may_delete_from(tree) && !self.has_entered_mounts.load(Relaxed) {
+                true => volumes.of_dir_on_root_mount(root, tree, &path),
+                false => volumes.of_dir(root, tree, &path),
+            });
         }
         let end =
             (path.len() + 600, Finding::Dir(Place { root, path }, entries.as_ref().err().cloned()));

@@ -1,9 +1,11 @@
 //! The records of a two-way baseline, and of the list of changes that a run has under way.
 
-use super::record_file::StateFormat;
-use crate::content::v1;
+use super::record_file::{StateError, StateFormat, StateReader};
+use crate::content::codec::{Fields, undecodable};
+use crate::content::v1::{self, StateDecoder};
 use crate::model::{Bytes, Digest, Kind, Name, RelPath, Side, State, Version};
 use serde::{Deserialize, Serialize};
+use std::io;
 
 pub const BASELINE: StateFormat = StateFormat { tag: *b"base", version: 1 };
 
@@ -46,7 +48,7 @@ pub struct BaselineHeader {
 }
 
 /// One path. Rows come in the order of the tree, several to a record.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize)]
 pub struct BaselineRow {
     pub depth: u16,
     /// Absent for the root.
@@ -57,6 +59,56 @@ pub struct BaselineRow {
     #[serde(with = "v1")]
     pub there: State,
     pub agreement: Agreement,
+}
+
+impl BaselineRow {
+    /// Each side has its own decoder, since their owners may differ.
+    #[inline]
+    fn read(input: &mut Fields<'_>, [here, there]: &mut [StateDecoder; 2]) -> io::Result<Self> {
+        Ok(Self {
+            depth: input.unsigned()?,
+            name: input.optional_bytes()?.map(Name::new).transpose().map_err(|_| undecodable())?,
+            here: Version {
+                state: here.read(input)?,
+                digest: Digest(input.bytes()?.try_into().map_err(|_| undecodable())?),
+            },
+            there: there.read(input)?,
+            agreement: match input.unsigned::<u32>()? {
+                0 => Agreement::Full,
+                1 => Agreement::Contents,
+                _ => return Err(undecodable()),
+            },
+        })
+    }
+}
+
+/// The rows of one record.
+pub struct BaselineRows<'a> {
+    input: Fields<'a>,
+    left: usize,
+    decoders: [StateDecoder; 2],
+}
+
+impl<'a> BaselineRows<'a> {
+    /// Those of the next record after the header, or nothing at the seal.
+    pub fn next_of(reader: &'a mut StateReader) -> Result<Option<Self>, StateError> {
+        let Some(mut input) = reader.next_encoded()?.map(Fields::new) else { return Ok(None) };
+        let left = input.unsigned().map_err(|_| StateError::Damaged)?;
+        Ok(Some(Self { input, left, decoders: Default::default() }))
+    }
+}
+
+impl Iterator for BaselineRows<'_> {
+    type Item = Result<BaselineRow, StateError>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        self.left = self.left.checked_sub(1)?;
+        Some(BaselineRow::read(&mut self.input, &mut self.decoders).map_err(|_| {
+            self.left = 0;
+            StateError::Damaged
+        }))
+    }
 }
 
 /// How far the sides agreed.

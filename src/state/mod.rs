@@ -18,7 +18,7 @@ pub mod watchers;
 
 pub use baselines::{
     AMENDMENTS, AgreedVersions, Agreement, Amendment, AmendmentRecord, BASELINE, BaselineHeader,
-    BaselineRow, INTENT, IntendedState, Intent,
+    BaselineRow, BaselineRows, INTENT, IntendedState, Intent,
 };
 pub use commands::{FAILED, FailedRecord, OWED, OwedRecord};
 pub use journals::{

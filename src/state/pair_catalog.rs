@@ -18,6 +18,8 @@ use std::time::SystemTime;
 
 const FORMAT: StateFormat = StateFormat { tag: *b"plac", version: 1 };
 const EXTENSION: &str = "place";
+/// That of the log in which a watcher amends the baseline.
+pub const LOG_EXTENSION: &str = "amended";
 pub const FOLDER: &str = "pairs";
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -50,9 +52,10 @@ pub fn baselines() -> impl Iterator<Item = PathBuf> {
     entries.map(|entry| entry.path()).filter(|path| path.extension().is_none())
 }
 
-/// When a baseline was last written, if it exists.
+/// When a baseline was last written or amended, if it exists.
 pub fn written(baseline: &Path) -> Option<SystemTime> {
-    baseline.metadata().and_then(|meta| meta.modified()).ok()
+    let modified = |path: &Path| path.metadata().and_then(|meta| meta.modified()).ok();
+    Some(modified(baseline)?).max(modified(&baseline.with_extension(LOG_EXTENSION)))
 }
 
 /// The baselines whose whereabouts pass `test`, the last written first.
@@ -85,6 +88,21 @@ pub fn set(baseline: &Path, record: PairRecord) -> io::Result<()> {
 pub fn remove(baseline: &Path) -> io::Result<()> {
     lock(&ALL).remove(baseline);
     record_file::remove(&baseline.with_extension(EXTENSION))
+}
+
+#[test]
+fn an_amendment_makes_a_baseline_later() {
+    let dir = tempfile::tempdir().unwrap();
+    let write = |name: &str, seconds| {
+        let time = SystemTime::UNIX_EPOCH + std::time::Duration::from_secs(seconds);
+        std::fs::File::create(dir.path().join(name)).unwrap().set_modified(time).unwrap();
+        Some(time)
+    };
+    let (baseline, amended) = (dir.path().join("pair"), write("pair.amended", 20));
+    assert_eq!(written(&baseline), None);
+    write("pair", 10);
+    assert_eq!(written(&baseline), amended);
+    assert_eq!(write("pair", 30), written(&baseline));
 }
 
 #[test]

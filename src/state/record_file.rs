@@ -275,11 +275,12 @@ impl StateReader {
 
     /// The next record, or nothing at the seal.
     pub fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>, StateError> {
+        self.next_encoded()?.map(codec::decode).transpose().map_err(|_| StateError::Damaged)
+    }
+
+    pub fn next_encoded(&mut self) -> Result<Option<&[u8]>, StateError> {
         self.advance()?;
-        if self.buffer.is_empty() {
-            return Ok(None);
-        }
-        codec::decode(&self.buffer).map(Some).map_err(|_| StateError::Damaged)
+        Ok(Some(&self.buffer[..]).filter(|record| !record.is_empty()))
     }
 }
 

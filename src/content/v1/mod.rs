@@ -11,6 +11,8 @@
 mod job;
 mod layout;
 mod model;
+mod state_decoder;
 
 pub(crate) use layout::own_layout;
 pub use layout::{Layout, V1, deserialize, serialize};
+pub use state_decoder::StateDecoder;

@@ -1,13 +1,13 @@
 //! A pair's files in the state directory: its baseline, its lock, and its list of changes under way.
 
 use super::baseline_file::{read, write};
-use super::excerpts::LOG_EXTENSION;
 use super::tree::{NodeId, SyncTree};
 use crate::content::key_of;
 use crate::fs::state_dir;
 use crate::model::{Bytes, Digest, Location, Side, Time, hex};
+use crate::state::pair_catalog::LOG_EXTENSION;
 use crate::state::{
-    BASELINE, BaselineHeader, BaselineRow, INTENT, Intent, Lock, PairRecord, StateError,
+    BASELINE, BaselineHeader, BaselineRows, INTENT, Intent, Lock, PairRecord, StateError,
     StateReader, pair_catalog, record_file,
 };
 use std::collections::{HashMap, HashSet};
@@ -84,7 +84,7 @@ impl BaselineStore {
         pair_catalog::baselines().filter(is_later).find_map(|path| {
             let mut reader = StateReader::open(&path, BASELINE).ok()??;
             let BaselineHeader { sides: [_, name], .. } = reader.next().ok()??;
-            let top = reader.next::<Vec<BaselineRow>>().ok()??.into_iter().next()?;
+            let top = BaselineRows::next_of(&mut reader).ok()??.next()?.ok()?;
             let theirs = (top.here.state.stamp.identity(), top.there.stamp.identity());
             (theirs == ours).then_some(BaselineDoubt::LaterBaseline(name))
         })
@@ -182,17 +182,17 @@ fn remove(baseline: &Path) -> io::Result<()> {
     pair_catalog::remove(baseline)
 }
 
-/// For each of these contents, the times that they had on the two sides of any pair.
+/// For each of these contents, the times that they had on the two sides of any pair. The logs of
+/// watchers are left out: their copies get the times of the originals.
 pub(super) fn times_of(digests: &HashSet<Digest>) -> HashMap<Digest, Vec<[Time; 2]>> {
     let mut times = HashMap::<_, Vec<_>>::new();
     for path in pair_catalog::baselines() {
         let Ok(Some(mut reader)) = StateReader::open(&path, BASELINE) else { continue };
         let _ = reader.next::<BaselineHeader>();
-        while let Ok(Some(rows)) = reader.next::<Vec<BaselineRow>>() {
-            for BaselineRow { here, there, .. } in
-                rows.into_iter().filter(|row| digests.contains(&row.here.digest))
-            {
-                times.entry(here.digest).or_default().push([here.state.mtime, there.mtime]);
+        while let Ok(Some(rows)) = BaselineRows::next_of(&mut reader) {
+            for row in rows.flatten().filter(|row| digests.contains(&row.here.digest)) {
+                let both = [row.here.state.mtime, row.there.mtime];
+                times.entry(row.here.digest).or_default().push(both);
             }
         }
     }

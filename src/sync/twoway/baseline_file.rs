@@ -7,7 +7,8 @@ use super::excerpts;
 use super::tree::{NodeId, SavedRecord, SyncTree};
 use crate::model::{Name, Side, Version};
 use crate::state::{
-    BASELINE, BaselineHeader, BaselineRow, StateError, StateReader, StateWriter, record_file,
+    BASELINE, BaselineHeader, BaselineRow, BaselineRows, StateError, StateReader, StateWriter,
+    record_file,
 };
 use std::collections::VecDeque;
 use std::io;
@@ -22,9 +23,11 @@ pub fn read(path: &Path) -> Result<SyncTree, StateError> {
     let Some(mut reader) = StateReader::open(path, BASELINE)? else { return Ok(tree) };
     reader.next::<BaselineHeader>()?.ok_or(StateError::Damaged)?;
     let (mut above, mut records, mut last) = (Vec::<NodeId>::new(), Vec::new(), None);
-    while let Some(rows) = reader.next::<Vec<BaselineRow>>()? {
-        let (count, mut first) = (rows.len(), None);
-        for BaselineRow { depth, name, here, there, agreement } in rows {
+    while let Some(rows) = BaselineRows::next_of(&mut reader)? {
+        let (mut count, mut first) = (0, None);
+        for row in rows {
+            let BaselineRow { depth, name, here, there, agreement } = row?;
+            count += 1;
             above.truncate(depth.into());
             let node = match (above.last(), name) {
                 _ if above.len() != usize::from(depth) => return Err(StateError::Damaged),

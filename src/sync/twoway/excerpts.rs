@@ -7,17 +7,16 @@
 use super::tree::{NodeId, SyncTree};
 use crate::job::{Extent, Focus};
 use crate::model::{Name, RelPath, Side, Version};
+use crate::state::pair_catalog::LOG_EXTENSION;
 use crate::state::record_file::{self, RecordPosition};
 use crate::state::{
     AMENDMENTS, AgreedVersions, Amendment, AmendmentRecord, BASELINE, BaselineHeader, BaselineRow,
-    StateError, StateReader, StateWriter,
+    BaselineRows, StateError, StateReader, StateWriter,
 };
 use std::collections::BTreeMap;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-
-pub const LOG_EXTENSION: &str = "amended";
 
 /// A path with NUL for `/`, so that paths sort in the order of a baseline's rows.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -107,12 +106,12 @@ impl BaselineIndex {
         let Some(mut reader) = StateReader::open(path, BASELINE)? else { return Ok(None) };
         reader.next::<BaselineHeader>()?;
         let (mut records, mut last, mut known) = (Vec::new(), None::<RowKey>, 0);
-        while let (position, Some(rows)) = (reader.position()?, reader.next::<Vec<BaselineRow>>()?)
+        while let (position, Some(rows)) = (reader.position()?, BaselineRows::next_of(&mut reader)?)
         {
             records.push((last.clone(), position));
-            known += rows.len();
-            for row in &rows {
-                last.get_or_insert_default().advance(row);
+            for row in rows {
+                last.get_or_insert_default().advance(&row?);
+                known += 1;
             }
         }
         let (path, checksum, amended) = (path.to_owned(), reader.checksum(), BTreeMap::new());
@@ -145,13 +144,13 @@ impl BaselineIndex {
         let (before, position) = self.records[at].clone();
         self.reader.seek(position)?;
         let mut key = before.unwrap_or_default();
-        let rows = self.reader.next::<Vec<BaselineRow>>()?.ok_or(StateError::Damaged)?;
-        let keyed = |row: BaselineRow| {
+        let rows = BaselineRows::next_of(&mut self.reader)?.ok_or(StateError::Damaged)?;
+        let mut keyed = |row: BaselineRow| {
             key.advance(&row);
             let BaselineRow { here, there, agreement, .. } = row;
             (key.clone(), AgreedVersions { here, there, agreement })
         };
-        Ok(rows.into_iter().map(keyed).collect())
+        rows.map(|row| row.map(&mut keyed)).collect()
     }
 
     /// The baseline of the paths in `focus`, which is not whole.
