@@ -104,13 +104,35 @@ fn a_directory_is_not_unlocked_at_the_cost_of_its_setgid_bit() {
     assert_eq!(w.sh("stat -c %a a/t/d"), "2555");
 }
 
+/// Has the next run take `seconds` to load its baseline, whose log becomes a fifo.
+fn slow_baseline(seconds: u32) -> String {
+    format!(
+        "log=$(ls state/here/rdist/pairs/* | head -n 1).amended; mkfifo $log
+        {{ sleep {seconds}; timeout 100 tee $log < /dev/null; }} &"
+    )
+}
+
+#[test]
+fn what_is_scanned_before_the_baseline_has_loaded_is_reconciled() {
+    let w = World::new("for d in same edit gone skip; do put t/$d/e/f; put t/$d/g; done");
+    w.distfile("t <-> a except_pat tmp ;").sh("rdist; sleep 0.1; rdist");
+    w.sh("put a/t/edit/e/f theirs; put t/edit/g ours; rm -r a/t/gone/e; put a/t/new/e/f");
+    w.sh("put a/t/skip/tmp; put a/t/skip/g beside");
+    w.sh(&format!("{} rdist; rm a/t/skip/tmp", slow_baseline(1)));
+    let expected = "edit/ edit/e/ edit/e/f=theirs edit/g=ours gone/ gone/g=x new/ new/e/ new/e/f=x \
+        same/ same/e/ same/e/f=x same/g=x skip/ skip/e/ skip/e/f=x skip/g=beside";
+    assert_eq!([w.tree("t"), w.tree("a/t")], [expected; 2]);
+}
+
 #[test]
 fn two_large_sides_in_one_process_do_not_wait_for_each_other() {
-    // More entries than a server lists before it has the outlines.
+    // No summary stands for a directory with an excepted name, and there are more entries in those
+    // than a server keeps until it has the outlines.
     let w = World::new(
-        "for d in $(seq 110); do mkdir -p t/$d/e; (cd t/$d/e; touch $(seq 500)); done; cp -a t u",
+        "for d in $(seq 110); do mkdir -p t/$d/e; (cd t/$d/e; touch skip $(seq 500)); done; cp -a t u",
     );
-    w.distfile("t <-> localhost install ~/../u ;");
-    w.sh("timeout 100 rdist; put t/110/e/500 new; put u/1/e/1 other; timeout 100 rdist");
+    w.distfile("t <-> localhost install ~/../u ; except_pat skip ;");
+    w.sh("timeout 100 rdist; put t/110/e/500 new; put u/1/e/1 other");
+    w.sh(&format!("{} timeout 100 rdist", slow_baseline(4)));
     assert_eq!([w.read("u/110/e/500"), w.read("t/1/e/1")], ["new", "other"]);
 }
