@@ -81,6 +81,10 @@ impl BarrierTicket {
         self.wait(|state| state.abort_reason.is_some() || self.have_all_come(state))
     }
 
+    pub fn postpone(self) {
+        lock(&self.barrier.state).abort_reason.get_or_insert(AbortReason::Postponement);
+    }
+
     /// Ends this host's round, and waits until all have ended theirs or left.
     pub fn gather(&mut self) {
         self.end_round(true);

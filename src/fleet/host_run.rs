@@ -90,6 +90,10 @@ impl Voter for BarrierMember<'_> {
         self.ticket.vote(ready)
     }
 
+    fn postpone(self: Box<Self>) {
+        self.ticket.postpone();
+    }
+
     fn resume(self: Box<Self>) {
         let Self { ticket, slot, .. } = *self;
         drop(ticket);

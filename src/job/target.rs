@@ -93,6 +93,11 @@ impl Target {
         self.narrowing.as_ref().map(|part| &part.focus).filter(|focus| !focus.is_whole())
     }
 
+    /// The files that a watcher knows are being written.
+    pub fn unsettled(&self) -> &[RelPath] {
+        self.narrowing.as_ref().map_or(&[], |part| &part.unsettled)
+    }
+
     /// `source` is `written` with its `~` expanded.
     pub fn new(
         written: Bytes,

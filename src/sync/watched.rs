@@ -20,6 +20,8 @@ pub enum Coverage {
 pub struct Remainder {
     /// The run has stopped short, since it cannot decide without looking at these paths too.
     pub wider: RuleFocus,
+    /// It has stopped short because the run of an atomic rule on another host has.
+    pub is_postponed: bool,
     /// Where deletions were held.
     pub held: RuleFocus,
     /// How many files have failed only because their sources have changed again since the scan.
@@ -44,6 +46,10 @@ impl WatchedRun<'_> {
     /// Asks for a run that has all of `path` in focus or, without a target, all of the rule.
     pub fn widen(&self, part: Option<&Narrowing>, path: &RelPath) {
         add(&mut lock(&self.remainder).wider, part, path);
+    }
+
+    pub fn postpone(&self) {
+        lock(&self.remainder).is_postponed = true;
     }
 
     pub fn note_outdated(&self) {

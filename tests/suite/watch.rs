@@ -172,6 +172,18 @@ fn an_atomic_rule_waits_for_all_its_hosts_and_the_others_do_not() {
 }
 
 #[test]
+fn an_atomic_rule_does_not_fail_because_one_host_needs_more_than_the_burst() {
+    let w = World::new("put t/d/f; put t/d/g");
+    w.distfile("t -> ( a b ) install -oatomic,journal ; cmdspecial \"echo ran >> ~/log\" ;");
+    let watcher = Watching::start(&w, "");
+    watcher.in_step("a b");
+    w.sh("rm -r b/t/d a/log b/log; put t/d/f new");
+    watcher.until_same("t", "a/t").until_same("t", "b/t").in_step("a b");
+    assert_eq!(watcher.stop(), "");
+    assert_eq!(w.sh("cat a/log b/log"), "ran ran");
+}
+
+#[test]
 fn sighup_reads_the_distfile_again_and_keeps_the_rules_if_it_is_wrong() {
     let w = World::new("put t/f; put u/f");
     w.distfile("t -> ( a c )");

@@ -313,7 +313,7 @@ impl Worker {
             let remainder =
                 self.run_task(task, (host, connection), (&settings, &mut slot), occasion, &log)?;
             result.held.add(number, &remainder.held);
-            if !remainder.wider.is_empty() {
+            if !remainder.wider.is_empty() || remainder.is_postponed {
                 result.again.add(number, &focus);
                 result.again.add(number, &remainder.wider);
             } else if log.counters.errors() > before || is_unwatched {

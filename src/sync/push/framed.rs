@@ -1,5 +1,8 @@
 //! A push to our own server. Each phase is one exchange, however many files it concerns.
 
+mod atomic;
+
+use self::atomic::Decision;
 use super::compare::Contents;
 use super::context::PushContext;
 use super::diffs::show_diffs;
@@ -16,7 +19,7 @@ use crate::content::SummaryFields;
 use crate::fs::MOUNT_POINT;
 use crate::job::{Filter, Scope};
 use crate::job::{Flag, Notice, Options, Root, Timing};
-use crate::model::{ChangeId, Found, Listing, Outcome, Place, Privileges, Role, RootId, cause};
+use crate::model::{ChangeId, Found, Listing, Outcome, Place, Privileges, Role, RootId};
 use crate::model::{Name, RelPath, Side, base_name, lookalikes};
 use crate::protocol::framed::{
     Features, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey, SurveyItem,
@@ -40,12 +43,6 @@ pub struct FramedPush<'a> {
     watch: Option<FailureWatch>,
     /// The names of the files of which the host has a part.
     partials: HashSet<NameKey>,
-}
-
-/// What is left on a host of a rule that was given up.
-enum RollbackResult {
-    Nothing,
-    SomeChanges,
 }
 
 /// Which of a directory's facts its summary covers: those that would make an entry out of date.
@@ -228,69 +225,6 @@ impl<'a> FramedPush<'a> {
     ) -> Result<(), RuleError> {
         self.transfer(context, plan, |transfer| transfer.request(&request))
     }
-
-    /// Commits an atomic rule if all its hosts do. There are three votes: when all is prepared, when
-    /// the hosts that can take a commit back have made it, and when those that cannot have.
-    fn commit_together(
-        &mut self,
-        context: &PushContext<'_>,
-        plan: &Plan,
-        voter: &mut dyn Voter,
-    ) -> Result<(), RuleError> {
-        let (status, revocable) = (self.push.status, self.link.features.has(Features::RUNS));
-        let lost = |error| match error {
-            RuleError::Broken(error) => {
-                let what = "it may have only some of the new files until the next run";
-                let why = cause(&error);
-                io::Error::other(format!("lost after the commit point ({why}): {what}")).into()
-            }
-            refused => refused,
-        };
-        let requests = match revocable {
-            true => [Some(Request::Prepare), Some(Request::CommitRevocably), None],
-            false => [Some(Request::Prepare), None, Some(Request::Commit)],
-        };
-        for request in requests {
-            let is_final = request == Some(Request::Commit);
-            match request.filter(|_| status.is_sound()) {
-                Some(Request::Prepare) => self.request(context, plan, Request::Prepare)?,
-                Some(commit) => self.request(context, plan, commit).map_err(lost)?,
-                None => {}
-            }
-            let ready = status.is_sound();
-            if let Err(abort_reason) = voter.vote(ready) {
-                let culprit = if ready { abort_reason.to_string() } else { "here".into() };
-                let state = match self.take_back()? {
-                    _ if is_final => "not put back, as the rdistd of release 7.0 cannot",
-                    RollbackResult::Nothing => "left unchanged",
-                    RollbackResult::SomeChanges => "put back only in part",
-                };
-                return Err(RuleError::Refused(format!(
-                    "{state}, since the atomic rule failed {culprit}"
-                )));
-            }
-        }
-        if revocable { self.request(context, plan, Request::Confirm).map_err(lost) } else { Ok(()) }
-    }
-
-    /// Ends the rule without its commands, and without what it has not confirmed.
-    fn take_back(&mut self) -> Result<RollbackResult, RuleError> {
-        let (mut remains, push) = (RollbackResult::Nothing, self.push);
-        self.link.exchange(
-            |sender| sender.send(&Request::Abort),
-            |reply, _| {
-                let Reply::Notices(notices) = reply else { return Err(out_of_turn()) };
-                for notice in notices {
-                    if matches!(notice, Notice::FailureOn(..)) {
-                        remains = RollbackResult::SomeChanges;
-                    }
-                    push.log.pass_on(&notice);
-                }
-                Ok(())
-            },
-        )?;
-        Ok(remains)
-    }
 }
 
 impl<'a> PushSession<'a> for FramedPush<'a> {
@@ -467,8 +401,10 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
         voter: Option<Box<dyn Voter + '_>>,
     ) -> Result<(), RuleError> {
         if let Some(mut voter) = voter {
-            self.commit_together(context, plan, &mut *voter)?;
-            voter.resume();
+            match self.commit_together(context, plan, &mut *voter)? {
+                Decision::Committed => voter.resume(),
+                Decision::Postponed => return Ok(()),
+            }
         }
         // Without commands or a journal, nothing is left that is worth a round trip.
         if !self.push.job.hooks.is_empty() || self.push.job.any(Flag::Journal) {

@@ -176,6 +176,9 @@ impl<'a> Push<'a> {
                 let pass = &mut PassPlan { plan: &mut plan, first_step, first_removal };
                 check_focus(watched, &context, pass);
                 if watched.is_too_narrow() {
+                    if let Some(voter) = voter {
+                        voter.postpone();
+                    }
                     return session.abort();
                 }
                 if let Err(stop) = hold_deletions(watched, &context, pass, &deletions.forced) {

@@ -163,9 +163,8 @@ impl SharedScans {
         sharing: LayerSharing,
         cancel: &Cancel,
     ) -> SourceLayer {
-        let unsettled = target.narrowing.as_ref().map_or(&[][..], |part| &part.unsettled);
         let gitignore = (root.options.has(Flag::GitIgnore))
-            .then(|| self.work_trees.rules_for(&root.source).while_writing(unsettled));
+            .then(|| self.work_trees.rules_for(&root.source).while_writing(target.unsettled()));
         let (root, narrowing) = (ResolvedRoot::source(root, cancel), target.narrowing.clone());
         SourceLayer { root, sharing, gitignore, filter: None, narrowing }
     }

@@ -35,12 +35,17 @@ pub enum AbortReason {
     Host(String),
     #[error("on an interruption")]
     Interruption,
+    /// A watcher has to look at more paths for one host, and then runs the rule again on all.
+    #[error("until the next round")]
+    Postponement,
 }
 
 /// One host's part in the votes of an atomic rule. Dropping it before the last counts as a no.
 pub trait Voter {
     /// Says whether this host is ready, and returns once all hosts of the rule are, or one is not.
     fn vote(&mut self, ready: bool) -> Result<(), AbortReason>;
+    /// Leaves before the first vote, and tells the other hosts that this is no failure.
+    fn postpone(self: Box<Self>);
     /// The votes are over. Returns when it is this host's turn to run its commands.
     fn resume(self: Box<Self>);
 }

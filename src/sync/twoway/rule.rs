@@ -182,7 +182,7 @@ impl RuleRun<'_> {
         let own = self.watched.and_then(|_| self.job.targets.iter().find(is_own));
         let narrowing = own.and_then(|target| target.narrowing.as_deref());
         let watch = self.watched.map(|pairs| PairWatch { pairs, narrowing });
-        let unsettled = narrowing.map_or(&[][..], |part| &part.unsettled);
+        let unsettled = own.map_or(&[][..], Target::unsettled);
         let focus = watch.and_then(|watch| watch.focus());
         let privileges = servers.links.each_ref().map(|link| link.greeting.privileges.clone());
         Pair {
