@@ -54,3 +54,21 @@ fn the_kernel_copies_deltas_local_files_and_journals() {
     assert_eq!(copied("rdist -oinplace,journal -c t a"), 40_000_004);
     w.sh("rdist --undo -c t a; cmp old/f a/t/f");
 }
+
+#[test]
+#[cfg(not(feature = "posix"))]
+#[ignore = "needs root and mkfs.xfs: tests/run"]
+fn copies_share_their_blocks_where_the_file_system_can() {
+    let w = World::new(":");
+    w.mount_by("a", "truncate -s 320M $image; mkfs.xfs -q $image; mount -o loop $image $dir");
+    w.sh("mkdir t; noise 20000000 > t/f; rdist -c t a");
+    let free_mib = || w.sh("sync -f a; df -m --output=avail a | tail -n 1").trim().parse::<u32>();
+    let before = free_mib().unwrap();
+    w.sh("printf edit | dd of=t/f bs=1 seek=9000000 conv=notrunc status=none");
+    w.sh("rdist -osavetargets -c t a; cmp t/f a/t/f");
+    w.sh("rdist -c a/t localhost:$TOP/a/pushed; rdist -otwoway -c a/t localhost:$TOP/a/both");
+    w.assert_same("a/t", "a/pushed");
+    w.assert_same("a/t", "a/both");
+    let after = free_mib().unwrap();
+    assert!(before < after + 10, "five more copies of 19 MiB took from {before} MiB to {after}");
+}
