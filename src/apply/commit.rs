@@ -181,8 +181,15 @@ impl Staged {
                         if self.in_place.is_none()
                             && cursor.parent(&self.at.anchored).is_ok_and(is_mounted) =>
                     {
-                        let mend = "a file is mounted on it, which -oinplace updates";
-                        Err(Outcome::Failed(format!("{why}; {mend}").into()))
+                        let mend = match self.at.tree.options().has(Flag::InPlace) {
+                            true => {
+                                "and -oinplace writes only into a file that has no other name in the destination"
+                            }
+                            false => "which -oinplace updates",
+                        };
+                        Err(Outcome::Failed(
+                            format!("{why}; a file is mounted on it, {mend}").into(),
+                        ))
                     }
                     other => other,
                 };

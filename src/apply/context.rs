@@ -94,11 +94,8 @@ impl ApplyContext {
     /// Whether `found`, which is at `at`, can be written without changing another path of the rule's
     /// destinations.
     pub fn may_overwrite(&self, at: &ResolvedPath, found: &Stat) -> io::Result<bool> {
-        let has_other_name = || {
-            let heartbeat = &self.access.heartbeat;
-            lock(&self.hard_links).has_other_name(&self.trees(), &at.anchored, found, heartbeat)
-        };
-        Ok(found.file_type().is_file() && (found.links() == 1 || !has_other_name()?))
+        let is_shared = || lock(&self.hard_links).may_have_other_name(&self.trees(), at, found);
+        Ok(found.file_type().is_file() && (found.links() == 1 || !is_shared()?))
     }
 
     pub fn cursor(&self) -> Cursor {

@@ -4,6 +4,7 @@
 //! that was cut short. The journal counts as undone only once all of it is restored and the rule's
 //! commands have run: until then the next `--undo` comes back to it, and goes no further.
 
+use super::commit::version;
 use super::context::ApplyContext;
 use super::file_writer::stage_copy;
 use super::flush;
@@ -11,18 +12,21 @@ use super::history::{self, StoredJournal};
 use super::readonly_dirs::relock_abandoned;
 use super::rename::respell;
 use super::stage::{Staged, StagedOp};
-use crate::fs::{AnchoredPath, Cursor, FileReader, ResolvedPath, mount_holding, step, temp};
+use crate::fs::{
+    AnchoredPath, Cursor, FileReader, ResolvedPath, mount_holding, step, temp, xattrs,
+};
 use crate::hooks::{HookRunner, NoticeSink};
 use crate::job::{ChangeEffect, ChangedPath, Notice, UndoProgress};
 use crate::model::{
-    Bytes, ChangeId, Displaced, Expect, Meta, Name, Outcome, RelPath, Version, annotate, cause,
-    join,
+    Bytes, ChangeId, Displaced, Expect, Meta, Name, Outcome, RelPath, Version, annotate, base_name,
+    cause, join,
 };
 use crate::state::{
     JournalEntry, JournalStore, KeptFile, Manifest, ManifestRecord, Transition, journals,
 };
 use crate::sys::{self, CWD};
 use std::collections::{HashMap, HashSet};
+use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -308,13 +312,10 @@ impl Undoing<'_> {
         if let Some(first) = self.restored.get(&slot.number) {
             return staged.create_hard_link(cursor, first);
         }
-        let open = |path: &Bytes| FileReader::at(CWD, path, &staged.at.tree.heartbeat);
-        let is_unchanged = |link: &Bytes| {
-            open(link).and_then(|it| it.digest()).is_ok_and(|it| it == before.digest)
-        };
-        let link = Some(slot.link_in(self.run)).filter(is_unchanged);
+        let link = Some(slot.link_in(self.run)).filter(|link| is_still(link, before, &staged.at));
         let path = link.unwrap_or_else(|| slot.path_in(self.run));
-        let kept = open(&path).map_err(|error| annotate(error, "the kept copy"))?;
+        let kept = FileReader::at(CWD, &path, &staged.at.tree.heartbeat)
+            .map_err(|error| annotate(error, "the kept copy"))?;
         let is_the_inode =
             sys::lstat(CWD, &path)?.is_some_and(|stat| stat.inode() == before.state.stamp.inode);
         let digest = match is_the_inode && staged.create_alias(cursor, CWD, &path).is_ok() {
@@ -333,6 +334,17 @@ impl Undoing<'_> {
         }
         flush::flush(self.context, staged.temp_path().as_slice())
     }
+}
+
+/// Whether the file that a journal has kept at `link` is still the version that was displaced from `at`.
+fn is_still(link: &Bytes, before: &Version, at: &ResolvedPath) -> bool {
+    let Some(Ok(journal)) = link.as_path().parent().map(File::open) else { return false };
+    let (dir, name) = (journal.as_fd(), base_name(link));
+    let Ok(Some(mut now)) = version(dir, name, &at.tree, None) else { return false };
+    // The journal has these even if the rule does not carry them.
+    now.state.attrs.xattrs = xattrs::read(dir, name, at.tree.options()).ok();
+    now.same_contents(before)
+        && (now.state.attrs, now.state.mtime) == (before.state.attrs.clone(), before.state.mtime)
 }
 
 fn is_regular_file(at: &ResolvedPath) -> bool {

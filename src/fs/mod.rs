@@ -45,4 +45,4 @@ pub use root::{
     Access, AnchoredPath, Confinement, FollowedLinks, ResolvedPath, ResolvedRoot, RootError,
     WritePolicy, expand_tilde,
 };
-pub use scan::{Labels, Mounts, Scan, StaleTemps, Visitor};
+pub use scan::{Labels, Mounts, Scan, StaleTemps, Visitor, is_our_own};

@@ -378,7 +378,7 @@ fn each_of(
 }
 
 /// Whether it is the state directory, or the cache of copied servers. No tree includes those.
-fn is_our_own(dir: BorrowedFd<'_>, name: &[u8]) -> bool {
+pub fn is_our_own(dir: BorrowedFd<'_>, name: &[u8]) -> bool {
     let identity = |dir, name: &[u8]| Some(sys::lstat(dir, name).ok()??.identity());
     let is_it = |own: PathBuf| {
         identity(dir, name).is_some_and(|found| Some(found) == identity(CWD, &Bytes::from(own)))

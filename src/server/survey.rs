@@ -1,5 +1,8 @@
 //! Scans a rule's roots, and lists the directories that differ from the client's outline.
 
+mod early;
+
+use self::early::EarlyDirs;
 use super::mounts::{VolumeTeller, follow_link, shared_dirs};
 use crate::apply::ApplyContext;
 use crate::content::{NameKey, Summary, SummaryFields, summarise};
@@ -13,11 +16,10 @@ use crate::protocol::framed::{
     DirKey, Features, Finding, Outline, Packer, Receiver, Reply, Request, Sender,
 };
 use crate::protocol::lost;
-use rayon::prelude::*;
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 
 /// The most directories in the outlines of one survey.
@@ -47,25 +49,12 @@ pub fn misplaced() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "the client sent a request out of turn")
 }
 
-/// The most entries of two-way roots that wait for the outlines.
-const MOST_EARLY: usize = 50_000;
-
-enum EarlyDir {
-    Listed(Listing),
-    /// Most directories of a two-way root are as the baseline has them, and listings take much
-    /// memory. One that turns out to differ is read again.
-    Summarised(RelPath, Option<Summary>),
-}
-
 struct Surveyor<'a> {
     context: &'a ApplyContext,
     /// For the roots of which only a part is asked about.
     focus: HashMap<RootId, Focus>,
     outlines: OnceLock<Outlines>,
-    /// The directories that were scanned before the outlines came.
-    early: Mutex<Vec<(RootId, EarlyDir)>>,
-    /// How many entries of two-way roots have been found that no summary can stand for.
-    early_entries: AtomicUsize,
+    early: EarlyDirs,
     /// What a two-way client of this release will ask for.
     two_way_fields: SummaryFields,
     /// Mount points beneath roots with `remove`. Only the outlines tell whether to enter them.
@@ -107,14 +96,13 @@ pub fn answer(
         .map(|root| Ok((RootId(root), context.tree(RootId(root))?)))
         .collect::<io::Result<Vec<_>>>()?;
     let out = Mutex::new(Ok(Packer::new(sender, Reply::Findings, None)));
-    let (outlines, early, early_entries, mounts, links) = Default::default();
+    let (outlines, early, mounts, links) = Default::default();
     let volumes = features.has(Features::HOSTS).then(|| VolumeTeller::new(context));
     let surveyor = Surveyor {
         context,
         focus,
         outlines,
         early,
-        early_entries,
         two_way_fields: features.two_way_fields(),
         mounts,
         has_entered_mounts: AtomicBool::new(false),
@@ -162,45 +150,6 @@ impl Surveyor<'_> {
                 _ => return Err(misplaced()),
             };
             outlines.into_iter().try_for_each(|outline| all.add(outline))?;
-        }
-    }
-
-    fn offer_early(&self) {
-        let early = std::mem::take(&mut *lock(&self.early));
-        early.into_par_iter().for_each(|(root, dir)| match dir {
-            EarlyDir::Listed(listing) => self.offer(root, listing),
-            EarlyDir::Summarised(path, summary) => self.offer_again(root, &path, summary),
-        });
-    }
-
-    fn keep_early(&self, root: RootId, tree: &ResolvedRoot, listing: Listing) {
-        let dir = match &listing.entries {
-            Ok(entries) if tree.options().has(Flag::TwoWay) => {
-                let summary = summarise(entries, self.two_way_fields);
-                let has_room = || self.early_entries.fetch_add(entries.len(), Relaxed) < MOST_EARLY;
-                if summary.is_none() && has_room() {
-                    EarlyDir::Listed(listing)
-                } else {
-                    self.tell_mount_points(root, tree, &listing.path, entries);
-                    EarlyDir::Summarised(listing.path, summary)
-                }
-            }
-            _ => EarlyDir::Listed(listing),
-        };
-        lock(&self.early).push((root, dir));
-    }
-
-    /// Reads the directory again, unless the outline has the summary that it had.
-    fn offer_again(&self, root: RootId, path: &RelPath, summary: Option<Summary>) {
-        let (Some((fields, dirs)), Ok(tree)) = (self.outline(root), self.context.tree(root)) else {
-            return;
-        };
-        let theirs = dirs.get(&DirKey::of(path)).copied().flatten();
-        if *fields != self.two_way_fields || summary.is_none() || summary != theirs {
-            let scan = self.scan_of(&tree).within(self.focus.get(&root));
-            for listing in scan.collect(path, |_| false) {
-                self.offer(root, listing);
-            }
         }
     }
 
@@ -267,7 +216,7 @@ impl Surveyor<'_> {
     fn walk(&self, root: RootId, dir: &RelPath) -> io::Result<()> {
         let tree = &self.context.tree(root)?;
         let scan = self.scan_of(tree).within(self.focus.get(&root));
-        scan.walk(dir, &RootVisitor { surveyor: self, root, tree });
+        scan.walk(dir, &RootVisitor { surveyor: self, root, tree, done: &[] });
         Ok(())
     }
 
@@ -313,7 +262,7 @@ impl Surveyor<'_> {
             let encoded_len =
                 top.as_ref().and_then(Found::state).map_or(600, |state| state.max_encoded_len());
             self.send([(encoded_len, Finding::Top(*root, top))]);
-            let visitor = RootVisitor { surveyor: self, root: *root, tree };
+            let visitor = RootVisitor { surveyor: self, root: *root, tree, done: &[] };
             let is_foreign =
                 || self.outlines.get().is_some() && !self.source_has(*root, &RelPath::ROOT);
             if is_dir
@@ -378,14 +327,17 @@ struct RootVisitor<'a, 'b> {
     surveyor: &'a Surveyor<'b>,
     root: RootId,
     tree: &'a ResolvedRoot,
+    /// The directories that another walk has entered, sorted.
+    done: &'a [RelPath],
 }
 
 impl Visitor for RootVisitor<'_, '_> {
     fn enter(&self, path: &RelPath) -> bool {
         let Some(outlines) = self.surveyor.outlines.get() else { return true };
-        outlines.roots.get(&self.root).is_some_and(|(_, dirs)| {
-            wants_everything(self.tree) || dirs.contains_key(&DirKey::of(path))
-        })
+        self.done.binary_search(path).is_err()
+            && outlines.roots.get(&self.root).is_some_and(|(_, dirs)| {
+                wants_everything(self.tree) || dirs.contains_key(&DirKey::of(path))
+            })
     }
 
     fn found_partial(&self, target: NameKey) {
@@ -393,7 +345,7 @@ impl Visitor for RootVisitor<'_, '_> {
     }
 
     fn visit(&self, mut listing: Listing) {
-        let Self { surveyor, root, tree } = *self;
+        let Self { surveyor, root, tree, .. } = *self;
         if tree.options().has(Flag::KeepDirLinks) {
             for entry in listing.entries.iter_mut().flatten() {
                 let path = listing.path.child(&entry.name);

@@ -37,8 +37,8 @@ impl KeptFile {
         journal.join(self.number.to_string()).into()
     }
 
-    /// Where the old inode is too, if it has other names. An undo links to it again, as long as it
-    /// has the contents of the copy.
+    /// Where the old inode is too, if it has other names. An undo links to it again, as long as its
+    /// contents and attributes are unchanged.
     pub fn link_in(self, journal: &Path) -> Bytes {
         journal.join(format!("{}.{LINK_EXTENSION}", self.number)).into()
     }

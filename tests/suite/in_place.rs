@@ -87,6 +87,56 @@ fn a_name_that_the_run_passes_over_is_not_written_through() {
 }
 
 #[test]
+fn an_undo_does_not_write_through_a_name_that_was_linked_since() {
+    let w = World::new("put t/f new 2000; put a/t/f old");
+    w.distfile("t -> a install -oinplace,journal ; except t/g ;");
+    w.sh("rdist; ln a/t/f a/t/g; rdist --undo");
+    assert_eq!(w.tree("a/t"), "f=old g=new");
+}
+
+#[test]
+fn a_journal_within_the_destination_holds_no_name_that_counts() {
+    let w = World::new("put t/f new 2000; put t/g old; put a/f old; ln a/f a/g; ln a/f outside");
+    w.distfile("t -> a install -oinplace,journal ~ ;");
+    let run = "rdist -p \"XDG_STATE_HOME=$TOP/a/state $(command -v rdistd)\"";
+    w.sh(&format!("{run}; put t/g later 3000; {run}; ls a/state/rdist/journal/*/*/*.link"));
+    assert_eq!(w.sh("cat a/f a/g outside"), "new later later");
+}
+
+#[test]
+#[ignore = "needs root: tests/run"]
+fn a_name_in_a_closed_directory_is_not_written_through() {
+    let w = World::unprivileged("put t/f new 2000; put a/t/f old");
+    w.as_root("mkdir -m 700 a/t/closed; ln a/t/f a/t/closed/g");
+    w.sh("rdist -oinplace -c t a");
+    assert_eq!([w.read("a/t/f"), w.read("a/t/closed/g")], ["new", "old"]);
+}
+
+#[test]
+#[ignore = "needs root: tests/run"]
+fn names_are_parted_on_an_overlay_of_two_file_systems() {
+    let w = World::new("put t/d/f new 2000; put t/e/g old; mkdir low");
+    w.mount("up", "size=9m");
+    w.mount_by(
+        "a/t",
+        "mkdir up/u up/w; mount -t overlay -o lowerdir=low,upperdir=up/u,workdir=up/w none $dir",
+    );
+    w.sh("put a/t/d/f old; mkdir a/t/e; ln a/t/d/f a/t/e/g; rdist -oinplace -c t a");
+    assert_eq!(w.tree("a/t"), "d/ d/f=new e/ e/g=old");
+}
+
+#[test]
+#[ignore = "needs strace: tests/run"]
+fn one_search_serves_all_linked_files() {
+    let w = World::new(
+        "for n in $(seq 20); do put t/$n new 2000; put t/$n.b new 2000; put a/t/$n; ln a/t/$n a/t/$n.b; done",
+    );
+    w.distfile("t -> a install -oinplace,journal ; except t/own ;");
+    w.sh("put a/t/own/witness; strace -f -o trace -e trace=%file rdist");
+    assert_eq!(w.read("trace").matches("\"witness\"").count(), 1);
+}
+
+#[test]
 fn a_link_that_was_parted_comes_back_with_an_undo() {
     let w = World::new("put t/f new 2000; put a/t/f old; ln a/t/f a/t/g");
     w.distfile("t -> a install -oinplace,journal ;")

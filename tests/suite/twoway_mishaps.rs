@@ -125,6 +125,19 @@ fn what_is_scanned_before_the_baseline_has_loaded_is_reconciled() {
 }
 
 #[test]
+fn a_directory_that_is_renamed_while_the_baseline_loads_is_not_deleted() {
+    for edited in ["p/f", "p/old/f"] {
+        let w = World::new("put t/p/f; put t/p/old/f; put t/p/old/g");
+        w.distfile("t <-> a").sh(&format!("rdist; sleep 0.1; rdist; put a/t/{edited} edited"));
+        let rename = "{ sleep 1; mv a/t/p/old a/t/p/new; } &";
+        w.sh(&format!("{rename} {} rdist", slow_baseline(2)));
+        assert!(w.has("t/p/old/g") || w.has("t/p/new/g"), "{edited}");
+        w.sh("rdist");
+        assert_eq!(w.tree("t"), w.tree("a/t"));
+    }
+}
+
+#[test]
 fn two_large_sides_in_one_process_do_not_wait_for_each_other() {
     // No summary stands for a directory with an excepted name, and there are more entries in those
     // than a server keeps until it has the outlines.

@@ -64,6 +64,15 @@ fn a_write_through_another_name_does_not_reach_the_journal() {
 }
 
 #[test]
+fn attributes_that_were_set_through_another_name_do_not_come_back() {
+    for change in ["chmod 666", "touch -d @9"] {
+        let w = World::new("put f new; put a/f old 5; chmod 600 a/f; ln a/f other");
+        w.sh(&format!("rdist -ojournal -c f a; {change} other; rdist --undo -c f a"));
+        assert_eq!(w.sh("stat -c '%a %Y' a/f"), "600 5", "{change}");
+    }
+}
+
+#[test]
 fn a_link_to_an_unchanged_name_comes_back() {
     let w = World::new("put f new; put a/f old 5; ln a/f other; rdist -ojournal -c f a");
     w.sh("rdist --undo -c f a; test a/f -ef other");
