@@ -14,7 +14,7 @@ use crate::sync::push::{
     AbortReason, LazySources, PreviewedDirs, Push, RuleStatus, SentVersions, SharedScans, Voter,
     run_stamp_rule,
 };
-use crate::sync::twoway::{HeadStart, RuleRun, SharedRuleState, Turns, WatchedPairs};
+use crate::sync::twoway::{HeadStart, LateEdits, RuleRun, SharedRuleState, Turns, WatchedPairs};
 use crate::transport::{Connection, Disconnect, Peer, StartError};
 use std::sync::Arc;
 
@@ -433,6 +433,7 @@ fn two_way<'a>(
         shared: &rule.shared,
         prompting: *prompting,
         preview: *preview,
+        late_edits: if settings.waves.is_some() { LateEdits::Refused } else { LateEdits::Sent },
         watched: None,
     }
 }

@@ -104,6 +104,20 @@ fn a_directory_is_not_unlocked_at_the_cost_of_its_setgid_bit() {
     assert_eq!(w.sh("stat -c %a a/t/d"), "2555");
 }
 
+#[test]
+fn an_edit_during_the_first_wave_does_not_reach_the_later_ones() {
+    let w = World::new("put t/f good; put t/g; put a/t/from-a; put b/t/from-b; touch a/canary");
+    let edit = "if rm canary 2> /dev/null; then echo bad > $TOP/t/f; fi";
+    w.distfile(&format!("t <-> ( a b c ) cmdspecial \"{edit}\" ;"));
+    w.run("rdist --waves 1").exits(1).complains("it changed during the run");
+    assert_eq!(w.tree("a/t"), "f=good from-a=x g=x");
+    assert_eq!([w.tree("b/t"), w.tree("c/t")], ["from-a=x from-b=x g=x"; 2]);
+    w.run("rdist --waves 1").exits(0);
+    for host in ["a/t", "b/t", "c/t"] {
+        assert_eq!(w.tree(host), "f=bad from-a=x from-b=x g=x");
+    }
+}
+
 /// Has the next run take `seconds` to load its baseline, whose log becomes a fifo.
 fn slow_baseline(seconds: u32) -> String {
     format!(

@@ -184,6 +184,18 @@ fn an_atomic_rule_does_not_fail_because_one_host_needs_more_than_the_burst() {
 }
 
 #[test]
+fn an_atomic_rule_keeps_its_place_behind_a_rule_that_needs_more_than_the_burst() {
+    let w = World::new("put t/f; ln t/f t/twin; put u/f; put v/f");
+    w.distfile("t -> b\nu -> ( a b ) install -oatomic ;\nv -> a cmdspecial \"cat u/f >> seen\" ;");
+    let watcher = Watching::start(&w, "");
+    watcher.in_step("a b");
+    w.sh("for d in t u v; do echo new > $d/f; done");
+    watcher.until_same("t", "b/t").until_same("v", "a/v").in_step("a b");
+    assert_eq!(watcher.stop(), "");
+    assert_eq!(w.sh("cat a/seen"), "x new");
+}
+
+#[test]
 fn sighup_reads_the_distfile_again_and_keeps_the_rules_if_it_is_wrong() {
     let w = World::new("put t/f; put u/f");
     w.distfile("t -> ( a c )");

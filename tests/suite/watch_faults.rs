@@ -326,6 +326,32 @@ fn a_busy_file_does_not_hold_back_later_waves() {
 }
 
 #[test]
+fn a_canary_that_lacks_a_source_stops_the_later_waves() {
+    let w = World::new("put base/f; put own/a/g");
+    w.distfile("( base own/%h ) -> ( a b ) install -olayers t ;");
+    let watcher = Watching::start(&w, "--waves 1");
+    watcher.in_step("a b");
+    w.sh("mv own away");
+    watcher.until_state("a", "a source is gone");
+    w.sh("put base/f new");
+    watcher.until_state("b", "waiting for other hosts").rests();
+    assert_eq!(w.tree("b/t"), "f=x");
+    w.sh("mv away own");
+    watcher.until_tree("a/t", "f=new g=x").until_tree("b/t", "f=new").in_step("a b");
+}
+
+#[test]
+fn a_host_that_waits_for_an_atomic_rule_counts_as_a_failure_of_its_wave() {
+    let w = World::new("put t/f; down b");
+    w.distfile("t -> ( a b c ) install -oatomic ;");
+    let watcher = Watching::start(&w, "--waves 2 --max-failures 1");
+    watcher.until_state("a c", "waiting for other hosts").rests();
+    assert!(!w.has("c/t"));
+    w.sh("up b");
+    watcher.until_same("t", "c/t").in_step("a b c");
+}
+
+#[test]
 fn a_canary_that_holds_deletions_stops_the_later_waves() {
     let w = World::new("put t/f; for h in a b; do put $h/t/gone; done; put a/t/extra");
     w.distfile("t -> ( a b ) install -oremove ;");

@@ -276,7 +276,7 @@ impl Coordinator<'_> {
             }
             Report::Away => {
                 if let Some(group) = group.next().filter(|_| host.presence.is_busy()) {
-                    group.note_result(None);
+                    group.note_result(number, None);
                 }
                 (host.presence, host.has_started) = (Presence::Away, true);
                 host.start_over(&Backlog::default());
@@ -290,7 +290,7 @@ impl Coordinator<'_> {
                 let Presence::Busy(server) = host.presence else { return };
                 host.presence = Presence::Idle(server);
                 if Arc::ptr_eq(&rules, &self.rules) {
-                    group.for_each(|group| group.note_result(Some(&result)));
+                    group.for_each(|group| group.note_result(number, Some(&result)));
                     host.poll_at = (server == ServerKind::FullRunsOnly && is_two_way)
                         .then(|| Instant::now() + POLL_INTERVAL.max(result.took * 10));
                     host.take_result(result, self.rescan.unwrap_or(Duration::from_secs(3600)));

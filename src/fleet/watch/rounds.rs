@@ -14,14 +14,15 @@ use crate::fleet::host_run::ScheduledRule;
 use crate::fleet::settings::Settings;
 use crate::job::{Flag, RuleFocus};
 use crate::sync::watched::Coverage;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 struct GroupRound {
     work: Backlog,
     server: ServerKind,
     next_wave: usize,
-    failures: usize,
+    /// The hosts that have failed, or have not been given all that is owed.
+    failed: BTreeSet<HostNumber>,
     /// A later wave gets what was scanned for the first, so the jobs are kept to the end.
     jobs: SharedJobs,
     kept: Vec<Arc<ScheduledRule>>,
@@ -85,10 +86,11 @@ impl Group {
 
     /// Nothing for a host that was lost. One that has to look further ends the round: what it would
     /// then send has not been through the earlier waves.
-    pub fn note_result(&mut self, result: Option<&RoundResult>) {
+    pub fn note_result(&mut self, host: HostNumber, result: Option<&RoundResult>) {
         if let Some(round) = &mut self.round {
-            round.failures +=
-                usize::from(result.is_none_or(|it| it.has_faults || !it.held.is_empty()));
+            if result.is_none_or(|it| it.has_faults || !it.held.is_empty()) {
+                round.failed.insert(host);
+            }
             if result.is_some_and(|it| !it.again.is_empty()) {
                 round.next_wave = self.waves.len();
             }
@@ -113,7 +115,15 @@ impl Group {
             }
         }
         let (work, jobs, kept) = (rules.with_overlaps(&work), SharedJobs::default(), Vec::new());
-        Some(GroupRound { work, server, next_wave: 0, failures: 0, jobs, kept, run: None })
+        Some(GroupRound {
+            work,
+            server,
+            next_wave: 0,
+            failed: BTreeSet::new(),
+            jobs,
+            kept,
+            run: None,
+        })
     }
 
     /// Begins a round or its next wave, if it is time.
@@ -129,7 +139,7 @@ impl Group {
             else {
                 break;
             };
-            let is_halted = round.failures > settings.max_failures.unwrap_or(0);
+            let is_halted = round.failed.len() > settings.max_failures.unwrap_or(0);
             let Some(wave) = self.waves.get(round.next_wave).filter(|_| !is_halted) else {
                 continue;
             };
@@ -165,7 +175,7 @@ impl GroupRound {
             .iter()
             .partition(|at: &&usize| hosts[**at].presence.server().as_ref().is_some_and(is_there));
         self.next_wave += 1;
-        self.failures += absent.len();
+        self.failed.extend(&absent);
         let start = |host| Start { host, tasks: Vec::new(), coverage: Coverage::Whole };
         let mut starts: Vec<_> = present.into_iter().map(start).collect();
         for (rule, focus) in self.work.iter() {
@@ -209,6 +219,8 @@ impl GroupRound {
                 start.tasks.push(Task { ticket, ..task });
             }
         }
+        let short = starts.iter().filter(|start| start.coverage == Coverage::Part);
+        self.failed.extend(short.map(|start| start.host));
         starts.retain(|start| !start.tasks.is_empty());
         starts
     }

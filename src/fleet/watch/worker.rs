@@ -307,6 +307,9 @@ impl Worker {
             else {
                 // The rules keep their order.
                 result.again.add(number, &focus);
+                if let Some(ticket) = task.ticket {
+                    ticket.postpone();
+                }
                 continue;
             };
             slot.regain();

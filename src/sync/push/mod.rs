@@ -42,7 +42,7 @@ mod watching;
 pub use host_files::HostFiles;
 pub use previewed_dirs::PreviewedDirs;
 pub use scans::SharedScans;
-pub use sent::SentVersions;
+pub use sent::{DIFFERS_BETWEEN_HOSTS, SentVersions};
 pub use session::{AbortReason, Preview, Push, RuleStatus, Voter};
 pub use source::{LazySources, Source, Sources};
 pub use stamp::run_stamp_rule;

@@ -8,7 +8,8 @@
 //! `rule` runs the pairs of a distfile's rule, which `wildcards` may add to. `losses` and `lookalikes`
 //! allow for a side that cannot keep an attribute, or that takes two names for the same. A watcher's
 //! runs add `watching`, and read and write only `excerpts` of the baseline. The hosts of a rule take
-//! `turns` with the client's files, and `versions` keeps the tree small.
+//! `turns` with the client's files, `rollout` gives all waves the same contents, and `versions` keeps
+//! the tree small.
 
 mod baseline;
 mod baseline_file;
@@ -30,6 +31,7 @@ mod plan;
 mod prompt;
 mod reconcile;
 mod review;
+mod rollout;
 mod roots;
 mod rule;
 mod run;
@@ -50,6 +52,7 @@ pub use plan::ConflictKind;
 pub use prompt::Terminal;
 pub use reconcile::{ReconcilePolicy, Unify};
 pub use review::PairFrontEnd;
+pub use rollout::LateEdits;
 pub use roots::side_name;
 pub use rule::RuleRun;
 pub use run::{Reconciled, SurveyOrder};

@@ -9,6 +9,7 @@ use super::pair::{Absence, Consent, OnFailure, Pair, PairError, Prompting, Times
 use super::prompt::Terminal;
 use super::reconcile::{ReconcilePolicy, Unify};
 use super::review::{PairFrontEnd, Review};
+use super::rollout::LateEdits;
 use super::roots::{begin_here, roots, store};
 use super::run::SurveyOrder;
 use super::turns::{SharedRuleState, Turns};
@@ -21,7 +22,7 @@ use crate::protocol::framed::{
     Features, Link, Reply, Request, RuleError, declare_roots, out_of_turn,
 };
 use crate::report::{Completion, Event, RuleLog};
-use crate::sync::push::{Preview, Push};
+use crate::sync::push::{DIFFERS_BETWEEN_HOSTS, Preview, Push};
 use crate::transport::Dialer;
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::SeqCst;
@@ -48,6 +49,7 @@ pub struct RuleRun<'a> {
     pub shared: &'a SharedRuleState,
     pub prompting: Prompting,
     pub preview: Preview,
+    pub late_edits: LateEdits,
     /// Present in the runs of a watcher.
     pub watched: Option<WatchedPairs<'a>>,
 }
@@ -268,6 +270,9 @@ impl RuleRun<'_> {
                 }
             }
         }
+        if went_well {
+            lock(&self.shared.rollout).fix();
+        }
         Ok(went_well)
     }
 
@@ -376,6 +381,16 @@ impl PairFrontEnd for RuleReporter<'_> {
                 .host
                 .log
                 .exclusively(|| InteractiveReview { terminal, words: &words }.review(review))?;
+        }
+        if self.run.late_edits == LateEdits::Refused && !job.only_verifies() {
+            let late = lock(&self.run.shared.rollout).hold_back(review.tree, review.plan);
+            for path in late.into_iter().map(|node| review.tree.path(node)) {
+                let why = &DIFFERS_BETWEEN_HOSTS.into();
+                self.report(SyncEvent::Failed { side: Side::Here, path, why });
+                if let Some(watched) = self.run.watched {
+                    watched.run.note_outdated();
+                }
+            }
         }
         match &mut self.may_remove {
             Some(allowance) => Push::spend(allowance, review.deletions(), job, self.run.log),

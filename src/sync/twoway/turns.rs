@@ -1,5 +1,6 @@
 //! How a rule's hosts take turns with the client's files.
 
+use super::rollout::RolloutContents;
 use crate::fs::machine;
 use crate::job::{Flag, Job};
 use crate::model::Bytes;
@@ -16,6 +17,7 @@ pub struct SharedRuleState {
     pub changes: AtomicU64,
     /// The client's files that hosts have brought, if conflicts are settled by time.
     pub arrived: Mutex<HashSet<Bytes>>,
+    pub(super) rollout: Mutex<RolloutContents>,
     /// Held for a turn, by rules that have some of the client's files in common with another.
     pub client_files: Option<Arc<Mutex<()>>>,
 }
