@@ -24,7 +24,7 @@ impl UndoPreview {
         stored: &StoredJournal,
         mode: UndoMode,
         context: &ApplyContext,
-        runner: &HookRunner,
+        runner: &mut HookRunner,
         sink: &mut dyn NoticeSink,
     ) -> io::Result<()> {
         let mut changed = Vec::new();
@@ -73,6 +73,7 @@ impl UndoPreview {
             }
             self.0.insert(at.anchored.full(), (restored, kept));
         }
+        runner.warn_of_owed(sink);
         runner.name_commands(&changed, sink);
         Ok(())
     }

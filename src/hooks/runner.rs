@@ -55,8 +55,12 @@ impl HookRunner {
 
     /// For a preview: warns of the commands that earlier runs owe, or failed.
     pub fn warn_of_outstanding(&mut self, sink: &mut dyn NoticeSink) {
-        self.owed.warn(&self.hooks, sink);
+        self.warn_of_owed(sink);
         self.failures.warn(sink);
+    }
+
+    pub fn warn_of_owed(&mut self, sink: &mut dyn NoticeSink) {
+        self.owed.warn(&self.hooks, sink);
     }
 
     /// For a preview: names the commands that these changes would run.

@@ -20,13 +20,15 @@ impl Port {
         throttle: Option<Arc<Throttle>>,
         heartbeat: &Heartbeat,
     ) -> io::Result<Self> {
+        let fd = Descriptor::new(input)?;
         let output = Output {
             fd: Descriptor::new(output)?,
+            input: fd.clone(),
             silence,
             throttle: throttle.clone(),
             heartbeat: heartbeat.clone(),
         };
-        let (fd, heartbeat) = (Descriptor::new(input)?, heartbeat.clone());
+        let heartbeat = heartbeat.clone();
         Ok(Self {
             input: Input { fd, buffer: Vec::new(), taken: 0, silence, throttle, heartbeat },
             output,
@@ -184,6 +186,8 @@ impl Input {
 #[derive(Clone)]
 pub struct Output {
     fd: Descriptor,
+    /// The other direction, which is cut with this one.
+    input: Descriptor,
     pub silence: Option<Duration>,
     pub throttle: Option<Arc<Throttle>>,
     heartbeat: Heartbeat,
@@ -240,5 +244,6 @@ impl Output {
     /// Ends both directions, and any thread's wait on them.
     pub fn cut(&self) {
         self.fd.cut();
+        self.input.cut();
     }
 }

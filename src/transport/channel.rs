@@ -3,6 +3,7 @@
 use crate::model::{lock, printable};
 use crate::sys::{self, Signal};
 use std::fmt;
+use std::os::fd::OwnedFd;
 use std::process::ExitStatus;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -115,6 +116,12 @@ impl Drop for Process {
             }
         }
     }
+}
+
+/// Our ends of a command's standard streams, which may be one socket.
+pub struct Sockets {
+    pub from_command: Arc<OwnedFd>,
+    pub to_command: Arc<OwnedFd>,
 }
 
 pub enum ChannelKind {

@@ -25,9 +25,9 @@ pub fn offer(link: &mut Link, route: &Route, command: Bytes) {
             let (command, channels) = (command.clone(), channels.clone());
             let open_one = move || -> io::Result<()> {
                 let _in_runtime = runtime.enter();
-                let (socket, session) =
+                let (sockets, session) =
                     sessions.start(&command, &ports.limits).map_err(io::Error::other)?;
-                let mut port = ports.over(socket)?;
+                let mut port = ports.over(sockets)?;
                 // As on the main channel, only the server's silence counts.
                 port.output.silence = None;
                 handshake::join(&mut port, secret.ticket(channel), &secret.welcome(channel))?;

@@ -1,6 +1,6 @@
 //! The ways to run a command on a host.
 
-use super::channel::{Channel, ChannelKind, Process, StderrTail};
+use super::channel::{Channel, ChannelKind, Process, Sockets, StderrTail};
 use super::ssh::{LoginError, Master, Sessions};
 use super::ssh_config::{SshConfig, WaitLimits, is_openssh};
 use crate::fs::machine;
@@ -10,7 +10,6 @@ use crate::protocol::{Port, Throttle};
 use crate::report::{Event, HostLog};
 use crate::sys::{self, Heartbeat};
 use std::io;
-use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Arc;
@@ -69,9 +68,15 @@ pub struct PortSettings {
 }
 
 impl PortSettings {
-    pub fn over(&self, socket: OwnedFd) -> io::Result<Port> {
+    pub fn over(&self, Sockets { from_command, to_command }: Sockets) -> io::Result<Port> {
         let heartbeat = Heartbeat::new(&self.limits.cancel);
-        Port::over(socket, self.limits.idle_timeout, self.throttle.clone(), &heartbeat)
+        Port::new(
+            from_command,
+            to_command,
+            self.limits.idle_timeout,
+            self.throttle.clone(),
+            &heartbeat,
+        )
     }
 }
 
@@ -100,15 +105,17 @@ fn openssh_overrides(
     Ok([config.command_overrides(), config.jump_overrides(program, limits)?].concat())
 }
 
-fn spawn(program: &Path, arguments: &[Bytes], command: &Bytes) -> io::Result<(OwnedFd, Channel)> {
+fn spawn(program: &Path, arguments: &[Bytes], command: &Bytes) -> io::Result<(Sockets, Channel)> {
     let (near, far) = sys::socket_pair()?;
+    let near = Arc::new(near);
+    let sockets = Sockets { from_command: near.clone(), to_command: near };
     let mut shell = std::process::Command::new(program);
     shell.args(arguments.iter().chain([command]).map(Bytes::as_os));
     shell.stdin(far.try_clone()?).stdout(far).stderr(Stdio::piped());
     sys::with_default_signals(&mut shell);
     let mut child = tokio::process::Command::from(shell).spawn()?;
     let stderr_tail = StderrTail::gather(child.stderr.take());
-    Ok((near, Channel { stderr_tail, kind: ChannelKind::Process(Process(child)) }))
+    Ok((sockets, Channel { stderr_tail, kind: ChannelKind::Process(Process(child)) }))
 }
 
 impl Route {
@@ -139,11 +146,11 @@ impl Route {
     /// Starts `command`, which is shell text.
     pub fn run(&self, command: &Bytes) -> Result<(Port, Channel), RouteError> {
         tracing::debug!(%command, "starting");
-        let (socket, channel) = match &self.kind {
+        let (sockets, channel) = match &self.kind {
             RouteKind::Ssh(master) => master.run(command, &self.ports.limits)?,
             RouteKind::Program(program, arguments) => spawn(program, arguments, command)?,
         };
-        Ok((self.ports.over(socket)?, channel))
+        Ok((self.ports.over(sockets)?, channel))
     }
 
     /// The way to further sessions that need no further login.

@@ -3,7 +3,7 @@
 //! connecting would override the user's host key checking, forbid prompts, and leave the master
 //! running after a kill.
 
-use super::channel::{Channel, ChannelKind, LastWords, Process, StderrTail};
+use super::channel::{Channel, ChannelKind, LastWords, Process, Sockets, StderrTail};
 use super::ssh_config::{SshConfig, WaitLimits, destination, option};
 use super::ssh_greeting::GreetingWitness;
 use crate::fs::machine;
@@ -288,15 +288,19 @@ impl Sessions {
         Arc::new(Self { session: Arc::new(openssh::Session::resume_mux(socket.into(), None)), pin })
     }
 
-    /// Starts `command`, and returns our end of its input and output.
+    /// Starts `command`, and returns our ends of its input and output.
     pub fn start(
         &self,
         command: &Bytes,
         limits: &WaitLimits,
-    ) -> Result<(OwnedFd, Channel), LoginError> {
-        let (near, far) = sys::socket_pair()?;
+    ) -> Result<(Sockets, Channel), LoginError> {
+        // One socket must not serve as both. When a session's input ends, the master makes that
+        // socket blocking again, and a write of the output would then stop all its sessions.
+        let ((to_command, input), (from_command, output)) =
+            (sys::socket_pair()?, sys::socket_pair()?);
+        let sockets = Sockets { from_command: from_command.into(), to_command: to_command.into() };
         let mut remote = self.session.clone().arc_raw_command(command.as_os());
-        remote.stdin(far.try_clone()?).stdout(far).stderr(openssh::Stdio::piped());
+        remote.stdin(input).stdout(output).stderr(openssh::Stdio::piped());
         let opened = limits.complete(remote.spawn()).map_err(|error| match error.kind() {
             io::ErrorKind::TimedOut => LoginError::SessionTimedOut,
             _ => LoginError::Io(error),
@@ -309,7 +313,7 @@ impl Sessions {
             }
         })?;
         let stderr_tail = StderrTail::gather(child.stderr().take());
-        Ok((near, Channel { kind: ChannelKind::Ssh(Some(Box::new(child))), stderr_tail }))
+        Ok((sockets, Channel { kind: ChannelKind::Ssh(Some(Box::new(child))), stderr_tail }))
     }
 }
 
@@ -325,12 +329,12 @@ impl Master {
         self.open.borrow().sessions.clone()
     }
 
-    /// Starts `command`, and returns our end of its input and output.
+    /// Starts `command`, and returns our ends of its input and output.
     pub fn run(
         &self,
         command: &Bytes,
         limits: &WaitLimits,
-    ) -> Result<(OwnedFd, Channel), LoginError> {
+    ) -> Result<(Sockets, Channel), LoginError> {
         if self.open.borrow().own.is_none() {
             let patience = limits.idle_timeout.into_iter().chain([USERS_MASTER_PATIENCE]).min();
             let brief = WaitLimits { idle_timeout: patience, ..limits.clone() };
@@ -354,7 +358,7 @@ impl Master {
         &self,
         command: &Bytes,
         limits: &WaitLimits,
-    ) -> Result<(OwnedFd, Channel), LoginError> {
+    ) -> Result<(Sockets, Channel), LoginError> {
         let mut pauses = PAUSES.into_iter();
         loop {
             match (self.sessions().start(command, limits), pauses.next()) {

@@ -44,6 +44,19 @@ fn what_comes_from_the_host_takes_them_too() {
 
 #[test]
 #[ignore = "needs root and sshd: tests/run"]
+fn a_server_that_dies_while_it_sends_on_them_is_missed_at_once() {
+    let (w, _sshd) = far("mkdir a/src; noise 200M > a/src/big", "");
+    w.sh("echo 'echo $$ >> $TOP/servers; exec rdistd \"$@\"' > noting");
+    w.distfile("src <- a install got ;");
+    let client = w.start(&format!("env {BY_SSH} rdist -t 40 -p \"sh $TOP/noting\""));
+    until("it is under way", || !w.sh("find . -name '.rdist.*' -size +30M || :").is_empty());
+    assert!(w.read("servers").lines().count() > 2);
+    w.sh("kill -9 $(head -n 1 servers)");
+    Ran::of("rdist", client).fails_with("the connection was lost");
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
 fn refused_sessions_are_done_without() {
     let (w, _sshd) = far("noise 24M > t/big", "MaxSessions 2");
     assert_eq!(w.run(&format!("{BY_SSH} rdist {TAPPED} -c t a")).exits(0).err, "");

@@ -87,6 +87,16 @@ fn an_edit_of_the_saved_copy_does_not_reach_the_journal() {
 }
 
 #[test]
+fn a_preview_shows_the_command_that_a_cut_undo_still_owes() {
+    let w = World::new("put f new; put a/f old 5");
+    w.distfile(
+        "f -> a install -ojournal ; cmdspecial \"if [ -e die ]; then rm die; kill -9 $PPID; fi\" ;",
+    );
+    w.run("rdist; touch a/die; rdist --undo").exits(1);
+    w.run("rdist --undo -v").exits(0).says("owe");
+}
+
+#[test]
 fn a_label_picks_the_rule_to_undo() {
     let w = World::new("put f; put g");
     w.distfile("one: f -> a special \"echo again\" ;\ntwo: g -> a");
