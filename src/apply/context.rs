@@ -22,6 +22,8 @@ pub struct ApplyContext {
     pub prober: Prober,
     followed: FollowedLinks,
     hard_links: Mutex<HardLinks>,
+    /// The directories that the rule makes.
+    new_dirs: Mutex<HashSet<AnchoredPath>>,
     reserve: Reserve,
     trees: RwLock<Vec<Arc<ResolvedRoot>>>,
     pub overlay: Option<Arc<Overlay>>,
@@ -47,6 +49,7 @@ impl ApplyContext {
             prober: Prober::new(access.writes),
             followed: FollowedLinks::default(),
             hard_links: Mutex::default(),
+            new_dirs: Mutex::default(),
             filter,
             access,
             reserve,
@@ -170,9 +173,13 @@ impl ApplyContext {
         lock(&self.side_effects).readonly_dirs.relock(&mut self.cursor());
     }
 
-    /// A directory that the run makes has no earlier time.
     pub fn note_new(&self, dir: &ResolvedPath) {
-        lock(&self.side_effects).timed.insert(dir.anchored.clone());
+        lock(&self.new_dirs).insert(dir.anchored.clone());
+    }
+
+    /// Whether the rule has made `dir`, so that nothing in it is the host's own.
+    pub fn is_new(&self, dir: &AnchoredPath) -> bool {
+        lock(&self.new_dirs).contains(dir)
     }
 
     /// Gives directories the times that they had before anything was staged in them.
@@ -185,10 +192,11 @@ impl ApplyContext {
         }
     }
 
-    /// Remembers the time of `dir`, if this is the first change in it.
+    /// Remembers the time of `dir`, if it had one before the run and this is the first change in it.
     pub fn note_time(&self, cursor: &mut Cursor, dir: ResolvedPath) {
         let mut side_effects = lock(&self.side_effects);
-        if side_effects.timed.insert(dir.anchored.clone())
+        if !self.is_new(&dir.anchored)
+            && side_effects.timed.insert(dir.anchored.clone())
             && let Ok(Some(stat)) =
                 cursor.parent(&dir.anchored).and_then(|(dir, name)| sys::lstat(dir, name))
         {

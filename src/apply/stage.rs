@@ -216,6 +216,7 @@ impl Staged {
         // The host's own label stays with the path, unless one comes with the attributes.
         if let Some(temp) = &self.temp
             && !matches!(self.operation, StagedOp::Place(StagedKind::Dir))
+            && !self.at.anchored.parent().is_some_and(|dir| self.context.is_new(&dir))
             && !matches!(sys::lstat(dir, name), Ok(None))
             && let Some(label) = xattrs::label(dir, name)
         {

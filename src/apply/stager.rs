@@ -153,10 +153,10 @@ impl Stager {
         if at.tree.options().has(Flag::Verify) {
             return Err(violation("a change for a rule that only verifies"));
         }
+        if matches!(action, Action::Put(Kind::Dir, _)) {
+            self.context.note_new(&at);
+        }
         if at.tree.options().has(Flag::Journal) || self.context.timing() == Timing::Atomic {
-            if matches!(action, Action::Put(Kind::Dir, _)) {
-                self.context.note_new(&at);
-            }
             let touched = matches!(action, Action::Touch(_)).then(|| at.clone());
             for dir in at.parent().into_iter().chain(touched) {
                 self.context.note_time(&mut self.context.cursor(), dir);
