@@ -122,10 +122,10 @@ fn cut_after_each_frame(kind: Kind) {
         let ran = w.run(&format!("{command} -p 'sh ../cutter'"));
         assert!(matches!(ran.status, Some(0 | 1)), "{ran}");
         if kind == Kind::Atomic && ran.err.contains("left unchanged") {
-            assert!(
-                files(w, "a/t") == files(w, "kept") && files(w, "b/t") == files(w, "kept"),
-                "{script}{ran}"
-            );
+            // A server that is killed while it commits cannot take that back, and is named.
+            let is_named = ran.err.contains("a: lost after the commit point");
+            assert!(is_named || files(w, "a/t") == files(w, "kept"), "{script}{ran}");
+            assert!(files(w, "b/t") == files(w, "kept"), "{script}{ran}");
         }
         trial.check(&script);
     }

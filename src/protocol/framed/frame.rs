@@ -2,6 +2,7 @@
 
 use super::channels::ExtraChannels;
 use super::message::Compression;
+use super::pacing::{Pacer, StreamMark};
 use super::speed::LinkSpeed;
 use crate::content::{Coding, Compressor, Decompressor, Rate, codec};
 use crate::model::lock;
@@ -29,6 +30,7 @@ mod kind {
     /// No payload. The second number is the rate at which data has been arriving, in kB/s, or 0.
     /// The third is 0, or 1 more than the microseconds that the sender took to make the next frame.
     pub const ALIVE: u8 = 3;
+    /// No payload. The second number is 0 or a `StreamMark`, which the echo repeats.
     pub const PROBE: u8 = 4;
     pub const ECHO: u8 = 5;
     /// No payload. The next frame is on the further channel that the second number names.
@@ -60,6 +62,7 @@ struct Shared {
     /// Held while a frame is written.
     output: Mutex<Output>,
     speed: Mutex<LinkSpeed>,
+    pacer: Pacer,
     limit: Option<Rate>,
     channels: Arc<ExtraChannels>,
     /// Called once, when ssh's window turns out to be the limit.
@@ -131,6 +134,7 @@ pub fn split(Port { input, output }: Port) -> (Sender, Receiver) {
         limit: output.throttle.as_ref().map(|throttle| throttle.rate),
         output: Mutex::new(output),
         speed: Mutex::default(),
+        pacer: Pacer::default(),
         channels: Arc::default(),
         open_channels: Mutex::default(),
     });
@@ -193,7 +197,8 @@ impl Sender {
     /// Times a round trip. The peer must be reading, and so must this end.
     pub fn probe(&mut self) -> io::Result<()> {
         lock(&self.shared.speed).probe_sent();
-        lock(&self.shared.output).write([&header(kind::PROBE, [0; 3])])
+        let mark = self.shared.pacer.mark().number();
+        lock(&self.shared.output).write([&header(kind::PROBE, [0, mark, 0])])
     }
 
     fn rate(&self) -> Rate {
@@ -239,6 +244,11 @@ impl Sender {
         self.write([head, payload], stored)?;
         self.written_at = Instant::now();
         lock(&self.shared.speed).sent(stored, self.written_at - started);
+        self.shared.pacer.note_sent(stored);
+        if self.shared.pacer.is_probe_due() && lock(&self.shared.speed).is_adjacent() {
+            self.probe()?;
+            self.shared.pacer.wait();
+        }
         Ok(())
     }
 
@@ -404,8 +414,13 @@ impl Receiver {
     fn signalled(&mut self, signal: u8, number: usize) {
         match signal {
             kind::NEWS => self.has_news = true,
-            kind::PROBE => self.shared.signal(kind::ECHO, 0),
-            kind::ECHO => lock(&self.shared.speed).probe_echoed(),
+            kind::PROBE => self.shared.signal(kind::ECHO, number),
+            kind::ECHO => {
+                lock(&self.shared.speed).probe_echoed();
+                if let Some(mark) = StreamMark::new(number) {
+                    self.shared.pacer.note_echo(mark);
+                }
+            }
             _ if number > 0 => {
                 let reading = Rate(number as u64 * 1000);
                 tracing::debug!(kilobytes_a_second = number, "the peer has measured the link");
@@ -418,51 +433,4 @@ impl Receiver {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use proptest::prelude::*;
-
-    /// What the far end reads, up to the first error.
-    fn carried(frames: &[(String, Vec<u8>)], compression: Compression) -> Vec<(String, Vec<u8>)> {
-        let (near, far) = crate::sys::socket_pair().unwrap();
-        let [(mut sender, _), (_, mut receiver)] =
-            [near, far].map(|end| split(Port::over(end, None, None, &Default::default()).unwrap()));
-        sender.set_compression(compression);
-        std::thread::scope(|scope| {
-            scope.spawn(move || {
-                let _ = frames.iter().try_for_each(|(text, data)| sender.send_with(text, data));
-                lock(&sender.shared.output).finish();
-            });
-            let read = std::iter::from_fn(|| receiver.next::<String>().ok()?);
-            let read = read.map(|(text, data)| (text, data.as_ref().to_vec())).collect();
-            lock(&receiver.shared.output).cut();
-            read
-        })
-    }
-
-    proptest! {
-        #![proptest_config(crate::seeded(64))]
-
-        #[test]
-        fn frames_arrive_as_they_were_sent(
-            frames in prop::collection::vec((".{0,80}", any::<Vec<u8>>(), 0..2000usize), 0..8),
-            compression in prop::sample::select(&[Compression::Off, Compression::Adaptive][..]),
-        ) {
-            let frames: Vec<_> =
-                frames.into_iter().map(|(text, data, times)| (text, data.repeat(times))).collect();
-            prop_assert!(carried(&frames, compression) == frames);
-        }
-    }
-
-    #[test]
-    fn the_limits_hold_just_below_and_refuse_just_above() {
-        // A long text's length takes five bytes.
-        let longest = MAX_MESSAGE - 5;
-        for (text, data, arrive) in
-            [(longest, MAX_DATA, 1), (longest + 1, 0, 0), (0, MAX_DATA + 1, 0)]
-        {
-            let frame = ("x".repeat(text), vec![0; data]);
-            assert_eq!(carried(&[frame], Compression::Off).len(), arrive);
-        }
-    }
-}
+mod tests;

@@ -3,12 +3,14 @@
 //! `frame` carries and compresses the `message` types, and `packer` fits many small things into few
 //! frames. A client holds a `Link`, on which each exchange is one round trip. `queries` has the
 //! exchanges that only ask, and `survey` puts a host's listings together. `speed` is what an end knows
-//! of its link, by which it compresses, and adds further `channels` on a long one.
+//! of its link, by which it compresses, adds further `channels` on a long one, and does its `pacing`
+//! on a short one.
 
 mod channels;
 mod frame;
 mod link;
 mod message;
+mod pacing;
 mod packer;
 mod queries;
 mod speed;

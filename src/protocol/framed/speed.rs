@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 const SSH_WINDOW: usize = 2 << 20;
 /// At a shorter round trip, one window carries more than ssh can encrypt.
 const FAR: Duration = Duration::from_millis(10);
+/// At a shorter round trip, even a part of the window does, and so the sender may be paced.
+const ADJACENT: Duration = Duration::from_millis(3);
 /// At a shorter round trip, a link is more likely fast than slow.
 const NEAR: Duration = Duration::from_millis(15);
 /// The cheapest level of compression is right for most links, and harms none.
@@ -39,6 +41,10 @@ impl LinkSpeed {
     pub fn probe_echoed(&mut self) {
         let time = self.probes.pop_front().map(|sent| sent.elapsed());
         self.round_trip = time.into_iter().chain(self.round_trip).min();
+    }
+
+    pub fn is_adjacent(&self) -> bool {
+        self.round_trip.is_some_and(|time| time < ADJACENT)
     }
 
     pub fn is_far(&self) -> bool {

@@ -1,0 +1,60 @@
+//! Frames over a pair of sockets.
+
+use super::*;
+use proptest::prelude::*;
+
+/// What the far end reads, up to the first error.
+fn carried(frames: &[(String, Vec<u8>)], compression: Compression) -> Vec<(String, Vec<u8>)> {
+    let (near, far) = crate::sys::socket_pair().unwrap();
+    let [(mut sender, _), (_, mut receiver)] =
+        [near, far].map(|end| split(Port::over(end, None, None, &Default::default()).unwrap()));
+    sender.set_compression(compression);
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            let _ = frames.iter().try_for_each(|(text, data)| sender.send_with(text, data));
+            lock(&sender.shared.output).finish();
+        });
+        let read = std::iter::from_fn(|| receiver.next::<String>().ok()?);
+        let read = read.map(|(text, data)| (text, data.as_ref().to_vec())).collect();
+        lock(&receiver.shared.output).cut();
+        read
+    })
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(64))]
+
+    #[test]
+    fn frames_arrive_as_they_were_sent(
+        frames in prop::collection::vec((".{0,80}", any::<Vec<u8>>(), 0..2000usize), 0..8),
+        compression in prop::sample::select(&[Compression::Off, Compression::Adaptive][..]),
+    ) {
+        let frames: Vec<_> =
+            frames.into_iter().map(|(text, data, times)| (text, data.repeat(times))).collect();
+        prop_assert!(carried(&frames, compression) == frames);
+    }
+}
+
+#[test]
+fn the_limits_hold_just_below_and_refuse_just_above() {
+    // A long text's length takes five bytes.
+    let longest = MAX_MESSAGE - 5;
+    for (text, data, arrive) in [(longest, MAX_DATA, 1), (longest + 1, 0, 0), (0, MAX_DATA + 1, 0)]
+    {
+        let frame = ("x".repeat(text), vec![0; data]);
+        assert_eq!(carried(&[frame], Compression::Off).len(), arrive);
+    }
+}
+
+#[test]
+fn an_echo_repeats_the_mark_of_its_probe() {
+    let (near, far) = crate::sys::socket_pair().unwrap();
+    let port = |end| Port::over(end, None, None, &Default::default()).unwrap();
+    let (mut peer, (_, mut receiver)) = (port(near), split(port(far)));
+    peer.output.write([&header(kind::PROBE, [0; 3]), &header(kind::PROBE, [0, 77, 0])]).unwrap();
+    peer.output.finish();
+    assert!(receiver.next::<String>().unwrap().is_none());
+    for mark in [0, 77] {
+        assert_eq!(peer.input.bytes(HEADER).unwrap(), header(kind::ECHO, [0, mark, 0]));
+    }
+}
