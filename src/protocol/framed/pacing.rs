@@ -37,7 +37,7 @@ impl StreamMark {
 }
 
 #[derive(Default)]
-struct Progress {
+struct StreamProgress {
     sent: u64,
     /// What had been sent at the last probe.
     probed: u64,
@@ -45,7 +45,7 @@ struct Progress {
     read: Option<StreamMark>,
 }
 
-impl Progress {
+impl StreamProgress {
     fn is_ahead(&self) -> bool {
         self.read.is_some_and(|read| StreamMark::at(self.probed).bytes_since(read) > MOST_UNREAD)
     }
@@ -53,7 +53,7 @@ impl Progress {
 
 #[derive(Default)]
 pub struct Pacer {
-    progress: Mutex<Progress>,
+    progress: Mutex<StreamProgress>,
     echoed: Condvar,
 }
 
@@ -82,7 +82,7 @@ impl Pacer {
     /// Waits until the peer has caught up. An echo may be lost, so the wait is short.
     pub fn wait(&self) {
         const PATIENCE: Duration = Duration::from_millis(50);
-        let is_ahead = |progress: &mut Progress| progress.is_ahead();
+        let is_ahead = |progress: &mut StreamProgress| progress.is_ahead();
         drop(self.echoed.wait_timeout_while(lock(&self.progress), PATIENCE, is_ahead));
     }
 }
