@@ -66,7 +66,7 @@ impl<'a> Fields<'a> {
     }
 
     /// A number of 16 to 64 bits, a length, or the number of a variant.
-    #[inline]
+    #[inline(always)]
     pub fn unsigned<T: TryFrom<u64>>(&mut self) -> io::Result<T> {
         let number = match self.take()? {
             [small @ ..=250] => small.into(),

@@ -6,6 +6,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use std::cell::Cell;
 use std::collections::HashMap;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::sync::{LazyLock, Mutex};
 
 const MAX_NAME: usize = 255;
@@ -25,8 +26,21 @@ pub enum Who<'a> {
 }
 
 /// A user or group, by name where it has one. Interned: a million entries share a few of them.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Eq, PartialOrd, Ord)]
 pub struct Account(&'static Who<'static>);
+
+/// Since each account is in memory once, its address stands for it.
+impl PartialEq for Account {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self.0, other.0)
+    }
+}
+
+impl Hash for Account {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        std::ptr::hash(self.0, hasher);
+    }
+}
 
 #[derive(Debug, thiserror::Error)]
 #[error("more than {MAX_ACCOUNTS} users and groups, or a name of more than {MAX_NAME} bytes")]

@@ -29,14 +29,21 @@ pub struct Amendment {
     pub agreed: Option<AgreedVersions>,
 }
 
-/// As in a `BaselineRow`.
+/// What the two sides had when they last agreed on a path.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct AgreedVersions {
     #[serde(with = "v1")]
     pub here: Version,
+    /// The contents, and so the digest, are those of `here`.
     #[serde(with = "v1")]
     pub there: State,
     pub agreement: Agreement,
+}
+
+impl AgreedVersions {
+    pub fn max_encoded_len(&self) -> usize {
+        self.here.state.max_encoded_len() + self.there.max_encoded_len()
+    }
 }
 
 /// The first record of a baseline.
@@ -53,30 +60,27 @@ pub struct BaselineRow {
     pub depth: u16,
     /// Absent for the root.
     pub name: Option<Name>,
-    #[serde(with = "v1")]
-    pub here: Version,
-    /// The contents, and so the digest, are those of `here`.
-    #[serde(with = "v1")]
-    pub there: State,
-    pub agreement: Agreement,
+    pub agreed: AgreedVersions,
 }
 
 impl BaselineRow {
     /// Each side has its own decoder, since their owners may differ.
-    #[inline]
+    #[inline(always)]
     fn read(input: &mut Fields<'_>, [here, there]: &mut [StateDecoder; 2]) -> io::Result<Self> {
         Ok(Self {
             depth: input.unsigned()?,
             name: input.optional_bytes()?.map(Name::new).transpose().map_err(|_| undecodable())?,
-            here: Version {
-                state: here.read(input)?,
-                digest: Digest(input.bytes()?.try_into().map_err(|_| undecodable())?),
-            },
-            there: there.read(input)?,
-            agreement: match input.unsigned::<u32>()? {
-                0 => Agreement::Full,
-                1 => Agreement::Contents,
-                _ => return Err(undecodable()),
+            agreed: AgreedVersions {
+                here: Version {
+                    state: here.read(input)?,
+                    digest: Digest(input.bytes()?.try_into().map_err(|_| undecodable())?),
+                },
+                there: there.read(input)?,
+                agreement: match input.unsigned::<u32>()? {
+                    0 => Agreement::Full,
+                    1 => Agreement::Contents,
+                    _ => return Err(undecodable()),
+                },
             },
         })
     }
@@ -101,7 +105,7 @@ impl<'a> BaselineRows<'a> {
 impl Iterator for BaselineRows<'_> {
     type Item = Result<BaselineRow, StateError>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         self.left = self.left.checked_sub(1)?;
         Some(BaselineRow::read(&mut self.input, &mut self.decoders).map_err(|_| {

@@ -22,3 +22,27 @@ pub fn tune_allocator() {
 
 #[cfg(not(all(target_os = "linux", target_env = "gnu")))]
 pub fn tune_allocator() {}
+
+/// Makes room for `count` more items in a table that is about to be filled, if there is room. A
+/// large one gets huge pages where the system has them, since a fault for each small page would take
+/// as long as the filling.
+pub fn reserve_table<T>(table: &mut Vec<T>, count: usize) {
+    if table.try_reserve_exact(count).is_ok() {
+        prefer_huge_pages(table.spare_capacity_mut());
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn prefer_huge_pages<T>(memory: &mut [T]) {
+    const HUGE_PAGE: usize = 2 << 20;
+    let start = memory.as_mut_ptr().cast::<u8>();
+    let skipped = start.align_offset(HUGE_PAGE);
+    let length = size_of_val(memory).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
+    if length > 0 {
+        // SAFETY: the range lies within `memory`, and this advice changes no contents.
+        unsafe { libc::madvise(start.add(skipped).cast(), length, libc::MADV_HUGEPAGE) };
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn prefer_huge_pages<T>(_memory: &mut [T]) {}

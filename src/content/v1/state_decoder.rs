@@ -13,7 +13,7 @@ pub struct StateDecoder {
 }
 
 impl StateDecoder {
-    #[inline]
+    #[inline(always)]
     pub fn read(&mut self, input: &mut Fields<'_>) -> io::Result<State> {
         /// The number of the variant `Kind::File`.
         const FILE: &[u8] = &[0];

@@ -84,7 +84,7 @@ impl BaselineStore {
         pair_catalog::baselines().filter(is_later).find_map(|path| {
             let mut reader = StateReader::open(&path, BASELINE).ok()??;
             let BaselineHeader { sides: [_, name], .. } = reader.next().ok()??;
-            let top = BaselineRows::next_of(&mut reader).ok()??.next()?.ok()?;
+            let top = BaselineRows::next_of(&mut reader).ok()??.next()?.ok()?.agreed;
             let theirs = (top.here.state.stamp.identity(), top.there.stamp.identity());
             (theirs == ours).then_some(BaselineDoubt::LaterBaseline(name))
         })
@@ -190,7 +190,7 @@ pub(super) fn times_of(digests: &HashSet<Digest>) -> HashMap<Digest, Vec<[Time; 
         let Ok(Some(mut reader)) = StateReader::open(&path, BASELINE) else { continue };
         let _ = reader.next::<BaselineHeader>();
         while let Ok(Some(rows)) = BaselineRows::next_of(&mut reader) {
-            for row in rows.flatten().filter(|row| digests.contains(&row.here.digest)) {
+            for row in rows.flatten().map(|row| row.agreed).filter(|row| digests.contains(&row.here.digest)) {
                 let both = [row.here.state.mtime, row.there.mtime];
                 times.entry(row.here.digest).or_default().push(both);
             }

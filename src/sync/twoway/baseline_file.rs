@@ -5,7 +5,7 @@
 
 use super::excerpts;
 use super::tree::{NodeId, SavedRecord, SyncTree};
-use crate::model::{Name, Side, Version};
+use crate::model::Name;
 use crate::state::{
     BASELINE, BaselineHeader, BaselineRow, BaselineRows, StateError, StateReader, StateWriter,
     record_file,
@@ -19,14 +19,18 @@ use std::path::Path;
 const ROWS: usize = 32;
 
 pub fn read(path: &Path) -> Result<SyncTree, StateError> {
-    let mut tree = SyncTree::default();
-    let Some(mut reader) = StateReader::open(path, BASELINE)? else { return Ok(tree) };
+    /// Few rows take fewer bytes. Room that stays unused costs no memory.
+    const SHORT_ROW: u64 = 100;
+    let Some(mut reader) = StateReader::open(path, BASELINE)? else {
+        return Ok(SyncTree::default());
+    };
+    let mut tree = SyncTree::with_room_for((path.metadata()?.len() / SHORT_ROW) as usize);
     reader.next::<BaselineHeader>()?.ok_or(StateError::Damaged)?;
     let (mut above, mut records, mut last) = (Vec::<NodeId>::new(), Vec::new(), None);
     while let Some(rows) = BaselineRows::next_of(&mut reader)? {
         let (mut count, mut first) = (0, None);
         for row in rows {
-            let BaselineRow { depth, name, here, there, agreement } = row?;
+            let BaselineRow { depth, name, ref agreed } = row?;
             count += 1;
             above.truncate(depth.into());
             let node = match (above.last(), name) {
@@ -39,8 +43,7 @@ pub fn read(path: &Path) -> Result<SyncTree, StateError> {
             if last.replace(node) >= Some(node) {
                 return Err(StateError::Damaged);
             }
-            let there = Version { state: there, digest: here.digest };
-            tree.restore(node, [here, there], agreement);
+            tree.restore(node, agreed);
             above.push(node);
             first.get_or_insert(node);
         }
@@ -59,8 +62,8 @@ fn in_order(tree: &SyncTree) -> impl Iterator<Item = (NodeId, u16)> {
     let mut stack = vec![(NodeId::ROOT, 0)];
     let all = std::iter::from_fn(move || {
         let (node, depth) = stack.pop()?;
-        if !tree.children(node).is_empty() && tree.was_dir(node) {
-            stack.extend(tree.children(node).iter().rev().map(|child| (*child, depth + 1)));
+        for child in tree.children_of_old_dir(node).iter().rev() {
+            stack.push((*child, depth + 1));
         }
         Some((node, depth))
     });
@@ -68,13 +71,7 @@ fn in_order(tree: &SyncTree) -> impl Iterator<Item = (NodeId, u16)> {
 }
 
 fn row(tree: &SyncTree, node: NodeId, depth: u16) -> Option<BaselineRow> {
-    Some(BaselineRow {
-        depth,
-        name: Name::new(tree.name(node)).ok(),
-        here: tree.base(node, Side::Here)?,
-        there: tree.base(node, Side::There)?.state,
-        agreement: tree.agreement(node)?,
-    })
+    Some(BaselineRow { depth, name: Name::new(tree.name(node)).ok(), agreed: tree.agreed(node)? })
 }
 
 /// The record that begins with the first of the nodes `ahead`, and the number of its rows, if it is
@@ -108,7 +105,7 @@ struct NewRecord {
 
 impl NewRecord {
     fn add(&mut self, row: BaselineRow, out: &mut StateWriter) -> io::Result<()> {
-        self.encoded_len += row.here.state.max_encoded_len() + row.there.max_encoded_len();
+        self.encoded_len += row.agreed.max_encoded_len();
         self.rows.push(row);
         if self.rows.len() == ROWS || self.encoded_len > 1 << 20 { self.end(out) } else { Ok(()) }
     }
@@ -151,7 +148,7 @@ pub fn write(path: &Path, header: &BaselineHeader, tree: &SyncTree) -> io::Resul
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Digest, RelPath};
+    use crate::model::{Digest, RelPath, Side, Version};
     use crate::state::Agreement;
     use proptest::prelude::*;
 

@@ -64,12 +64,9 @@ impl Brakes {
             _ => format!("{leaving} of {known} entries would be deleted"),
         };
         let listed = PathSet::new(self.listed());
-        let places = || tree.nodes().flat_map(|node| Side::BOTH.map(|side| (node, side)));
+        let both = |node| Side::BOTH.map(|side| (node, side));
         let name = |node, side: Side| Bytes::from(join(&names[side], &tree.path(node)));
         let is_swapped = |&(node, side): &(NodeId, Side)| {
-            if node != NodeId::ROOT && (leaving == 0 || !tree.was_dir(node)) {
-                return false;
-            }
             let versions = tree
                 .base(node, side)
                 .zip(tree.now(node, side))
@@ -82,7 +79,10 @@ impl Brakes {
                 !now.state.kind.is_dir() || was.inode != is.inode && !is_copied_up
             }) && (node == NodeId::ROOT || listed.holds(&tree.path(node)))
         };
-        if let Some((node, side)) = places().find(is_swapped) {
+        // Beneath the root, a directory that is another one matters only if something would go.
+        let beneath = tree.nodes().skip(1).take_while(|_| leaving > 0);
+        let dirs = [NodeId::ROOT].into_iter().chain(beneath.filter(|node| tree.was_dir(*node)));
+        if let Some((node, side)) = dirs.flat_map(both).find(is_swapped) {
             return Some(format!(
                 "{} is not the directory that it was, and {loss}",
                 name(node, side)
@@ -106,7 +106,8 @@ impl Brakes {
                 && held.all(|child| tree[*child].seen[side] == Seen::Absent)
                 && !matches!(self, Self::Watch(Some(focus)) if focus.extent_of(&tree.path(node)) == Some(Extent::Entry))
         };
-        if let Some((node, side)) = places().take_while(|_| deleted > 0).find(is_unmounted) {
+        let mut places = tree.parents().take_while(|_| deleted > 0).flat_map(both);
+        if let Some((node, side)) = places.find(is_unmounted) {
             let name = name(node, side);
             return Some(format!(
                 "{name} was a mount point and is empty, and {deleted} of {known} entries would be deleted"

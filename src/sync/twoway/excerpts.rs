@@ -6,7 +6,7 @@
 
 use super::tree::{NodeId, SyncTree};
 use crate::job::{Extent, Focus};
-use crate::model::{Name, RelPath, Side, Version};
+use crate::model::{Name, RelPath};
 use crate::state::pair_catalog::LOG_EXTENSION;
 use crate::state::record_file::{self, RecordPosition};
 use crate::state::{
@@ -48,11 +48,6 @@ impl RowKey {
 
 type Rows = BTreeMap<RowKey, AgreedVersions>;
 
-fn versions(AgreedVersions { here, there, .. }: AgreedVersions) -> [Version; 2] {
-    let there = Version { state: there, digest: here.digest };
-    [here, there]
-}
-
 /// Applies the log of the baseline at `path`, whose last checksum this is, to all of that baseline.
 pub fn apply_log(path: &Path, checksum: [u8; 8], tree: &mut SyncTree) -> Result<(), StateError> {
     let mut records =
@@ -67,7 +62,7 @@ pub fn apply_log(path: &Path, checksum: [u8; 8], tree: &mut SyncTree) -> Result<
             match (agreed, tree.find(&path)) {
                 (Some(agreed), _) => {
                     let node = names.fold(NodeId::ROOT, |dir, name| tree.enter(dir, name));
-                    tree.restore(node, versions(agreed.clone()), agreed.agreement);
+                    tree.restore(node, &agreed);
                 }
                 (None, Some(node)) => tree.restore_absence(node),
                 (None, None) => {}
@@ -147,8 +142,7 @@ impl BaselineIndex {
         let rows = BaselineRows::next_of(&mut self.reader)?.ok_or(StateError::Damaged)?;
         let mut keyed = |row: BaselineRow| {
             key.advance(&row);
-            let BaselineRow { here, there, agreement, .. } = row;
-            (key.clone(), AgreedVersions { here, there, agreement })
+            (key.clone(), row.agreed)
         };
         rows.map(|row| row.map(&mut keyed)).collect()
     }
@@ -178,7 +172,7 @@ impl BaselineIndex {
         let mut tree = SyncTree::default();
         for (key, agreed) in &rows {
             let node = key.names().fold(NodeId::ROOT, |dir, name| tree.enter(dir, name));
-            tree.restore(node, versions(agreed.clone()), agreed.agreement);
+            tree.restore(node, agreed);
         }
         tree.known_elsewhere = self.known.saturating_sub(rows.len());
         Ok((tree, BaselineExcerpt(rows)))
@@ -192,21 +186,14 @@ impl BaselineIndex {
     ) -> io::Result<()> {
         let (mut changes, mut stack) = (BTreeMap::new(), vec![NodeId::ROOT]);
         while let Some(node) = stack.pop() {
-            let [here, there] = Side::BOTH.map(|side| tree.base(node, side));
-            let (Some(here), Some(there), Some(agreement)) = (here, there, tree.agreement(node))
-            else {
-                continue;
-            };
-            let (key, agreed) = (
-                RowKey::of(&tree.path(node)),
-                AgreedVersions { here, there: there.state, agreement },
-            );
+            let Some(agreed) = tree.agreed(node) else { continue };
+            let key = RowKey::of(&tree.path(node));
             let old = before.remove(&key);
             self.known += usize::from(old.is_none());
             if old.as_ref() != Some(&agreed) {
                 changes.insert(key, Some(agreed));
             }
-            stack.extend(tree.children(node).iter().filter(|_| tree.was_dir(node)));
+            stack.extend(tree.children_of_old_dir(node));
         }
         self.known = self.known.saturating_sub(before.len());
         changes.extend(before.into_keys().map(|key| (key, None)));
@@ -235,8 +222,7 @@ impl BaselineIndex {
         };
         let (mut rows, mut encoded_len) = (Vec::new(), 0);
         for (at, (key, agreed)) in changes.iter().enumerate() {
-            let states = agreed.iter().flat_map(|it| [&it.here.state, &it.there]);
-            encoded_len += key.0.len() + states.map(|it| it.max_encoded_len()).sum::<usize>();
+            encoded_len += key.0.len() + agreed.as_ref().map_or(0, AgreedVersions::max_encoded_len);
             let path = RelPath::of_names(key.names().collect::<Vec<_>>().iter());
             rows.push(Amendment { path, agreed: agreed.clone() });
             if encoded_len > 1 << 20 || at + 1 == changes.len() {
@@ -261,7 +247,7 @@ fn amendments_of_version_1_open_whole() {
         BaselineIndex::new(&path).unwrap().unwrap().excerpt(&focus).unwrap()
     };
     let digest =
-        |tree: &SyncTree, name| Some(tree.base(tree.find(&path_of(name))?, Side::There)?.digest.0);
+        |tree: &SyncTree, name| Some(tree.agreed(tree.find(&path_of(name))?)?.here.digest.0);
     assert!(digest(&tree, b"gone").is_some());
     apply_log(&path, checksum, &mut tree).unwrap();
     assert_eq!(

@@ -38,14 +38,14 @@ impl Respelling {
 /// Each name that would be made on side `to`, with each lookalike that is or would be there.
 fn rivals(tree: &SyncTree, to: Side) -> Vec<(NodeId, NodeId)> {
     let is_new = |node: NodeId| {
-        tree.now_id(node, to).is_none()
+        matches!(tree[node].seen[to.other()], Seen::Now(_))
+            && tree.now_id(node, to).is_none()
             && !tree.is_hidden(node)
-            && tree.now_id(node, to.other()).is_some()
             && tree.contents_changed(node, to.other())
     };
     let mut pairs = Vec::new();
     for children in tree
-        .nodes()
+        .parents()
         .map(|dir| tree.children(dir))
         .filter(|children| children.iter().any(|node| is_new(*node)))
     {

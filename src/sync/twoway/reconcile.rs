@@ -99,7 +99,7 @@ impl Reconciler<'_> {
             && self.policy.unify != Unify::Always
             && !self.policy.options.has(Flag::Xattrs)
         {
-            for child in tree.children(node).iter().filter(|_| tree.was_dir(node)) {
+            for child in tree.children_of_old_dir(node) {
                 self.node(*child);
             }
             return;

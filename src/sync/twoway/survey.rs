@@ -6,7 +6,7 @@ use crate::content::{Summariser, Summary, SummaryFields};
 use crate::fs::GitIgnore;
 use crate::job::{Flag, Focus, Options};
 use crate::model::{
-    Digest, FileError, Found, Kind, Listing, MAX_PATH, Name, Place, RootId, Side, State, Version,
+    Age, Digest, FileError, Found, Kind, Listing, MAX_PATH, Name, Place, RootId, Side, State, Version,
     lock,
 };
 use crate::protocol::framed::{
@@ -29,8 +29,8 @@ fn outline(tree: &SyncTree, side: Side, fields: SummaryFields) -> Vec<(DirKey, O
     let summary = |dir: NodeId| {
         let mut summariser = Summariser::new(fields);
         for child in tree.children(dir) {
-            let Some(Version { state, .. }) = tree.base(*child, side) else { continue };
-            (state.kind.is_dir() || state.vouches_for(&state)).then_some(())?;
+            let Some(state) = tree.base_state(*child, side) else { continue };
+            (state.kind.is_dir() || state.stamp.age == Age::Settled).then_some(())?;
             summariser.add(tree.name(*child), &state);
         }
         Some((DirKey::of(&tree.path(dir)), Some(summariser.finish())))
@@ -108,9 +108,7 @@ impl SideScan<'_> {
                 return Ok(());
             }
         };
-        for child in tree.children(dir).to_vec() {
-            tree[child].seen[self.side] = Seen::Absent;
-        }
+        tree.see_children(dir, self.side, Seen::Absent);
         for entry in entries {
             let too_long = path.len() + entry.name.len() > MAX_PATH;
             let node = tree.enter(dir, entry.name);
@@ -168,14 +166,14 @@ impl SideScan<'_> {
 
 /// Passes absence and hiddenness down to what lies beneath. To be called once both sides are in.
 pub fn inherit(tree: &mut SyncTree) {
-    for node in tree.nodes() {
-        let Some(parent) = tree.parent(node) else { continue };
+    for dir in tree.parents().collect::<Vec<_>>() {
         for side in Side::BOTH {
-            match tree[parent].seen[side] {
-                Seen::Hidden => tree[node].seen[side] = Seen::Hidden,
-                _ if !tree.is_dir(parent, side) => tree[node].seen[side] = Seen::Absent,
-                _ => {}
-            }
+            let seen = match tree[dir].seen[side] {
+                Seen::Hidden => Seen::Hidden,
+                _ if tree.is_dir(dir, side) => continue,
+                _ => Seen::Absent,
+            };
+            tree.see_children(dir, side, seen);
         }
     }
 }

@@ -6,7 +6,8 @@ use crate::content::NameKey;
 use crate::model::{
     Age, Digest, Kind, Name, RelPath, RootId, Side, Stamp, State, Version, Volume, Volumes,
 };
-use crate::state::Agreement;
+use crate::state::{AgreedVersions, Agreement};
+use crate::sys;
 use std::collections::{BTreeMap, HashSet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -105,9 +106,22 @@ impl std::ops::IndexMut<NodeId> for SyncTree {
 }
 
 impl SyncTree {
+    /// An empty one with room for a baseline of so many paths.
+    pub fn with_room_for(paths: usize) -> Self {
+        let mut tree = Self::default();
+        sys::reserve_table(&mut tree.nodes, paths);
+        tree.versions.reserve(paths);
+        tree
+    }
+
     /// Every node, each after its parent.
     pub fn nodes(&self) -> impl DoubleEndedIterator<Item = NodeId> + use<> {
         (0..self.nodes.len() as u32).map(NodeId)
+    }
+
+    /// The nodes that have children, each after its parent.
+    pub fn parents(&self) -> impl Iterator<Item = NodeId> {
+        self.nodes().filter(|node| self[*node].children != 0)
     }
 
     pub fn name(&self, node: NodeId) -> &[u8] {
@@ -126,6 +140,19 @@ impl SyncTree {
 
     pub fn children(&self, node: NodeId) -> &[NodeId] {
         &self.children[self[node].children as usize]
+    }
+
+    /// None, unless the baseline has a directory here.
+    #[inline]
+    pub fn children_of_old_dir(&self, node: NodeId) -> &[NodeId] {
+        // Asked in this order, the version of a file need not be fetched from memory.
+        if self[node].children != 0 && self.was_dir(node) { self.children(node) } else { &[] }
+    }
+
+    pub fn see_children(&mut self, dir: NodeId, side: Side, seen: Seen) {
+        for child in &self.children[self[dir].children as usize] {
+            self.nodes[child.0 as usize].seen[side] = seen;
+        }
     }
 
     /// The node and all beneath it, each directory before its contents.
@@ -195,7 +222,7 @@ impl SyncTree {
 
     /// A version for `node` to be seen as.
     pub fn store(&mut self, node: NodeId, version: Version) -> VersionId {
-        self.versions.add(version, &self.related(node))
+        self.versions.add(&version, &self.related(node))
     }
 
     /// Corrects what a side was found to have, which must not be its version in the baseline.
@@ -203,7 +230,7 @@ impl SyncTree {
         if let Some(id) = self.now_id(node, side) {
             let mut version = self.versions.get(id);
             edit(&mut version);
-            self.versions.replace(id, version, &self.related(node));
+            self.versions.replace(id, &version, &self.related(node));
         }
     }
 
@@ -216,8 +243,20 @@ impl SyncTree {
         self[node].base.map(|(versions, _)| self.versions.get(versions[side]))
     }
 
+    #[inline]
+    pub fn base_state(&self, node: NodeId, side: Side) -> Option<State> {
+        self[node].base.map(|(versions, _)| self.versions.state(versions[side]))
+    }
+
     pub fn agreement(&self, node: NodeId) -> Option<Agreement> {
         self[node].base.map(|(_, agreement)| agreement)
+    }
+
+    /// The node's baseline, as it is stored.
+    pub fn agreed(&self, node: NodeId) -> Option<AgreedVersions> {
+        let ([here, there], agreement) = self[node].base?;
+        let (here, there) = (self.versions.get(here), self.versions.state(there));
+        Some(AgreedVersions { here, there, agreement })
     }
 
     pub fn now_id(&self, node: NodeId, side: Side) -> Option<VersionId> {
@@ -280,9 +319,9 @@ impl SyncTree {
     }
 
     /// Sets the baseline as it was read, before anything has been seen.
-    pub fn restore(&mut self, node: NodeId, versions: [Version; 2], agreement: Agreement) {
-        let versions = versions.map(|version| self.versions.add(version, &[]));
-        self.replace_base(node, Some((versions, agreement)));
+    pub fn restore(&mut self, node: NodeId, agreed: &AgreedVersions) {
+        let versions = self.versions.add_agreed(agreed);
+        self.replace_base(node, Some((versions, agreed.agreement)));
     }
 
     /// The same for a path that the baseline no longer has, nor anything beneath it.

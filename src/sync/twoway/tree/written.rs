@@ -1,6 +1,6 @@
 //! Trees for tests, which need no disk.
 
-use super::{Agreement, NodeId, Seen, SyncTree};
+use super::{AgreedVersions, Agreement, NodeId, Seen, SyncTree};
 use crate::model::{Found, Name, RelPath, Side, Version};
 use crate::sync::notation::{WrittenEntry, entries};
 
@@ -9,9 +9,10 @@ impl SyncTree {
     pub fn written(baseline: &str, here: &str, there: &str) -> Self {
         let mut tree = Self::default();
         for WrittenEntry { path, found, digest } in entries(baseline) {
-            let version = Version { state: found.state().unwrap().clone(), digest };
+            let there = found.state().unwrap().clone();
+            let here = Version { state: there.clone(), digest };
             let node = tree.enter_path(&path);
-            tree.restore(node, [version.clone(), version], Agreement::Full);
+            tree.restore(node, &AgreedVersions { here, there, agreement: Agreement::Full });
             tree[node].seen = [Seen::Absent; 2];
         }
         for (side, now) in [(Side::Here, here), (Side::There, there)] {
