@@ -15,6 +15,7 @@ pub mod pair_catalog;
 pub mod record_file;
 pub mod runs;
 pub mod watchers;
+mod write_behind;
 
 pub use baselines::{
     AMENDMENTS, AgreedVersions, Agreement, Amendment, AmendmentRecord, BASELINE, BaselineHeader,

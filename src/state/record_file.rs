@@ -1,6 +1,7 @@
 //! The one format of the files in the state directory: a header, then checksummed records.
 //! docs/state.md describes it.
 
+use super::write_behind::{WriteBehind, write_behind};
 use crate::content::{checksum, codec};
 use crate::fs::{machine, state_dir};
 use crate::model::{Checksum, cause};
@@ -63,8 +64,8 @@ impl Lock {
     }
 }
 
-pub struct StateWriter {
-    out: BufWriter<File>,
+pub struct StateWriter<W = BufWriter<File>> {
+    out: W,
     /// Each checksum takes in the one before, so that no record can be dropped or moved unseen.
     chain: [u8; 8],
     buffer: Vec<u8>,
@@ -85,9 +86,8 @@ fn write_record(out: &mut impl Write, payload: &[u8], chain: [u8; 8]) -> io::Res
     out.write_all(&chain)
 }
 
-impl StateWriter {
-    pub fn create(path: &Path, format: StateFormat) -> io::Result<Self> {
-        let mut out = BufWriter::with_capacity(128 << 10, private().truncate(true).open(path)?);
+impl<W: Write> StateWriter<W> {
+    fn begin(mut out: W, format: StateFormat) -> io::Result<Self> {
         out.write_all(&format.header())?;
         Ok(Self { out, chain: link([0; 8], checksum(&format.header())), buffer: Vec::new() })
     }
@@ -116,7 +116,16 @@ impl StateWriter {
     pub fn seal(&mut self) -> io::Result<()> {
         self.buffer.clear();
         self.frame()?;
-        self.write_out()
+        self.out.flush()
+    }
+}
+
+impl StateWriter {
+    pub fn create(path: &Path, format: StateFormat) -> io::Result<Self> {
+        Self::begin(
+            BufWriter::with_capacity(128 << 10, private().truncate(true).open(path)?),
+            format,
+        )
     }
 
     /// From here on the records survive this process.
@@ -179,18 +188,24 @@ pub fn mark(path: &Path) -> io::Result<()> {
     path.parent().map_or(Ok(()), flush_dir)
 }
 
+/// The writer of a file that replaces another.
+pub type Replacement<'a> = StateWriter<&'a mut WriteBehind>;
+
 /// Replaces the file at `path`, whole or not at all. The caller holds a lock on it.
 pub fn replace(
     path: &Path,
     format: StateFormat,
-    fill: impl FnOnce(&mut StateWriter) -> io::Result<()>,
+    fill: impl FnOnce(&mut Replacement<'_>) -> io::Result<()>,
 ) -> io::Result<()> {
     let mut new = path.as_os_str().to_owned();
     new.push(".new");
-    let written = StateWriter::create(new.as_ref(), format).and_then(|mut writer| {
-        fill(&mut writer)?;
-        writer.seal()?;
-        writer.flush()?;
+    let written = private().truncate(true).open(&new).and_then(|file| {
+        write_behind(&file, |out| {
+            let mut writer = StateWriter::begin(out, format)?;
+            fill(&mut writer)?;
+            writer.seal()
+        })?;
+        file.sync_data()?;
         std::fs::rename(&new, path)
     });
     written.inspect_err(|_| _ = std::fs::remove_file(&new))?;

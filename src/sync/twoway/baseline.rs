@@ -190,7 +190,11 @@ pub(super) fn times_of(digests: &HashSet<Digest>) -> HashMap<Digest, Vec<[Time; 
         let Ok(Some(mut reader)) = StateReader::open(&path, BASELINE) else { continue };
         let _ = reader.next::<BaselineHeader>();
         while let Ok(Some(rows)) = BaselineRows::next_of(&mut reader) {
-            for row in rows.flatten().map(|row| row.agreed).filter(|row| digests.contains(&row.here.digest)) {
+            for row in rows
+                .flatten()
+                .map(|row| row.agreed)
+                .filter(|row| digests.contains(&row.here.digest))
+            {
                 let both = [row.here.state.mtime, row.there.mtime];
                 times.entry(row.here.digest).or_default().push(both);
             }

@@ -6,10 +6,8 @@
 use super::excerpts;
 use super::tree::{NodeId, SavedRecord, SyncTree};
 use crate::model::Name;
-use crate::state::{
-    BASELINE, BaselineHeader, BaselineRow, BaselineRows, StateError, StateReader, StateWriter,
-    record_file,
-};
+use crate::state::record_file::{self, Replacement};
+use crate::state::{BASELINE, BaselineHeader, BaselineRow, BaselineRows, StateError, StateReader};
 use std::collections::VecDeque;
 use std::io;
 use std::path::Path;
@@ -104,13 +102,13 @@ struct NewRecord {
 }
 
 impl NewRecord {
-    fn add(&mut self, row: BaselineRow, out: &mut StateWriter) -> io::Result<()> {
+    fn add(&mut self, row: BaselineRow, out: &mut Replacement<'_>) -> io::Result<()> {
         self.encoded_len += row.agreed.max_encoded_len();
         self.rows.push(row);
         if self.rows.len() == ROWS || self.encoded_len > 1 << 20 { self.end(out) } else { Ok(()) }
     }
 
-    fn end(&mut self, out: &mut StateWriter) -> io::Result<()> {
+    fn end(&mut self, out: &mut Replacement<'_>) -> io::Result<()> {
         if !self.rows.is_empty() {
             out.add(&self.rows)?;
         }

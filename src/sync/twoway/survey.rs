@@ -6,8 +6,8 @@ use crate::content::{Summariser, Summary, SummaryFields};
 use crate::fs::GitIgnore;
 use crate::job::{Flag, Focus, Options};
 use crate::model::{
-    Age, Digest, FileError, Found, Kind, Listing, MAX_PATH, Name, Place, RootId, Side, State, Version,
-    lock,
+    Age, Digest, FileError, Found, Kind, Listing, MAX_PATH, Name, Place, RootId, Side, State,
+    Version, lock,
 };
 use crate::protocol::framed::{
     DirKey, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey, SurveyItem,

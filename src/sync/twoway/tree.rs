@@ -110,6 +110,7 @@ impl SyncTree {
     pub fn with_room_for(paths: usize) -> Self {
         let mut tree = Self::default();
         sys::reserve_table(&mut tree.nodes, paths);
+        sys::reserve_table(&mut tree.names, 16 * paths);
         tree.versions.reserve(paths);
         tree
     }

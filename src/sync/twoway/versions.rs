@@ -136,7 +136,12 @@ impl VersionTable {
         let StoredVersion { size, inode, ctime, mtime, traits, .. } = self.versions[id.0 as usize];
         let Traits { ref kind, ref attrs, device, links, age } = self.traits[traits as usize];
         let kind = if kind.size().is_some() { Kind::File { size } } else { kind.clone() };
-        State { kind, attrs: attrs.clone(), mtime, stamp: Stamp { inode, ctime, device, links, age } }
+        State {
+            kind,
+            attrs: attrs.clone(),
+            mtime,
+            stamp: Stamp { inode, ctime, device, links, age },
+        }
     }
 
     pub fn get(&self, id: VersionId) -> Version {
