@@ -97,7 +97,7 @@ pub fn step(parent: BorrowedFd<'_>, name: &[u8]) -> io::Result<OwnedFd> {
 pub fn names_in(parent: BorrowedFd<'_>, name: &[u8]) -> io::Result<Vec<Bytes>> {
     let dir = sys::open_to_list(parent, name, Links::Refuse)?;
     let mut names = Vec::new();
-    sys::each_name(dir.as_fd(), |name| {
+    sys::each_name(dir.as_fd(), |name, _| {
         names.push(name.into());
         Ok(())
     })?;

@@ -108,7 +108,7 @@ impl<'a> Scan<'a> {
         }
         let anchored = self.tree.anchor(path);
         let found = match cursor.parent(&anchored) {
-            Ok((dir, name)) => self.examine(dir, name, None),
+            Ok((dir, name)) => self.examine(dir, (name, FileType::Unknown), None),
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             Err(error) => Some(unreadable(&error)),
         };
@@ -215,9 +215,9 @@ impl<'a> Scan<'a> {
         /// A directory with more names than this is shared among the workers.
         const CROWDED: usize = 1024;
         let mut names = Vec::with_capacity(32);
-        let mut add = |name: &[u8]| {
+        let mut add = |name: &[u8], listed_as| {
             if !temp::is_private(name) {
-                names.push(Name::new(name).map_err(io::Error::other)?);
+                names.push((Name::new(name).map_err(io::Error::other)?, listed_as));
             } else if self.stale_temps == StaleTemps::Sweep
                 && let Some(target) = self.tree.heartbeat.during(|| temp::sweep(dir, name))
             {
@@ -229,13 +229,13 @@ impl<'a> Scan<'a> {
             Some(wanted) => each_of(dir, &wanted.collect::<Vec<_>>(), add)?,
             None => sys::each_name(dir, &mut add)?,
         }
-        names.sort_unstable();
-        let look_at = |names: Vec<Name>| -> io::Result<Vec<Entry>> {
+        names.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
+        let look_at = |names: Vec<(Name, FileType)>| -> io::Result<Vec<Entry>> {
             self.tree.heartbeat.beat()?;
             let mut entries = Vec::with_capacity(names.len());
-            for name in names {
+            for (name, listed_as) in names {
                 // It may have vanished since it was listed.
-                if let Some(found) = self.entry(dir, path, &name, here) {
+                if let Some(found) = self.entry(dir, path, (&name, listed_as), here) {
                     entries.push(Entry { name, found });
                 }
             }
@@ -257,7 +257,7 @@ impl<'a> Scan<'a> {
         &self,
         dir: BorrowedFd<'_>,
         path: &RelPath,
-        name: &Name,
+        (name, listed_as): (&Name, FileType),
         here: Option<&Ancestor>,
     ) -> Option<Found> {
         if path.len() + usize::from(!path.is_empty()) + name.len() > MAX_PATH {
@@ -268,11 +268,12 @@ impl<'a> Scan<'a> {
         if is_our_own(dir, name) {
             return Some(Found::Excepted);
         }
+        let examine = || self.examine(dir, (name, listed_as), here);
         if self.scope.admits_everything() {
-            return self.examine(dir, name, here);
+            return examine();
         }
         let path = path.child(name);
-        self.scope.hides(&path).or_else(|| match self.examine(dir, name, here)? {
+        self.scope.hides(&path).or_else(|| match examine()? {
             Found::Present(state) if !state.kind.is_dir() => {
                 self.scope.blocks_the_way(&path).or(Some(Found::Present(state)))
             }
@@ -280,9 +281,31 @@ impl<'a> Scan<'a> {
         })
     }
 
-    fn examine(&self, dir: BorrowedFd<'_>, name: &[u8], here: Option<&Ancestor>) -> Option<Found> {
+    /// The type that the name was listed with only chooses the quickest call. It may be out of date.
+    fn stat(
+        &self,
+        dir: BorrowedFd<'_>,
+        name: &[u8],
+        listed_as: FileType,
+    ) -> io::Result<Option<Stat>> {
+        if listed_as == FileType::Directory
+            && self.links == Links::Refuse
+            && self.tree.options().has(Flag::TwoWay)
+            && let Some(stat) = sys::lstat_with_birth(dir, name)
+        {
+            return Ok(Some(stat));
+        }
+        sys::stat(dir, name, self.links)
+    }
+
+    fn examine(
+        &self,
+        dir: BorrowedFd<'_>,
+        (name, listed_as): (&[u8], FileType),
+        here: Option<&Ancestor>,
+    ) -> Option<Found> {
         let follow = self.links == Links::Follow;
-        let stat = match sys::stat(dir, name, self.links) {
+        let stat = match self.stat(dir, name, listed_as) {
             Ok(Some(stat)) => stat,
             Ok(None) if follow && matches!(sys::lstat(dir, name), Ok(Some(_))) => {
                 return Some(Found::Unreadable("cannot follow the link: it leads nowhere".into()));
@@ -359,7 +382,7 @@ impl<'a> Scan<'a> {
 fn each_of(
     dir: BorrowedFd<'_>,
     names: &[&Name],
-    mut visit: impl FnMut(&[u8]) -> io::Result<()>,
+    mut visit: impl FnMut(&[u8], FileType) -> io::Result<()>,
 ) -> io::Result<()> {
     let may_exist = |name: &[u8]| !matches!(sys::lstat(dir, name), Ok(None));
     let is_in_doubt = |name: &&Name| {
@@ -371,10 +394,12 @@ fn each_of(
     };
     let present: Vec<_> = names.iter().copied().filter(|name| may_exist(name)).collect();
     if !present.iter().any(is_in_doubt) {
-        return present.into_iter().try_for_each(|name| visit(name));
+        return present.into_iter().try_for_each(|name| visit(name, FileType::Unknown));
     }
     let wanted: HashSet<_> = names.iter().map(|name| folded(name)).collect();
-    sys::each_name(dir, |name| if wanted.contains(&folded(name)) { visit(name) } else { Ok(()) })
+    sys::each_name(dir, |name, listed_as| {
+        if wanted.contains(&folded(name)) { visit(name, listed_as) } else { Ok(()) }
+    })
 }
 
 /// Whether it is the state directory, or the cache of copied servers. No tree includes those.

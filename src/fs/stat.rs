@@ -56,7 +56,7 @@ pub fn state(
     };
     let stamp = Stamp {
         inode: match kind.is_dir() && options.has(Flag::TwoWay) {
-            true => stat.inode() ^ sys::birth(dir, name).unwrap_or(0),
+            true => stat.inode() ^ stat.birth().or_else(|| sys::birth(dir, name)).unwrap_or(0),
             false => stat.inode(),
         },
         ctime: stat.ctime().in_nanos() as i64,

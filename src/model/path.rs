@@ -19,7 +19,8 @@ pub enum BadPath {
 fn check_name(name: &[u8]) -> Result<(), BadPath> {
     if name.len() > MAX_PATH {
         Err(BadPath::TooLong)
-    } else if matches!(name, b"" | b"." | b"..") || memchr::memchr2(b'/', 0, name).is_some() {
+    } else if matches!(name, b"" | b"." | b"..") || name.iter().any(|byte| matches!(byte, b'/' | 0))
+    {
         Err(BadPath::Escapes(name.into()))
     } else {
         Ok(())

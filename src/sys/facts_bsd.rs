@@ -1,8 +1,9 @@
 //! What the BSDs and macOS tell about files, mounts and the machine. `facts_linux` describes the
 //! functions, and this file says only what differs.
 
-use super::file::{CWD, Links, fstat, is_on_other_device};
+use super::file::{CWD, Links, is_on_other_device};
 use super::posix::enter_dir;
+use super::stat::fstat;
 use crate::model::Role;
 use rustix::fs::{self, AtFlags};
 use std::io;
@@ -35,6 +36,10 @@ pub fn has_id(_role: Role, _id: u32) -> bool {
 /// These systems move the time of birth back when a file is given an earlier time of modification,
 /// so it does not tell one directory from another.
 pub fn birth(_dir: BorrowedFd<'_>, _name: &[u8]) -> Option<u64> {
+    None
+}
+
+pub fn lstat_with_birth(_dir: BorrowedFd<'_>, _name: &[u8]) -> Option<super::Stat> {
     None
 }
 

@@ -1,6 +1,7 @@
 //! What Linux tells about files, mounts and the machine, and POSIX has no call for.
 
-use super::file::{fstat, is_on_other_device};
+use super::file::is_on_other_device;
+use super::stat::{Stat, birth_in, fstat};
 use crate::model::Role;
 use rustix::fs::{self, AtFlags, StatxAttributes, StatxFlags};
 use std::io;
@@ -42,9 +43,12 @@ fn statx(dir: BorrowedFd<'_>, name: &[u8], wanted: StatxFlags) -> Option<fs::Sta
 
 /// When `name` was made, in nanoseconds, if the file system says.
 pub fn birth(dir: BorrowedFd<'_>, name: &[u8]) -> Option<u64> {
-    let born = statx(dir, name, StatxFlags::BTIME)?.stx_btime;
-    Some((i128::from(born.tv_sec) * 1_000_000_000 + i128::from(born.tv_nsec)) as u64)
-        .filter(|born| *born != 0)
+    birth_in(&statx(dir, name, StatxFlags::BTIME)?)
+}
+
+/// `lstat` and `birth` in one call, if the system can do that for this name.
+pub fn lstat_with_birth(dir: BorrowedFd<'_>, name: &[u8]) -> Option<Stat> {
+    statx(dir, name, StatxFlags::BASIC_STATS | StatxFlags::BTIME).map(Stat::from)
 }
 
 /// Whether chattr(1) has made it immutable or append-only. An empty name stands for `dir` itself.
@@ -113,4 +117,19 @@ pub fn hardware_address() -> Option<Vec<u8>> {
             && std::fs::read(dir.join("addr_assign_type")).is_ok_and(|kind| kind == b"0\n")
     };
     interfaces.filter(is_permanent).filter_map(|dir| std::fs::read(dir.join("address")).ok()).min()
+}
+
+#[test]
+fn one_call_tells_what_lstat_and_birth_do() {
+    let facts = |it: Stat| {
+        let owners = (it.user(), it.group(), it.mode(), it.file_type(), it.node_numbers());
+        (owners, it.identity(), it.short_device(), it.size(), it.links(), it.mtime(), it.ctime())
+    };
+    let dir = tempfile::tempdir_in("/dev/shm").unwrap();
+    for path in [dir.path().as_os_str().as_encoded_bytes(), b"/usr"] {
+        let (cwd, born) = (super::CWD, birth(super::CWD, path));
+        let plain = facts(super::lstat(cwd, path).unwrap().unwrap());
+        let both = lstat_with_birth(cwd, path).map(|stat| (facts(stat), stat.birth()));
+        assert_eq!(both, born.map(|born| (plain, Some(born))));
+    }
 }

@@ -1,5 +1,6 @@
 //! Files, by the calls that POSIX has.
 
+use super::stat::lstat;
 use crate::model::{Bytes, Mode, Time, join};
 use rustix::fs::{self, AtFlags, Gid, OFlags, StatVfsMountFlags, Timespec, Timestamps, Uid};
 use rustix::io::Errno;
@@ -45,91 +46,9 @@ pub enum Links {
     Refuse,
 }
 
-#[derive(Clone, Copy)]
-pub struct Stat(fs::Stat);
-
-impl Stat {
-    pub fn file_type(&self) -> FileType {
-        FileType::from_raw_mode(self.0.st_mode)
-    }
-
-    pub fn is_dir(&self) -> bool {
-        self.file_type().is_dir()
-    }
-
-    pub fn mode(&self) -> Mode {
-        Mode::new(self.0.st_mode as _)
-    }
-
-    pub fn user(&self) -> u32 {
-        self.0.st_uid
-    }
-
-    pub fn group(&self) -> u32 {
-        self.0.st_gid
-    }
-
-    pub fn size(&self) -> u64 {
-        self.0.st_size as u64
-    }
-
-    pub fn links(&self) -> u16 {
-        self.0.st_nlink.try_into().unwrap_or(u16::MAX)
-    }
-
-    pub fn inode(&self) -> u64 {
-        self.0.st_ino
-    }
-
-    /// The device of its file system.
-    pub fn device(&self) -> u64 {
-        self.0.st_dev as _
-    }
-
-    /// The same, as baselines have it.
-    pub fn short_device(&self) -> u32 {
-        fs::major(self.0.st_dev) << 20 ^ fs::minor(self.0.st_dev)
-    }
-
-    /// What all the names of one file share.
-    pub fn identity(&self) -> (u64, u64) {
-        (self.device(), self.inode())
-    }
-
-    /// The major and minor number of a device node.
-    pub fn node_numbers(&self) -> (u32, u32) {
-        (fs::major(self.0.st_rdev), fs::minor(self.0.st_rdev))
-    }
-
-    pub fn mtime(&self) -> Time {
-        Time { seconds: self.0.st_mtime as _, nanos: self.0.st_mtime_nsec as _ }
-    }
-
-    pub fn ctime(&self) -> Time {
-        Time { seconds: self.0.st_ctime as _, nanos: self.0.st_ctime_nsec as _ }
-    }
-}
-
 pub fn now() -> Time {
     let now = rustix::time::clock_gettime(rustix::time::ClockId::Realtime);
     Time { seconds: now.tv_sec, nanos: now.tv_nsec as u32 }
-}
-
-/// Nothing if there is no such name.
-pub fn stat(dir: BorrowedFd<'_>, name: &[u8], links: Links) -> io::Result<Option<Stat>> {
-    let flags = if links == Links::Follow { AtFlags::empty() } else { AtFlags::SYMLINK_NOFOLLOW };
-    match fs::statat(dir, name, flags) {
-        Err(Errno::NOENT) => Ok(None),
-        other => Ok(Some(Stat(other?))),
-    }
-}
-
-pub fn lstat(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<Option<Stat>> {
-    stat(dir, name, Links::Refuse)
-}
-
-pub fn fstat(file: impl AsFd) -> io::Result<Stat> {
-    Ok(Stat(fs::fstat(file)?))
 }
 
 pub fn read_link(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<Bytes> {

@@ -1,9 +1,8 @@
 //! Sets a file's attributes through a descriptor where there is one, and otherwise by its name.
 
 use super::calls::{set_mode, set_owner};
-use super::file::{
-    OsError, Stat, fstat, lstat, set_mode_at, set_mtime, set_mtime_at, set_owner_at,
-};
+use super::file::{OsError, set_mode_at, set_mtime, set_mtime_at, set_owner_at};
+use super::stat::{Stat, fstat, lstat};
 use crate::model::{Mode, Time};
 use std::io;
 use std::os::fd::BorrowedFd;

@@ -1,8 +1,9 @@
 //! What Linux does faster or more safely by calls of its own and by `/proc`. `posix` has the same
 //! functions for the other systems.
 
-use super::file::{Links, lstat, raw, rename};
+use super::file::{Links, raw, rename};
 use super::real_path::path_by_walking;
+use super::stat::lstat;
 use crate::model::{Bytes, Mode};
 use rustix::event::PollFlags;
 use rustix::fs::{self, AtFlags, Gid, OFlags, RenameFlags, ResolveFlags, Uid};
@@ -94,17 +95,18 @@ pub fn reserve_room(file: impl AsFd, part: std::ops::Range<u64>) -> io::Result<(
     }
 }
 
-/// The names in a directory that is open to be listed.
+/// The names in a directory that is open to be listed, with their types as far as it has those.
 pub fn each_name(
     dir: BorrowedFd<'_>,
-    mut visit: impl FnMut(&[u8]) -> io::Result<()>,
+    mut visit: impl FnMut(&[u8], fs::FileType) -> io::Result<()>,
 ) -> io::Result<()> {
     let mut buffer = Vec::with_capacity(32 << 10);
     let mut entries = fs::RawDir::new(dir, buffer.spare_capacity_mut());
     while let Some(entry) = entries.next() {
-        match entry?.file_name().to_bytes() {
+        let entry = entry?;
+        match entry.file_name().to_bytes() {
             b"." | b".." => {}
-            name => visit(name)?,
+            name => visit(name, entry.file_type())?,
         }
     }
     Ok(())

@@ -2,11 +2,11 @@
 //! and this one says only what differs.
 
 use super::file::{
-    Links, free_space, fstat, link, lstat, make_dir, raw, remove_dir, rename, set_mode_at,
-    set_owner_at,
+    Links, free_space, link, make_dir, raw, remove_dir, rename, set_mode_at, set_owner_at,
 };
 use super::process::effective_user;
 use super::signals::detach;
+use super::stat::{fstat, lstat};
 use crate::model::{Bytes, Mode};
 use rustix::event::PollFlags;
 use rustix::fs::{self, AtFlags, Dir, Gid, OFlags, Uid};
@@ -98,12 +98,13 @@ pub fn reserve_room(file: impl AsFd, part: std::ops::Range<u64>) -> io::Result<(
 
 pub fn each_name(
     dir: BorrowedFd<'_>,
-    mut visit: impl FnMut(&[u8]) -> io::Result<()>,
+    mut visit: impl FnMut(&[u8], fs::FileType) -> io::Result<()>,
 ) -> io::Result<()> {
     for entry in Dir::new(dir.try_clone_to_owned()?)? {
-        match entry?.file_name().to_bytes() {
+        let entry = entry?;
+        match entry.file_name().to_bytes() {
             b"." | b".." => {}
-            name => visit(name)?,
+            name => visit(name, entry.file_type())?,
         }
     }
     Ok(())

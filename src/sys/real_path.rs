@@ -1,6 +1,6 @@
 //! Finds the path of an open directory without `/proc`.
 
-use super::file::{fstat, lstat};
+use super::stat::{fstat, lstat};
 use crate::model::{Bytes, join};
 use rustix::fs::{self, Dir, OFlags};
 use std::io;
