@@ -88,7 +88,7 @@ impl Transition {
     }
 }
 
-fn is_same(now: &Option<Version>, then: &Option<Version>) -> bool {
+pub(super) fn is_same(now: &Option<Version>, then: &Option<Version>) -> bool {
     let (Some(now), Some(then)) = (now, then) else { return now.is_none() && then.is_none() };
     // They are journalled in any case, but looked at only if the rule carries them.
     let xattrs = now.state.attrs.xattrs.as_ref().and(then.state.attrs.xattrs.clone());

@@ -282,11 +282,14 @@ impl Undoing<'_> {
         });
         let why = match &reverted {
             Ok(_) => {
+                let notice = if before.is_some() { Notice::Restored } else { Notice::Withdrawn };
+                sink.notify(notice(changed_path.path.clone()));
+                if let Some(remark) = remark_on_later_writes(&at, change) {
+                    sink.notify(remark);
+                }
                 if let Some(slot) = slot {
                     self.restored.entry(slot.number).or_insert(at);
                 }
-                let notice = if before.is_some() { Notice::Restored } else { Notice::Withdrawn };
-                sink.notify(notice(changed_path.path.clone()));
                 return Some(changed_path);
             }
             Err(Outcome::Failed(why)) => why.text(),
@@ -312,14 +315,15 @@ impl Undoing<'_> {
         if let Some(first) = self.restored.get(&slot.number) {
             return staged.create_hard_link(cursor, first);
         }
-        let link = Some(slot.link_in(self.run)).filter(|link| is_still(link, before, &staged.at));
+        let link = Some(slot.link_in(self.run)).filter(|link| holds(link, before, &staged.at));
+        let is_checked = link.is_some();
         let path = link.unwrap_or_else(|| slot.path_in(self.run));
         let kept = FileReader::at(CWD, &path, &staged.at.tree.heartbeat)
             .map_err(|error| annotate(error, "the kept copy"))?;
         let is_the_inode =
             sys::lstat(CWD, &path)?.is_some_and(|stat| stat.inode() == before.state.stamp.inode);
         let digest = match is_the_inode && staged.create_alias(cursor, CWD, &path).is_ok() {
-            true if slot.shared => before.digest,
+            true if is_checked || slot.shared => before.digest,
             true => kept.digest()?,
             false => stage_copy(cursor, staged, &kept, meta)?,
         };
@@ -337,14 +341,23 @@ impl Undoing<'_> {
 }
 
 /// Whether the file that a journal has kept at `link` is still the version that was displaced from `at`.
-fn is_still(link: &Bytes, before: &Version, at: &ResolvedPath) -> bool {
+fn holds(link: &Bytes, before: &Version, at: &ResolvedPath) -> bool {
     let Some(Ok(journal)) = link.as_path().parent().map(File::open) else { return false };
     let (dir, name) = (journal.as_fd(), base_name(link));
     let Ok(Some(mut now)) = version(dir, name, &at.tree, None) else { return false };
     // The journal has these even if the rule does not carry them.
     now.state.attrs.xattrs = xattrs::read(dir, name, at.tree.options()).ok();
-    now.same_contents(before)
-        && (now.state.attrs, now.state.mtime) == (before.state.attrs.clone(), before.state.mtime)
+    history::is_same(&Some(now), &Some(before.clone()))
+}
+
+/// Release 7.0 kept a file with other names only as a link, so its old contents may be gone.
+fn remark_on_later_writes(restored: &ResolvedPath, change: &Transition) -> Option<Notice> {
+    change.slot.filter(|slot| slot.shared)?;
+    let now = history::current(restored).ok()??;
+    (!now.same_contents(change.before.as_ref()?)).then(|| {
+        let name = restored.name();
+        Notice::Remark(format!("{name} has been written to since the run, through another name"))
+    })
 }
 
 fn is_regular_file(at: &ResolvedPath) -> bool {

@@ -139,6 +139,16 @@ fn a_released_journal_is_listed_and_previewed_by_a_new_server() {
 
 #[test]
 #[ignore = "needs release 7.0: tests/run"]
+fn an_undo_tells_of_a_write_to_a_file_that_a_released_journal_kept_only_as_a_link() {
+    let w = world("a", "put t/f new 2000; put t/g new 2000; put a/t/f old; put a/t/g old");
+    w.sh("ln a/t/f f2; ln a/t/g g2; 7.0/rdist -ojournal -c t a; rm a/.old; put f2 later");
+    let ran = w.run("rdist --undo -c t a").exits(0).says("t/f has been written to since the run");
+    assert_eq!(ran.to_string().matches("written to since").count(), 1, "{ran}");
+    assert_eq!(w.tree("a/t"), "f=later g=old");
+}
+
+#[test]
+#[ignore = "needs release 7.0: tests/run"]
 fn a_host_that_goes_back_to_the_release_can_still_undo() {
     let w = world("", "for n in 1 2 3; do put f $n $n; rdist -ojournal -c f a; done; touch a/.old");
     w.sh("7.0/rdist --undo -c f a");
