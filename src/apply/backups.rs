@@ -14,7 +14,7 @@ use std::path::Path;
 
 /// What becomes of a displaced file's inode, apart from its being kept.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Fate {
+pub enum OldInode {
     /// It loses its last name.
     Unlinked,
     /// It has or gets another name, through which it may be written.
@@ -23,20 +23,14 @@ pub enum Fate {
     Overwritten,
 }
 
-impl Fate {
-    /// For a file that loses only the name at hand.
-    pub fn on_unlinking(state: &State) -> Self {
-        if state.is_hard_linked() { Self::StillNamed } else { Self::Unlinked }
-    }
-}
-
-impl Staged {
-    /// What the commit does to `target`.
-    pub(super) fn fate_of(&self, target: &State) -> Fate {
-        match (&self.in_place, &self.save_as) {
-            (Some(_), _) => Fate::Overwritten,
-            (None, Some(_)) => Fate::StillNamed,
-            (None, None) => Fate::on_unlinking(target),
+impl OldInode {
+    /// `change` is absent for a file that only loses its name, in the way of a change to another.
+    pub(super) fn after(change: Option<&Staged>, file: &State) -> Self {
+        match change {
+            Some(Staged { in_place: Some(_), .. }) => Self::Overwritten,
+            Some(Staged { save_as: Some(_), .. }) => Self::StillNamed,
+            _ if file.is_hard_linked() => Self::StillNamed,
+            _ => Self::Unlinked,
         }
     }
 }
@@ -47,10 +41,12 @@ pub fn keep(
     dir: BorrowedFd<'_>,
     name: &[u8],
     to: &Path,
-    fate: Fate,
+    old_inode: OldInode,
     heartbeat: &Heartbeat,
 ) -> io::Result<()> {
-    if fate == Fate::Unlinked && sys::link(dir, name, CWD, &Bytes::from(to.to_owned())).is_ok() {
+    if old_inode == OldInode::Unlinked
+        && sys::link(dir, name, CWD, &Bytes::from(to.to_owned())).is_ok()
+    {
         return Ok(());
     }
     copy(dir, name, to, heartbeat)
@@ -99,7 +95,7 @@ pub fn keep_loser(
         let to = folder.join(place.file_name().unwrap_or_default());
         match &state.kind {
             Kind::Link(target) => std::os::unix::fs::symlink(target.as_path(), &to)?,
-            _ => keep(dir, name, &to, staged.fate_of(state), heartbeat)?,
+            _ => keep(dir, name, &to, OldInode::after(Some(staged), state), heartbeat)?,
         }
         record_file::flush_dir(&folder).map(|()| Bytes::from(to))
     };

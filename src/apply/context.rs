@@ -194,9 +194,11 @@ impl ApplyContext {
 
     /// Remembers the time of `dir`, if it had one before the run and this is the first change in it.
     pub fn note_time(&self, cursor: &mut Cursor, dir: ResolvedPath) {
+        if self.is_new(&dir.anchored) {
+            return;
+        }
         let mut side_effects = lock(&self.side_effects);
-        if !self.is_new(&dir.anchored)
-            && side_effects.timed.insert(dir.anchored.clone())
+        if side_effects.timed.insert(dir.anchored.clone())
             && let Ok(Some(stat)) =
                 cursor.parent(&dir.anchored).and_then(|(dir, name)| sys::lstat(dir, name))
         {

@@ -1,6 +1,6 @@
 //! The journal of a rule's run: what each path held before and after, written before the change.
 
-use super::backups::{self, Fate};
+use super::backups::{self, OldInode};
 use super::commit::version;
 use super::context::ApplyContext;
 use super::stage::{JournalReceipt, Staged, StagedKind, StagedOp};
@@ -136,9 +136,7 @@ impl Journal {
             let is_shared =
                 |number: &u32| run.slots.values().any(|(slot, _)| slot.number == *number);
             for number in receipt.slots.clone().filter(|number| !is_shared(number)) {
-                let slot = KeptFile { number, shared: false };
-                std::fs::remove_file(slot.path_in(&run.dir).as_path())?;
-                record_file::remove(slot.link_in(&run.dir).as_path())?;
+                KeptFile::new(number).remove_from(&run.dir)?;
             }
             self.record(cursor, staged)?;
             self.secure(&staged.context)?;
@@ -185,7 +183,7 @@ impl Journal {
                 &mut Cursor::default(),
                 &sibling(at, saved)?,
                 version(dir, name, &at.tree, None)?,
-                Fate::on_unlinking,
+                None,
             )?;
         }
         let over_dir = before.is_some_and(|before| before.kind.is_dir());
@@ -200,7 +198,7 @@ impl Journal {
                         &mut Cursor::default(),
                         &ResolvedPath::new(at.tree.clone(), listing.path.child(&entry.name)),
                         None,
-                        Fate::on_unlinking,
+                        None,
                     )?;
                 }
             }
@@ -211,7 +209,7 @@ impl Journal {
                 let change = Transition { before: before.clone(), slot: None, after };
                 run.write(at, JournalEntry::Changed(Box::new(change))).map(|()| before)
             }
-            _ => run.add(cursor, at, after, |target| staged.fate_of(target)),
+            _ => run.add(cursor, at, after, Some(staged)),
         }
     }
 
@@ -366,6 +364,7 @@ impl OpenJournal {
         }
         Ok(())
     }
+
     /// Gives a new name of a file the attributes that this run sets through another.
     fn foresee(&mut self, operation: &StagedOp, after: &mut State) {
         let file = after.stamp.identity();
@@ -396,7 +395,7 @@ impl OpenJournal {
         cursor: &mut Cursor,
         at: &ResolvedPath,
         after: Option<Version>,
-        fate: impl FnOnce(&State) -> Fate,
+        change: Option<&Staged>,
     ) -> io::Result<Option<Version>> {
         let (dir, name) = cursor.parent(&at.anchored)?;
         let mut before = version(dir, name, &at.tree, None)?;
@@ -409,11 +408,12 @@ impl OpenJournal {
             Some(before) => Some(match self.slots.get(&before.state.stamp.identity()) {
                 Some((slot, first)) if first.same_contents(before) => *slot,
                 _ => {
-                    let slot = KeptFile { number: self.slots_used, shared: false };
-                    let (path, fate) = (slot.path_in(&self.dir), fate(&before.state));
-                    backups::keep(dir, name, path.as_path(), fate, &at.tree.heartbeat)?;
+                    let slot = KeptFile::new(self.slots_used);
+                    let (path, old_inode) =
+                        (slot.path_in(&self.dir), OldInode::after(change, &before.state));
+                    backups::keep(dir, name, path.as_path(), old_inode, &at.tree.heartbeat)?;
                     self.slots_used += 1;
-                    if fate == Fate::StillNamed {
+                    if old_inode == OldInode::StillNamed {
                         // It fails on another file system, and the copy then comes back alone.
                         let _ = sys::link(dir, name, CWD, &slot.link_in(&self.dir));
                     }
@@ -424,8 +424,8 @@ impl OpenJournal {
                 }
             }),
         };
-        let change = Transition { before: before.clone(), slot, after };
-        self.write(at, JournalEntry::Changed(Box::new(change))).map(|()| before)
+        let transition = Transition { before: before.clone(), slot, after };
+        self.write(at, JournalEntry::Changed(Box::new(transition))).map(|()| before)
     }
 }
 

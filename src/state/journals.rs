@@ -2,7 +2,7 @@
 //! records of what each path held before and after, and the files that were displaced.
 
 use super::manifest::Manifest;
-use super::record_file::{Lock, StateFormat};
+use super::record_file::{self, Lock, StateFormat};
 use crate::content::v1;
 use crate::fs::state_dir;
 use crate::job::{Root, UndoProgress};
@@ -33,6 +33,15 @@ pub struct KeptFile {
 }
 
 impl KeptFile {
+    pub fn new(number: u32) -> Self {
+        Self { number, shared: false }
+    }
+
+    pub fn remove_from(self, journal: &Path) -> io::Result<()> {
+        std::fs::remove_file(self.path_in(journal).as_path())?;
+        record_file::remove(self.link_in(journal).as_path())
+    }
+
     pub fn path_in(self, journal: &Path) -> Bytes {
         journal.join(self.number.to_string()).into()
     }

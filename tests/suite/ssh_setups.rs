@@ -143,7 +143,7 @@ fn a_session_that_is_refused_is_asked_for_again() {
 fn a_host_that_allows_no_session_fails() {
     let w = World::new("put f");
     let _sshd = Sshd::configured(&w, "$TOP/bin:/usr/bin:/bin", "MaxSessions 0");
-    w.run(&format!("{BY_SSH} rdist -c f a")).fails_with("refuses a session");
+    w.run(&format!("{BY_SSH} rdist -t 20 -c f a")).fails_with("refuses a session");
 }
 
 #[test]

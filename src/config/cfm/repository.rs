@@ -241,13 +241,7 @@ fn claim(
         Found::Unreadable(why) => (ClaimKind::Broken, Some(EntryFault::Unreadable(why.clone()))),
         _ => (ClaimKind::Broken, Some(EntryFault::WrongType)),
     };
-    let changed = |state: &State| {
-        let ctime = state.stamp.ctime;
-        state.mtime.max(Time {
-            seconds: ctime.div_euclid(1_000_000_000),
-            nanos: ctime.rem_euclid(1_000_000_000) as u32,
-        })
-    };
+    let changed = |state: &State| state.mtime.max(Time::from_nanos(state.stamp.ctime));
     let changed = found.state().map_or(above.changed, changed);
     let mut claim = Claim { source, kind, changed, ..above.clone() };
     if let Some(group) = group {

@@ -2,7 +2,7 @@
 
 mod atomic;
 
-use self::atomic::Decision;
+use self::atomic::CommitOutcome;
 use super::compare::Contents;
 use super::context::PushContext;
 use super::diffs::show_diffs;
@@ -402,8 +402,8 @@ impl<'a> PushSession<'a> for FramedPush<'a> {
     ) -> Result<(), RuleError> {
         if let Some(mut voter) = voter {
             match self.commit_together(context, plan, &mut *voter)? {
-                Decision::Committed => voter.resume(),
-                Decision::Postponed => return Ok(()),
+                CommitOutcome::Committed => voter.resume(),
+                CommitOutcome::Postponed => return Ok(()),
             }
         }
         // Without commands or a journal, nothing is left that is worth a round trip.

@@ -41,9 +41,7 @@ impl RolloutContents {
     /// The contents of the client's file, if it may have changed since the start.
     fn recent(&self, tree: &SyncTree, node: NodeId) -> Option<Digest> {
         let now = tree.now(node, Side::Here).filter(|now| now.state.kind.size().is_some())?;
-        let (ctime, second) = (now.state.stamp.ctime, 1_000_000_000);
-        let changed =
-            Time { seconds: ctime.div_euclid(second), nanos: ctime.rem_euclid(second) as u32 };
+        let changed = Time::from_nanos(now.state.stamp.ctime);
         (stat::age(changed, self.started) == Age::Young).then_some(now.digest)
     }
 

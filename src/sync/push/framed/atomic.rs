@@ -10,7 +10,7 @@ use crate::sync::push::session::{AbortReason, Voter};
 use std::io;
 
 /// How the votes have ended, if nothing has failed.
-pub(super) enum Decision {
+pub(super) enum CommitOutcome {
     Committed,
     Postponed,
 }
@@ -29,7 +29,7 @@ impl FramedPush<'_> {
         context: &PushContext<'_>,
         plan: &Plan,
         voter: &mut dyn Voter,
-    ) -> Result<Decision, RuleError> {
+    ) -> Result<CommitOutcome, RuleError> {
         let (status, revocable) = (self.push.status, self.link.features.has(Features::RUNS));
         let lost = |error| match error {
             RuleError::Broken(error) => {
@@ -56,7 +56,7 @@ impl FramedPush<'_> {
                     (&abort_reason, ready, self.push.watched)
                 {
                     watched.postpone();
-                    return self.take_back().map(|_| Decision::Postponed);
+                    return self.take_back().map(|_| CommitOutcome::Postponed);
                 }
                 let culprit = if ready { abort_reason.to_string() } else { "here".into() };
                 let state = match self.take_back()? {
@@ -72,7 +72,7 @@ impl FramedPush<'_> {
         if revocable {
             self.request(context, plan, Request::Confirm).map_err(lost)?;
         }
-        Ok(Decision::Committed)
+        Ok(CommitOutcome::Committed)
     }
 
     /// Ends the rule without its commands, and without what it has not confirmed.
