@@ -118,6 +118,61 @@ fn an_edit_during_the_first_wave_does_not_reach_the_later_ones() {
     }
 }
 
+/// The versions that either side has kept, each by its last name.
+fn kept(w: &World) -> String {
+    w.sh("for f in $(find state -path '*/kept/*' -type f); do echo ${f##*/}=$(cat $f); done | sort")
+}
+
+/// Makes its changes, but cannot record them.
+fn run_that_breaks_off(w: &World) {
+    w.sh("mkdir $(ls state/here/rdist/pairs/* | head -n 1).new");
+    w.run(SYNC).exits(1).complains("cannot write the baseline");
+    w.sh("rmdir state/here/rdist/pairs/*.new");
+}
+
+#[test]
+fn what_is_restored_on_the_receiving_side_of_a_broken_run_is_not_lost() {
+    for (from, to) in [("t", "a/t"), ("a/t", "t")] {
+        let w = World::new("for n in 1 2 3 4 5 6 7 8 9; do put t/$n; done; put t/f v1; put t/d/y");
+        w.sh(&format!("{SYNC}; cp -a t backup; put {from}/f v2 2000; rm -r {from}/d {from}/1"));
+        run_that_breaks_off(&w);
+        w.sh(&format!("sleep 0.02; cp -a backup/f backup/d backup/1 {to}/"));
+        w.run(SYNC).exits(0).says("f: the losing version is kept");
+        assert_eq!(kept(&w), "1=x f=v1 y=x");
+    }
+}
+
+#[test]
+fn a_revert_at_the_origin_of_a_broken_run_is_not_lost_to_a_change_of_the_copy() {
+    let w = World::new("put t/f v1; put t/g v1; put t/other");
+    w.sh(&format!("{SYNC}; put t/f v2 2000; put t/g v2 2000"));
+    run_that_breaks_off(&w);
+    w.sh("put t/f v1; put t/g v1; put a/t/f v3 3000; rm a/t/g");
+    w.run(SYNC).exits(0);
+    assert_eq!([w.tree("t"), kept(&w)], ["f=v3 other=x", "f=v1 g=v1"]);
+}
+
+#[test]
+fn nothing_is_kept_where_a_broken_run_had_plainly_not_got() {
+    let w = World::new("put t/f v1; put t/other");
+    w.sh(&format!("{SYNC}; put t/f v2 2000"));
+    w.distfile("t <-> a special \"kill -9 $PPID\" ;").sh("put a/t/other theirs 2000");
+    w.run("rdist").exits(1);
+    w.run(SYNC).exits(0).says("other: updating here");
+    assert_eq!([w.tree("t"), kept(&w)], ["f=v2 other=theirs", ""]);
+}
+
+#[test]
+fn a_directory_that_cannot_be_emptied_is_no_conflict() {
+    let w = World::new("put t/d/f; put t/other");
+    w.sh(&format!(
+        "{SYNC}; put a/t/d/new; rm -r t/d; mkdir -p state/a/rdist; : > state/a/rdist/kept"
+    ));
+    let ran = w.run("rdist -otwoway,prefer=src -c t a").exits(1);
+    let ran = ran.complains("cannot keep the losing version");
+    assert!(!ran.to_string().contains("conflict") && w.has("a/t/d/new"), "{ran}");
+}
+
 /// Has the next run take `seconds` to load its baseline, whose log becomes a fifo.
 fn slow_baseline(seconds: u32) -> String {
     format!(

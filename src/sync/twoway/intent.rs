@@ -2,10 +2,12 @@
 //!
 //! A broken run leaves changes that the baseline does not have. Mostly both sides then have the
 //! same, which is recorded as agreed. But if the user has changed the origin again, or taken the
-//! change back, our own copy would look like an edit on the other side.
+//! change back, our own copy would look like an edit on the other side. And if the user has
+//! taken it back on the side that received it, that would look as if the run had never got there.
 
 use super::plan::{SyncAction, SyncStep};
-use super::tree::SyncTree;
+use super::tree::{NodeId, SyncTree};
+use crate::model::{Side, Version};
 use crate::state::{IntendedState, Intent};
 
 impl Intent {
@@ -23,11 +25,10 @@ impl Intent {
         tree.agreement(node).map(|_| Self { side: step.to, path: tree.path(node), intended })
     }
 
-    /// Brings the baseline up to date with the change, if it turns out to have been made.
-    pub fn take_into_account(&self, tree: &mut SyncTree) {
-        let Some(node) = tree.find(&self.path).filter(|node| !tree.is_hidden(*node)) else {
-            return;
-        };
+    /// Brings the baseline up to date with the change, if it turns out to have been made. Returns its
+    /// node if that cannot be told, so that the baseline may be wrong there.
+    pub fn take_into_account(&self, tree: &mut SyncTree) -> Option<NodeId> {
+        let node = tree.find(&self.path).filter(|node| !tree.is_hidden(*node))?;
         let attrs_changed = |tree: &SyncTree, side| {
             tree.base(node, side)
                 .zip(tree.now(node, side))
@@ -45,7 +46,18 @@ impl Intent {
             {
                 tree.doubt_attrs(node)
             }
-            _ => {}
+            (IntendedState::Attributes, _) => {}
+            _ => return (!is_untouched(tree, node, self.side)).then_some(node),
         }
+        None
     }
+}
+
+/// Whether `side` still has the very file or directory that the baseline knows.
+fn is_untouched(tree: &SyncTree, node: NodeId, side: Side) -> bool {
+    let both = tree.base(node, side).zip(tree.now(node, side));
+    both.is_some_and(|(Version { state: was, .. }, Version { state: is, .. })| {
+        was.looks_like(&is)
+            || was.kind.is_dir() && is.kind.is_dir() && was.stamp.inode == is.stamp.inode
+    })
 }

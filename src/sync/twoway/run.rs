@@ -21,6 +21,7 @@ use crate::state::{Intent, Lock, StateError};
 use crate::sync::deletion_brake::Admission;
 use crate::sync::losses::worth_a_warning;
 use crate::sync::push::Preview;
+use std::collections::HashSet;
 use std::sync::{Mutex, OnceLock};
 
 /// When the client's side is surveyed.
@@ -113,9 +114,8 @@ impl<'a> Pair<'a> {
                 return Ok(Reconciled::default());
             }
         }
-        for intent in intents.iter() {
-            intent.take_into_account(&mut tree);
-        }
+        let in_doubt: HashSet<_> =
+            intents.iter().filter_map(|intent| intent.take_into_account(&mut tree)).collect();
         // Asked only now: the mark is set before a root that the survey may have seen is made.
         let is_outdated = self.store.is_outdated();
         let remade = self.check_roots(&mut tree, front_end)?;
@@ -126,7 +126,7 @@ impl<'a> Pair<'a> {
         let report = &mut |sync_event: SyncEvent<'_>| front_end.report(sync_event);
         let respellings =
             lookalikes::settle(&mut tree, self.root, &mut ends, self.policy.frozen, report)?;
-        let mut plan = self.decide(&tree, &mut ends, front_end)?;
+        let mut plan = self.decide(&tree, &in_doubt, &mut ends, front_end)?;
         for (side, losses) in Side::BOTH.into_iter().zip(plan.losses.map(worth_a_warning)) {
             if losses.names().next().is_some() {
                 front_end.report(SyncEvent::Lost(side, losses));
@@ -222,10 +222,12 @@ impl<'a> Pair<'a> {
         Ok(())
     }
 
-    /// Makes the plan, lets the front end review it, and puts it to the brakes.
+    /// Makes the plan, lets the front end review it, and puts it to the brakes. At and beneath the
+    /// nodes `in_doubt`, a run that broke off may have left the baseline wrong.
     fn decide(
         &mut self,
         tree: &SyncTree,
+        in_doubt: &HashSet<NodeId>,
         ends: &mut Ends<'_>,
         front_end: &mut dyn PairFrontEnd,
     ) -> Result<SyncPlan, PairError> {
@@ -262,7 +264,7 @@ impl<'a> Pair<'a> {
         {
             let is_doubtful =
                 step.action == SyncAction::Remove || brakes::goes_back_in_time(tree, step);
-            if keeps_all {
+            if keeps_all || tree.lineage(step.node).any(|node| in_doubt.contains(&node)) {
                 step.displaced = Displaced::Keep;
             } else if is_set_back[step.to] && is_doubtful && step.displaced == Displaced::Drop {
                 step.displaced = Displaced::KeepInCase;

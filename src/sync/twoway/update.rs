@@ -14,7 +14,7 @@ use crate::protocol::framed::{Features, Link, ListedFile, RuleError, out_of_turn
 use crate::report::{Completion, Count, Counters};
 use crate::sync::relay::relay;
 use crate::sync::transfer::{Attempt, ChangeRole, Transfer};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 
 /// Whether a step's contents have to come from the other side.
@@ -192,14 +192,24 @@ impl SideUpdate<'_> {
         for step in steps {
             count_work(Count::WorkPlanned, step);
         }
+        let mut above_failures = HashSet::new();
         let hear = &mut |notice| {
             match notice {
                 Notice::FoundInstead(id, state) => found = Some((id, state)),
                 Notice::Outcome(id @ ChangeId(at), outcome) => {
-                    count_work(Count::WorkAnswered, &steps[at as usize]);
+                    let step = &steps[at as usize];
+                    count_work(Count::WorkAnswered, step);
                     let found = found.take().filter(|found| found.0 == id).map(|found| found.1);
-                    results[at as usize] =
-                        conclude(tree, &steps[at as usize], outcome, found, report)?
+                    if let Outcome::Failed(_) = outcome {
+                        above_failures.extend(tree.lineage(step.node).skip(1));
+                    }
+                    results[at as usize] = match outcome {
+                        // A directory that could not be emptied has not been changed by anybody.
+                        Outcome::Changed if above_failures.contains(&step.node) => {
+                            StepResult::NotMade
+                        }
+                        outcome => conclude(tree, step, outcome, found, report)?,
+                    }
                 }
                 other => report(SyncEvent::Notice(&other)),
             }
