@@ -3,9 +3,9 @@
 use super::stage::Staged;
 use crate::content::{Checksummer, ReadAt};
 use crate::fs::read::ClosedLater;
-use crate::fs::{Basis, Cursor, FileReader, ResolvedPath, add_zeros};
+use crate::fs::{Basis, Cursor, FileReader, ResolvedPath, add_zeros, open_loan};
 use crate::job::Flag;
-use crate::model::{Checksum, Digest, Meta, Outcome};
+use crate::model::{Checksum, Digest, Meta, Outcome, annotate};
 use crate::sys::{self, Heartbeat};
 use std::fs::File;
 use std::io;
@@ -201,19 +201,18 @@ impl FileWriter {
         })
     }
 
-    pub fn borrow(&mut self, source: FileReader) {
-        (self.basis, self.is_lent) = (Some(Basis { partial: None, old: Some(source) }), true);
-    }
-
     pub fn copy_lent(
         &mut self,
         cursor: &mut Cursor,
         at: &ResolvedPath,
+        ticket: u64,
         length: u64,
     ) -> Result<(), Outcome> {
-        match self.is_lent.then(|| self.copy(cursor, at, 0, length)) {
-            None | Some(Err(Outcome::Stale)) => Err(source_has_changed()),
-            Some(result) => result,
+        let source = open_loan(ticket).map_err(|error| annotate(error, "its source"))?;
+        (self.basis, self.is_lent) = (Some(Basis { partial: None, old: Some(source) }), true);
+        match self.copy(cursor, at, 0, length) {
+            Err(Outcome::Stale) => Err(source_has_changed()),
+            result => result,
         }
     }
 

@@ -6,7 +6,7 @@ use super::file_writer::{FileWriter, stage_copy};
 use super::stage::{Staged, StagedKind, StagedOp};
 use crate::content::NameKey;
 use crate::fs::AnchoredPath;
-use crate::fs::{Cursor, FileReader, ResolvedPath, stat, take_loan, xattrs};
+use crate::fs::{Cursor, FileReader, ResolvedPath, end_loan, stat, xattrs};
 use crate::job::{Flag, Timing};
 use crate::model::{
     Action, Change, Checksum, Digest, FileError, Kind, Loss, Meta, Op, Outcome, Piece, State,
@@ -92,13 +92,7 @@ impl Stager {
             self.open.as_mut().ok_or_else(|| violation("contents that belong to no file"))?;
         let length = match piece {
             Piece::Data(length) => *length as usize,
-            Piece::Copy { .. } | Piece::Hole(_) => 0,
-            Piece::Lent { ticket, .. } => {
-                if let (Some(file), Ok(writer)) = (take_loan(*ticket), &mut *writer) {
-                    writer.borrow(file);
-                }
-                0
-            }
+            Piece::Copy { .. } | Piece::Hole(_) | Piece::Lent { .. } => 0,
             Piece::End(sum) => return Ok(self.end(Ok(*sum))),
             Piece::Abandon(why) => return Ok(self.end(Err(Outcome::Failed(why.clone())))),
         };
@@ -110,7 +104,9 @@ impl Stager {
                 Piece::Copy { offset, length } => {
                     open.copy(&mut self.cursor, &staged.at, offset, length)
                 }
-                Piece::Lent { length, .. } => open.copy_lent(&mut self.cursor, &staged.at, length),
+                Piece::Lent { ticket, length } => {
+                    open.copy_lent(&mut self.cursor, &staged.at, ticket, length)
+                }
                 Piece::Hole(length) => open.skip(length, &staged.at.tree.heartbeat),
                 _ => open.write(bytes),
             };
@@ -127,6 +123,9 @@ impl Stager {
                 }
                 Err(outcome) => *writer = Err(outcome),
             }
+        }
+        if let Piece::Lent { ticket, .. } = *piece {
+            end_loan(ticket);
         }
         *data = rest;
         Ok(StageProgress::Open)

@@ -4,6 +4,7 @@
 use super::machine;
 use super::read::FileReader;
 use crate::model::lock;
+use std::io;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
@@ -25,8 +26,13 @@ pub(super) fn lend(file: &FileReader) -> Option<u64> {
     Some(ticket)
 }
 
-pub fn take_loan(ticket: u64) -> Option<FileReader> {
-    let mut loans = lock(&LOANS);
-    let at = loans.iter().position(|loan| loan.0 == ticket)?;
-    Some(loans.swap_remove(at).2)
+/// The file stays lent, since a copy that finds no room is begun again.
+pub fn open_loan(ticket: u64) -> io::Result<FileReader> {
+    let loans = lock(&LOANS);
+    let (.., file) = loans.iter().find(|loan| loan.0 == ticket).ok_or(io::ErrorKind::NotFound)?;
+    FileReader::of(&file.file, file.size, &file.heartbeat)
+}
+
+pub fn end_loan(ticket: u64) {
+    lock(&LOANS).retain(|loan| loan.0 != ticket);
 }

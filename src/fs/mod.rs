@@ -34,7 +34,7 @@ pub use basis::Basis;
 pub use cursor::{Cursor, Overlay, names_in, step};
 pub use dir_links::{LinkTarget, trusted_target};
 pub use gitignore::{GitIgnore, WorkTrees};
-pub use loans::take_loan;
+pub use loans::{end_loan, open_loan};
 pub use location::locate;
 pub use machine::CACHE;
 pub use mounts::{MOUNT_POINT, mount_holding};

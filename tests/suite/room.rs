@@ -32,6 +32,15 @@ fn files_of_every_size_are_replaced_with_room_for_one() {
 
 #[test]
 #[ignore = "needs root: tests/run"]
+fn a_local_copy_needs_no_more_room_and_says_when_there_is_none() {
+    let copy = "rdist -onodelta -c t localhost:$TOP/a/t";
+    let w = crowded("size=10m", 4, "1900k");
+    w.sh(&format!("{copy}; diff -r t a/t; noise 20M > t/huge"));
+    w.run(copy).fails_with("No space left on device");
+}
+
+#[test]
+#[ignore = "needs root: tests/run"]
 fn what_is_removed_makes_room_although_another_file_is_renamed() {
     let w = World::new("mkdir t; noise 600k > t/gone; noise 1000 > t/old");
     w.mount("a/t", "size=800k");
