@@ -58,6 +58,13 @@ enum RdistdError {
     Io(#[from] io::Error),
 }
 
+enum Ending {
+    Complete,
+    /// Its session was a further channel of another server. A wrapper must not take its end for
+    /// that of a successful run.
+    HandedOver,
+}
+
 /// The entry point of `rdistd`.
 pub fn rdistd() -> ExitCode {
     let arguments =
@@ -66,7 +73,8 @@ pub fn rdistd() -> ExitCode {
             Err(status) => return status,
         };
     match if arguments.digest { print_digest() } else { arguments.serve() } {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(Ending::Complete) => ExitCode::SUCCESS,
+        Ok(Ending::HandedOver) => ExitCode::from(3),
         Err(error) => {
             complain("rdistd", &error);
             ExitCode::FAILURE
@@ -74,9 +82,9 @@ pub fn rdistd() -> ExitCode {
     }
 }
 
-fn print_digest() -> Result<(), RdistdError> {
+fn print_digest() -> Result<Ending, RdistdError> {
     print(format!("{}\n", blake3::hash(&std::fs::read(sys::own_program()?)?)).as_bytes());
-    Ok(())
+    Ok(Ending::Complete)
 }
 
 impl RdistdArgs {
@@ -101,7 +109,7 @@ impl RdistdArgs {
         })
     }
 
-    fn serve(&self) -> Result<(), RdistdError> {
+    fn serve(&self) -> Result<Ending, RdistdError> {
         if let Some(dir) = &self.home {
             machine::set_login_home(dir.clone().into());
         }
@@ -115,7 +123,7 @@ impl RdistdArgs {
         let mut port = Port::standard(policy.idle_timeout, &policy.access.heartbeat)?;
         let protocol = match handshake::accept(&mut port)? {
             StartedFor::Serve(protocol) => protocol,
-            StartedFor::Join(ticket) => return Ok(join(ticket)?),
+            StartedFor::Join(ticket) => return Ok(join(ticket).map(|()| Ending::HandedOver)?),
         };
         machine::start_workers();
         tracing::debug!(?protocol, ?policy, "serving");
@@ -127,6 +135,6 @@ impl RdistdArgs {
                 if self.openbsd { Dialect::OpenBsd } else { Dialect::Rdist6 },
             ),
         };
-        Ok(served?)
+        Ok(served.map(|()| Ending::Complete)?)
     }
 }
