@@ -10,19 +10,20 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Returns when the running server has ended, since the session must stay open until then.
+/// Returns when the running server has closed the channel, since the session must stay open until then.
 pub fn join(ticket: Ticket) -> io::Result<()> {
     let mut socket = Rendezvous::connect(&ticket.socket_name())?;
     sys::send_standard_streams(&socket, &ticket.proof)?;
     socket.read(&mut [0]).map(drop)
 }
 
-/// Takes the channels that join, from now on.
+/// Takes the channels that join, in place of any earlier ones, until the result is dropped.
 pub(super) fn listen(
     secret: ChannelSecret,
     channels: Arc<ExtraChannels>,
     policy: &ServerPolicy,
 ) -> io::Result<Rendezvous> {
+    channels.renew(secret);
     let (rendezvous, listener) = Rendezvous::listen(&secret.ticket(0).socket_name())?;
     let policy = policy.clone();
     std::thread::Builder::new().spawn(move || {
@@ -49,7 +50,7 @@ fn admit(
     let channels = channels.clone();
     // The client's empty line takes a round trip, for which the other channels need not wait.
     let welcome = move || {
-        channels.add(channel, port, socket, |port| {
+        channels.add((secret, channel), port, socket, |port| {
             port.output.write([secret.welcome(channel).as_bytes(), b"\n"])?;
             port.input.line(0).map(drop)
         })

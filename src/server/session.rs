@@ -286,7 +286,7 @@ impl ServerSession<'_> {
             Request::Run { dir, command } => self.run_for_output(&dir, &command),
             Request::Sync => Ok(self.replies.send(&Reply::Synced)?),
             Request::Journals => self.list_journals(),
-            Request::AllowChannels(secret) if self.rendezvous.is_none() => {
+            Request::AllowChannels(secret) => {
                 let channels = self.replies.sender.channels();
                 self.rendezvous = joining::listen(secret, channels, self.policy).ok();
                 Ok(())

@@ -22,14 +22,14 @@ fn address(name: &str) -> io::Result<SocketAddr> {
     SocketAddr::from_pathname(format!("/tmp/{name}"))
 }
 
-/// A socket that any local user may be able to reach. It has its name until this is dropped.
-pub struct Rendezvous(SocketAddr);
+/// A socket that any local user may be able to reach. It listens until this is dropped.
+pub struct Rendezvous(SocketAddr, UnixListener);
 
 impl Rendezvous {
     pub fn listen(name: &str) -> io::Result<(Self, UnixListener)> {
         let address = address(name)?;
         let listener = UnixListener::bind_addr(&address)?;
-        Ok((Self(address), listener))
+        Ok((Self(address, listener.try_clone()?), listener))
     }
 
     pub fn connect(name: &str) -> io::Result<UnixStream> {
@@ -39,6 +39,8 @@ impl Rendezvous {
 
 impl Drop for Rendezvous {
     fn drop(&mut self) {
+        // On Linux this ends a wait in `accept`. Elsewhere that thread stays, and nobody can reach it.
+        let _ = rustix::net::shutdown(&self.1, rustix::net::Shutdown::Both);
         if let Some(path) = self.0.as_pathname() {
             let _ = std::fs::remove_file(path);
         }

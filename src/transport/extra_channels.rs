@@ -4,7 +4,6 @@
 //! the one allows the others. One that is refused, or never joins, is done without.
 
 use super::route::Route;
-
 use crate::fs::machine;
 use crate::model::Bytes;
 use crate::protocol::framed::{ChannelSecret, EXTRA_CHANNELS, ExtraChannels, Link};
@@ -19,7 +18,7 @@ pub fn offer(link: &mut Link, route: &Route, command: Bytes) {
     let random = std::array::from_fn::<_, 4, _>(|_| machine::random().to_le_bytes());
     let secret = ChannelSecret(blake3::hash(random.as_flattened()).into());
     let (runtime, ports) = (Handle::current(), route.ports.clone());
-    let open = move |channels: Arc<ExtraChannels>| {
+    let open = move |secret: ChannelSecret, channels: Arc<ExtraChannels>| {
         for channel in 0..EXTRA_CHANNELS {
             let (runtime, sessions, ports) = (runtime.clone(), sessions.clone(), ports.clone());
             let (command, channels) = (command.clone(), channels.clone());
@@ -31,12 +30,12 @@ pub fn offer(link: &mut Link, route: &Route, command: Bytes) {
                 // As on the main channel, only the server's silence counts.
                 port.output.silence = None;
                 handshake::join(&mut port, secret.ticket(channel), &secret.welcome(channel))?;
-                channels.add(channel, port, session, |port| port.output.write([b"\n"]))
+                channels.add((secret, channel), port, session, |port| port.output.write([b"\n"]))
             };
             let _ = std::thread::Builder::new().spawn(move || {
                 open_one().inspect_err(|error| tracing::debug!(%error, "no further channel"))
             });
         }
     };
-    link.offer_channels(secret, Box::new(open));
+    link.offer_channels(secret, Arc::new(open));
 }

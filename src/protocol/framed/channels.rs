@@ -25,6 +25,11 @@ impl ChannelSecret {
         derived
     }
 
+    /// The secret for the channels that are opened after those of this one have been closed.
+    pub(super) fn next(&self) -> Self {
+        Self(blake3::keyed_hash(&self.0, b"next").into())
+    }
+
     pub fn ticket(&self, channel: usize) -> Ticket {
         Ticket { socket: self.derive(b"socket", 0), proof: self.derive(b"client", channel) }
     }
@@ -68,21 +73,35 @@ struct Outputs {
 
 #[derive(Default)]
 pub struct ExtraChannels {
+    /// That of the channels which may be added.
+    secret: Mutex<Option<ChannelSecret>>,
     inputs: [Mutex<Option<Input>>; EXTRA_CHANNELS],
     outputs: Mutex<Outputs>,
 }
 
 impl ExtraChannels {
+    /// Closes all the channels, and takes only those of `secret` from now on. No frame may be under way.
+    pub fn renew(&self, secret: ChannelSecret) {
+        *lock(&self.secret) = Some(secret);
+        // This waits for a channel that is just being added.
+        for input in &self.inputs {
+            *lock(input) = None;
+        }
+        *lock(&self.outputs) = Outputs::default();
+    }
+
     /// Adds a channel that has not been added before. The peer may use it as soon as `announce` has
     /// told it to, and this end once that has returned.
     pub fn add(
         &self,
-        channel: usize,
+        (secret, channel): (ChannelSecret, usize),
         mut port: Port,
         session: impl Send + 'static,
         announce: impl FnOnce(&mut Port) -> std::io::Result<()>,
     ) -> std::io::Result<()> {
-        let Some(mut input) = self.input(channel).filter(|input| input.is_none()) else {
+        let is_awaited =
+            |input: &Option<Input>| input.is_none() && *lock(&self.secret) == Some(secret);
+        let Some(mut input) = self.input(channel).filter(|input| is_awaited(input)) else {
             return Err(std::io::ErrorKind::InvalidInput.into());
         };
         announce(&mut port)?;

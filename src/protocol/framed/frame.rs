@@ -80,6 +80,7 @@ impl Shared {
             open();
         }
     }
+
     /// A frame that is under way shows life as well, and a peer that is not reading needs no more.
     fn signal(&self, kind: u8, number: usize) {
         if let Ok(output) = self.output.try_lock() {
@@ -185,6 +186,12 @@ impl Sender {
     pub(super) fn when_window_limits(&self, open: impl FnOnce() + Send + 'static) {
         *lock(&self.shared.open_channels) = Some(Box::new(open));
     }
+
+    /// Whether what was given to `when_window_limits` is yet to be called.
+    pub(super) fn awaits_window_limit(&self) -> bool {
+        lock(&self.shared.open_channels).is_some()
+    }
+
     pub fn pinger(&self) -> Pinger {
         Pinger(Arc::downgrade(&self.shared))
     }

@@ -46,7 +46,27 @@ pub fn out_of_turn() -> io::Error {
 }
 
 /// Starts to open further channels, and does not wait for them.
-pub type ChannelOpener = Box<dyn FnOnce(Arc<ExtraChannels>) + Send>;
+pub type ChannelOpener = Arc<dyn Fn(ChannelSecret, Arc<ExtraChannels>) + Send + Sync>;
+
+struct ChannelOffer {
+    secret: ChannelSecret,
+    open: ChannelOpener,
+    /// The server is told the secret once the link has turned out to be long.
+    is_announced: bool,
+}
+
+impl ChannelOffer {
+    /// Both ends close the further channels that they have.
+    fn announce(&mut self, sender: &mut Sender) -> io::Result<()> {
+        self.secret = self.secret.next();
+        let (secret, open, channels) = (self.secret, self.open.clone(), sender.channels());
+        channels.renew(secret);
+        sender.send(&Request::AllowChannels(secret))?;
+        sender.when_window_limits(move || open(secret, channels));
+        self.is_announced = true;
+        Ok(())
+    }
+}
 
 pub struct Link {
     pub greeting: Greeting,
@@ -58,8 +78,7 @@ pub struct Link {
     retry: Retry,
     receiver: Receiver,
     control: Control,
-    /// Until the link has turned out to be long enough for the server to be told.
-    channel_offer: Option<(ChannelSecret, ChannelOpener)>,
+    channel_offer: Option<ChannelOffer>,
 }
 
 impl Link {
@@ -95,7 +114,8 @@ impl Link {
 
     /// Has `open` called if the server can take further channels, and ssh's window becomes the limit.
     pub fn offer_channels(&mut self, secret: ChannelSecret, open: ChannelOpener) {
-        self.channel_offer = self.features.has(Features::CHANNELS).then_some((secret, open));
+        let offer = ChannelOffer { secret, open, is_announced: false };
+        self.channel_offer = self.features.has(Features::CHANNELS).then_some(offer);
     }
 
     /// One round trip, however much goes each way: `send` streams requests on a thread of its own
@@ -107,10 +127,9 @@ impl Link {
     ) -> Result<(), RuleError> {
         let Self { sender, receiver, control, channel_offer, .. } = self;
         // The secret goes ahead of the data, behind which it would wait.
-        if let Some((secret, open)) = channel_offer.take_if(|_| sender.is_far()) {
-            sender.send(&Request::AllowChannels(secret))?;
-            let channels = sender.channels();
-            sender.when_window_limits(move || open(channels));
+        if let Some(offer) = channel_offer.as_mut().filter(|it| !it.is_announced && sender.is_far())
+        {
+            offer.announce(sender)?;
         }
         let mut refusal = None;
         let mut receive = || loop {
@@ -180,8 +199,15 @@ impl Link {
         self.run = run;
     }
 
-    /// Waits between exchanges, until `waker` is readable or the server has news.
+    /// Waits between exchanges, until `waker` is readable or the server has news. Further channels
+    /// are closed first: their sessions may be the last that the user's own master can have.
     pub fn idle(&mut self, waker: BorrowedFd<'_>) -> io::Result<IdleEnd> {
+        if let Some(offer) = &mut self.channel_offer
+            && offer.is_announced
+            && !self.sender.awaits_window_limit()
+        {
+            offer.announce(&mut self.sender)?;
+        }
         self.receiver.idle(waker, self.idle_silence())
     }
 
