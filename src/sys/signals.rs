@@ -3,7 +3,7 @@
 //! A hook between fork and exec rules out the faster `posix_spawn`, so one is added only where
 //! there is something for it to do.
 
-use libc::{SIGHUP, SIGPIPE, c_int};
+use libc::{SIGHUP, SIGINT, SIGPIPE, c_int};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
@@ -66,6 +66,29 @@ pub fn with_default_signals(command: &mut Command) {
         start_session(command);
     }
     reset_signals(command);
+}
+
+/// What the terminal's interrupt key does to a child that carries a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Interrupt {
+    EndsChild,
+    /// This process has work to finish over the connection, and ends the child afterwards.
+    SparesChild,
+}
+
+impl Interrupt {
+    /// To be called after `with_default_signals`.
+    pub fn apply(self, command: &mut Command) {
+        if self == Self::SparesChild {
+            // SAFETY: between fork and exec the closure makes one async-signal-safe call.
+            unsafe {
+                command.pre_exec(|| {
+                    libc::signal(SIGINT, libc::SIG_IGN);
+                    Ok(())
+                });
+            }
+        }
+    }
 }
 
 /// Gives the child default signal handling, a process group that it leads, and no controlling

@@ -16,7 +16,7 @@ use crate::protocol::framed::{Distance, Features, Hello, Link, VERSIONS};
 use crate::protocol::{Port, Protocol, Throttle, handshake, ping_interval};
 use crate::report::{Count, Event, HostLog};
 use crate::server::{ServerPolicy, serve_framed};
-use crate::sys::{self, Cancel, Heartbeat};
+use crate::sys::{self, Cancel, Heartbeat, Interrupt};
 use crate::transport::classic::ClassicClient;
 use std::io;
 use std::sync::Arc;
@@ -48,6 +48,7 @@ pub struct Dialer {
     pub retry: Retry,
     /// Every session that is dialled ends with this.
     pub cancel: Cancel,
+    pub interrupt: Interrupt,
 }
 
 pub enum Peer {
@@ -117,6 +118,7 @@ impl Dialer {
             run: Self::new_run(),
             retry,
             cancel: Cancel::default(),
+            interrupt: Interrupt::EndsChild,
             shell,
             server,
             sudo: None,
@@ -198,8 +200,11 @@ impl Dialer {
                 self.in_process().map_err(StartError::InProcess)?
             }
             _ => {
-                let limits =
-                    WaitLimits { idle_timeout: self.idle_timeout(), cancel: self.cancel.clone() };
+                let limits = WaitLimits {
+                    idle_timeout: self.idle_timeout(),
+                    cancel: self.cancel.clone(),
+                    interrupt: self.interrupt,
+                };
                 let mut route = Route::to(host, &self.shell, limits, self.throttle.clone(), log)?;
                 let (peer, channel) = self.find_server(&route, host, classic_will_do, log)?;
                 route.settle();

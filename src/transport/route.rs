@@ -8,7 +8,7 @@ use crate::job::Host;
 use crate::model::{Bytes, cause};
 use crate::protocol::{Port, Throttle};
 use crate::report::{Event, HostLog};
-use crate::sys::{self, Heartbeat};
+use crate::sys::{self, Heartbeat, Interrupt};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -105,7 +105,12 @@ fn openssh_overrides(
     Ok([config.command_overrides(), config.jump_overrides(program, limits)?].concat())
 }
 
-fn spawn(program: &Path, arguments: &[Bytes], command: &Bytes) -> io::Result<(Sockets, Channel)> {
+fn spawn(
+    program: &Path,
+    arguments: &[Bytes],
+    command: &Bytes,
+    interrupt: Interrupt,
+) -> io::Result<(Sockets, Channel)> {
     let (near, far) = sys::socket_pair()?;
     let near = Arc::new(near);
     let sockets = Sockets { from_command: near.clone(), to_command: near };
@@ -113,6 +118,7 @@ fn spawn(program: &Path, arguments: &[Bytes], command: &Bytes) -> io::Result<(So
     shell.args(arguments.iter().chain([command]).map(Bytes::as_os));
     shell.stdin(far.try_clone()?).stdout(far).stderr(Stdio::piped());
     sys::with_default_signals(&mut shell);
+    interrupt.apply(&mut shell);
     let mut child = tokio::process::Command::from(shell).spawn()?;
     let stderr_tail = StderrTail::gather(child.stderr.take());
     Ok((sockets, Channel { stderr_tail, kind: ChannelKind::Process(Process(child)) }))
@@ -148,7 +154,9 @@ impl Route {
         tracing::debug!(%command, "starting");
         let (sockets, channel) = match &self.kind {
             RouteKind::Ssh(master) => master.run(command, &self.ports.limits)?,
-            RouteKind::Program(program, arguments) => spawn(program, arguments, command)?,
+            RouteKind::Program(program, arguments) => {
+                spawn(program, arguments, command, self.ports.limits.interrupt)?
+            }
         };
         Ok((self.ports.over(sockets)?, channel))
     }

@@ -199,6 +199,7 @@ impl Login {
         command.arg("-S").arg(socket).args(destination(&self.host).iter().map(Bytes::as_os));
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
         sys::with_default_signals(&mut command);
+        self.limits.interrupt.apply(&mut command);
         command
     }
 

@@ -26,11 +26,12 @@ const FOR_A_SERVER: [(&str, &[&str]); 5] = [
 /// A configuration may lead a jump through itself.
 const MOST_JUMPS: usize = 8;
 
-/// How long ssh is waited for.
+/// How long ssh is waited for, and what ends it.
 #[derive(Clone)]
 pub struct WaitLimits {
     pub idle_timeout: Option<Duration>,
     pub cancel: Cancel,
+    pub interrupt: sys::Interrupt,
 }
 
 impl WaitLimits {

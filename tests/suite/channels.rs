@@ -1,6 +1,7 @@
 //! Further ssh channels on a long link, and the user's own master connection.
 
 use crate::sshd::{BY_SSH, Sshd, has_leftovers};
+use crate::watcher::Watching;
 use crate::world::{Ran, World, signal, until};
 use rustix::process::Signal;
 use std::time::Duration;
@@ -84,6 +85,49 @@ fn a_limit_below_one_windows_worth_opens_none() {
     let (w, _sshd) = far("noise 6M > t/big", "");
     w.sh(&format!("{BY_SSH} rdist {TAPPED} --bwlimit 6M -c t a; diff -r t a/t"));
     assert_eq!(w.sh("ls in.* | wc -l"), "1");
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
+fn a_wrapper_sees_success_only_once() {
+    let (w, _sshd) = far("noise 40M > t/big", "");
+    w.sh("echo 'rdistd \"$@\"; echo $? >> $TOP/statuses' > wrapper");
+    w.sh(&format!("{BY_SSH} rdist -p 'sh $TOP/wrapper' -c t a"));
+    let count = |status| w.read("statuses").lines().filter(|line| *line == status).count();
+    until("all have ended", || w.read("statuses").lines().count() == 8);
+    assert!(count("0") == 1 && count("3") > 0, "{}", w.read("statuses"));
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
+fn an_idle_watcher_closes_them_and_opens_others_for_the_next_large_change() {
+    let (w, _sshd) = far("noise 40M > t/big", "");
+    w.sh("echo 'touch $TOP/open.$$; sh $TOP/tap \"$@\"; rm $TOP/open.$$' > counting");
+    w.sh("sed -i 's/tee [^ ]* | rdistd/rdistd/' tap; mkdir a/t");
+    w.distfile("t <-> a");
+    let watcher =
+        Watching::by(&w, &format!("env {BY_SSH} rdist --watch --json -p \"sh $TOP/counting\""));
+    let has_one_session = || w.sh("ls open.* | wc -l") == "1";
+    watcher.in_step("a").until("the others have ended", has_one_session);
+    assert_eq!(w.sh("ls out.* | wc -l"), "8");
+    w.sh("noise 40M > new; mv new a/t/theirs");
+    watcher.until_same("t", "a/t").in_step("a").until("these have ended too", has_one_session);
+    assert!(busy_sessions(&w, "out") > 2);
+    assert_eq!(watcher.stop(), "");
+}
+
+#[test]
+#[ignore = "needs root and sshd: tests/run"]
+fn the_interrupt_key_lets_a_watcher_finish_its_burst() {
+    for shell in ["", "-P ssh"] {
+        let (w, _sshd) = far("", "");
+        w.distfile("t -> a");
+        let watcher = Watching::by(&w, &format!("env {BY_SSH} rdist --watch --json {shell}"));
+        watcher.in_step("a");
+        w.sh("put t/last");
+        assert_eq!(watcher.interrupt(), "");
+        assert!(w.has("a/t/last"));
+    }
 }
 
 #[test]

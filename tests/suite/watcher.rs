@@ -119,8 +119,20 @@ impl<'a> Watching<'a> {
 
     /// Stops it, and returns what it has complained of.
     #[track_caller]
-    pub fn stop(mut self) -> String {
+    pub fn stop(self) -> String {
         self.signal(Signal::TERM);
+        self.await_end()
+    }
+
+    /// The same by a terminal's interrupt key, which reaches its children too.
+    #[track_caller]
+    pub fn interrupt(self) -> String {
+        self.w.sh(&format!("kill -INT -{}", self.id()));
+        self.await_end()
+    }
+
+    #[track_caller]
+    fn await_end(mut self) -> String {
         let ran = Ran::of("rdist --watch", self.child.take().unwrap());
         let err = self.w.read("err");
         assert!(ran.status == Some(0) && !err.contains("panicked"), "{ran}\n{err}");

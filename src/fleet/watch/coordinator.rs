@@ -21,7 +21,7 @@ use crate::state::StateError;
 use crate::state::watchers::WatcherFile;
 use crate::sync::deletion_brake::DeletionBrake;
 use crate::sync::watched::Coverage;
-use crate::sys::{Cancel, ServiceRequest, ServiceSignals, Waker};
+use crate::sys::{Cancel, Interrupt, ServiceRequest, ServiceSignals, Waker};
 use crate::transport::Dialer;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
@@ -57,7 +57,7 @@ pub enum WatchError {
 /// Watches until it is told to stop.
 pub fn watch(
     (jobs, source): (Vec<Job>, &mut dyn RuleSource),
-    settings: Settings,
+    mut settings: Settings,
     WatchSettings { rescan, key }: WatchSettings,
     log: &Arc<Log>,
 ) -> Result<(), WatchError> {
@@ -66,6 +66,7 @@ pub fn watch(
     let saved = SavedState::read(file).map_err(|error| WatchError::State { path, error })?;
     let (waker, (sender, reports)) = (Waker::new()?, mpsc::channel());
     let signals = ServiceSignals::catch(&waker)?;
+    settings.dialer.interrupt = Interrupt::SparesChild;
     let concurrency = settings.concurrency.unwrap_or(1);
     let context = WorkerContext {
         log: log.clone(),
