@@ -11,7 +11,7 @@ use super::reconcile::{ReconcilePolicy, Unify};
 use super::review::{PairFrontEnd, Review};
 use super::rollout::LateEdits;
 use super::roots::{begin_here, roots, store};
-use super::run::SurveyOrder;
+use super::survey_order::SurveyOrder;
 use super::turns::{SharedRuleState, Turns};
 use super::watching::{PairWatch, WatchedPairs};
 use super::wildcards;
