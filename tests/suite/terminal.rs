@@ -165,3 +165,23 @@ fn a_watcher_shows_how_each_host_stands() {
         assert!(screen.contains(line), "{screen}");
     }
 }
+
+#[test]
+fn quit_and_all_hold_for_the_other_pairs_and_hosts() {
+    for (answer, expected) in [("q", "1=x 2=x"), ("a", "1=new 2=new")] {
+        let w = World::new("put t/1; put t/2");
+        w.distfile("t/* <-> ( a b )").sh("rdist; put t/1 new 2000; put t/2 new 2000");
+        let (status, screen) = converse(&w, "rdist --interactive", &[("need to update", answer)]);
+        assert_eq!((status, screen.matches("[y]es").count()), (Some(0), 1), "{screen}");
+        assert_eq!([w.tree("a/t"), w.tree("b/t")], [expected; 2]);
+    }
+}
+
+#[test]
+fn the_interrupt_key_at_a_question_is_no_success() {
+    let w = World::new("put t/f; rdist -otwoway -c t localhost:$TOP/u; put t/f new 2000");
+    let command = "setsid -cw rdist --interactive -otwoway -c t localhost:$TOP/u";
+    let (status, screen) = converse(&w, command, &[("need to update", "\x03")]);
+    assert!(status == Some(1) && screen.contains("interrupted"), "{status:?} {screen}");
+    assert_eq!(w.read("u/f"), "x");
+}

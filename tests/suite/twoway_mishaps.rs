@@ -153,6 +153,19 @@ fn a_revert_at_the_origin_of_a_broken_run_is_not_lost_to_a_change_of_the_copy() 
 }
 
 #[test]
+fn what_a_broken_run_did_is_remembered_until_a_run_looks_at_the_path() {
+    for (reverted, kept_version) in [("t", ""), ("a/t", "f=v1")] {
+        let w = World::new("put t/f v1; put t/other");
+        w.distfile("t <-> a").sh("rdist; put t/f v2 2000");
+        run_that_breaks_off(&w);
+        w.sh(&format!("put {reverted}/f v1; put t/other new 2000; rdist t/other; rdist"));
+        let current = if kept_version.is_empty() { "v1" } else { "v2" };
+        assert_eq!([w.read("t/f"), w.read("a/t/f"), kept(&w)], [current, current, kept_version]);
+        assert_eq!(w.sh("find state -name '*.intent'"), "");
+    }
+}
+
+#[test]
 fn nothing_is_kept_where_a_broken_run_had_plainly_not_got() {
     let w = World::new("put t/f v1; put t/other");
     w.sh(&format!("{SYNC}; put t/f v2 2000"));

@@ -112,3 +112,14 @@ fn a_match_deleted_on_a_later_host_is_not_missed_in_the_second_turn() {
     w.run("rm b/t/p.txt; rdist").exits(0);
     assert_eq!(["t", "a/t", "b/t"].map(|dir| w.tree(dir)), ["q.txt=x"; 3]);
 }
+
+#[test]
+fn what_an_only_match_holds_is_not_taken_for_new_matches() {
+    let w = World::new("put t/p/f");
+    w.distfile("t/* <-> a install w ;").sh("rdist; put t/q/g");
+    w.run("rdist").fails_with("which was the only match; move it to");
+    assert_eq!([w.tree("t"), w.tree("a/w")], ["p/ p/f=x q/ q/g=x", "f=x"]);
+    w.sh("mv a/w a/p; mkdir a/w; mv a/p a/w/; rdist --yes");
+    w.run("rdist").did_nothing();
+    assert_eq!([w.tree("t"), w.tree("a/w")], ["p/ p/f=x q/ q/g=x"; 2]);
+}

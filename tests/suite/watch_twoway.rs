@@ -95,3 +95,20 @@ fn trying_a_file_system_sets_nothing_off() {
     w.sh("put a/t/g");
     watcher.until_tree("t", "f=x g=x").rests().in_step("a");
 }
+
+#[test]
+fn matches_that_are_deleted_one_by_one_trip_the_brake() {
+    let w = World::new("for n in 1 2 3 4 5 6 7 8; do put t/$n; done");
+    w.distfile("t/* <-> a");
+    let watcher = Watching::start(&w, "");
+    watcher.in_step("a");
+    for name in ["t/1", "t/2", "t/3"] {
+        w.sh(&format!("rm {name}"));
+        watcher.until("it has gone on the host", || !w.has(&format!("a/{name}"))).in_step("a");
+    }
+    w.sh("rm t/4");
+    watcher.until_complaint("4 of 8 entries would be deleted within a minute");
+    assert!(w.has("a/t/4"));
+    watcher.signal(rustix::process::Signal::HUP).until("it has gone", || !w.has("a/t/4"));
+    watcher.in_step("a");
+}

@@ -138,9 +138,14 @@ impl BaselineStore {
     }
 
     /// Notes what a run is about to do, for the next one to know if this one breaks off.
-    pub(super) fn announce(&self, intents: impl Iterator<Item = Intent>) -> io::Result<()> {
+    pub(super) fn announce(
+        &self,
+        earlier: &[Intent],
+        new: impl Iterator<Item = Intent>,
+    ) -> io::Result<()> {
         record_file::replace(&self.path.with_extension("intent"), INTENT, |out| {
-            { intents }.try_for_each(|intent| out.add(&intent))
+            earlier.iter().try_for_each(|intent| out.add(intent))?;
+            { new }.try_for_each(|intent| out.add(&intent))
         })
     }
 
@@ -160,8 +165,7 @@ impl BaselineStore {
             }
         }
         pair_catalog::set(&self.path, PairRecord { locations: self.locations.clone(), ..known })?;
-        self.stale.iter().try_for_each(|path| remove(path))?;
-        self.forget_intents()
+        self.stale.iter().try_for_each(|path| remove(path))
     }
 
     /// Whether a run has broken off, or something else is left that only a full run sees to.
@@ -170,8 +174,11 @@ impl BaselineStore {
     }
 
     /// To be called once what was announced is recorded.
-    pub(super) fn forget_intents(&self) -> io::Result<()> {
-        record_file::remove(&self.path.with_extension("intent"))
+    pub(super) fn keep_only_intents(&self, open: &[Intent]) -> io::Result<()> {
+        match open {
+            [] => record_file::remove(&self.path.with_extension("intent")),
+            _ => self.announce(open, std::iter::empty()),
+        }
     }
 }
 

@@ -51,6 +51,17 @@ impl Intent {
         }
         None
     }
+
+    /// Whether a later run has yet to take it into account, since this one has not looked at the path,
+    /// or has left it in doubt.
+    pub fn is_open(&self, tree: &SyncTree) -> bool {
+        let node = tree.find(&self.path).filter(|node| tree.agreement(*node).is_some());
+        node.is_some_and(|node| {
+            tree.is_hidden(node)
+                || self.intended != IntendedState::Attributes
+                    && !is_untouched(tree, node, self.side)
+        })
+    }
 }
 
 /// Whether `side` still has the very file or directory that the baseline knows.

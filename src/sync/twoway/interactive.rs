@@ -11,8 +11,10 @@ use crate::protocol::framed::RuleError;
 use crate::report::Completion;
 use std::collections::HashMap;
 
-#[derive(Clone, Copy, PartialEq)]
-enum RemainingSteps {
+/// What the user has said about the rest of the run, with all its pairs, hosts and rules.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum RemainingSteps {
+    #[default]
     Ask,
     Accept,
     Decline,
@@ -25,8 +27,12 @@ pub struct InteractiveReview<'a> {
 }
 
 impl InteractiveReview<'_> {
-    pub fn review(&self, review: &mut Review<'_, '_>) -> Result<(), RuleError> {
-        let (mut policy, mut rest) = (review.pair.policy.clone(), RemainingSteps::Ask);
+    pub fn review(
+        &self,
+        review: &mut Review<'_, '_>,
+        rest: &mut RemainingSteps,
+    ) -> Result<(), RuleError> {
+        let mut policy = review.pair.policy.clone();
         for (node, conflict) in review
             .plan
             .conflicts
@@ -34,6 +40,9 @@ impl InteractiveReview<'_> {
             .into_iter()
             .filter(|(_, conflict)| *conflict != ConflictKind::Pinned)
         {
+            if *rest == RemainingSteps::Decline {
+                break;
+            }
             let question = "  keep [l]ocal, keep [r]emote, show [d]iff, [s]kip, [q]uit? ";
             match self.choose(
                 review,
@@ -44,10 +53,7 @@ impl InteractiveReview<'_> {
                 'l' => _ = policy.choices.insert(node, Side::Here),
                 'r' => _ = policy.choices.insert(node, Side::There),
                 's' => {}
-                _ => {
-                    rest = RemainingSteps::Decline;
-                    break;
-                }
+                _ => *rest = RemainingSteps::Decline,
             }
         }
         *review.plan = reconcile(review.tree, &policy);
@@ -78,7 +84,7 @@ impl InteractiveReview<'_> {
         &self,
         review: &mut Review<'_, '_>,
         policy: &ReconcilePolicy,
-        mut rest: RemainingSteps,
+        rest: &mut RemainingSteps,
     ) -> Result<(), RuleError> {
         let tree = review.tree;
         let mut asked = review.plan.steps.clone();
@@ -89,7 +95,7 @@ impl InteractiveReview<'_> {
             let inherited = tree.lineage(step.node).find_map(|node| for_trees.get(&node).copied());
             let accepted = match chosen.or(inherited) {
                 Some(accepted) => accepted,
-                None if rest != RemainingSteps::Ask => rest == RemainingSteps::Accept,
+                None if *rest != RemainingSteps::Ask => *rest == RemainingSteps::Accept,
                 None => {
                     let question = ("  [y]es, [n]o, show [d]iff, yes to [a]ll, [q]uit? ", "yndaq");
                     let letter = self.choose(
@@ -98,7 +104,7 @@ impl InteractiveReview<'_> {
                         question,
                         (step.node, step.to),
                     )?;
-                    rest = match letter {
+                    *rest = match letter {
                         'a' => RemainingSteps::Accept,
                         'q' => RemainingSteps::Decline,
                         _ => RemainingSteps::Ask,

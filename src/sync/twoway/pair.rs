@@ -9,6 +9,7 @@ use crate::job::Pattern;
 use crate::model::{Bytes, RootId, Side};
 use crate::protocol::framed::{Link, RuleError};
 use crate::report::Counters;
+use crate::sync::deletion_brake::PathKey;
 use crate::sync::push::Preview;
 
 /// Whether the user has agreed beforehand to go on past a brake or a damaged baseline.
@@ -38,14 +39,22 @@ pub enum OnFailure {
     Halt,
 }
 
+/// The matches of one wildcard that have a baseline.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MatchCounts {
+    pub wildcard: PathKey,
+    pub known: usize,
+    /// Those that one side no longer has.
+    pub lost: usize,
+}
+
 /// What it means that a root which the baseline knows is missing on one side.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Absence {
     /// It is more likely unmounted than meant to take the other side with it.
     Accident,
-    /// It is one of a wildcard's matches, and the side still has others. With a warning, it is one
-    /// of so many that the user has to agree.
-    Deletion(Option<String>),
+    /// It is one of a wildcard's matches, and the side still has others.
+    Deletion(MatchCounts),
     /// It is a new match that this side does not list, although it lists a lookalike. If the side
     /// finds it all the same, it takes the two for one.
     Unlisted(Side),

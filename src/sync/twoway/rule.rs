@@ -150,6 +150,7 @@ impl RuleRun<'_> {
             pairs = wildcards::expand(
                 self.job,
                 servers.links.each_mut().map(|link| &mut **link),
+                self.prompting.consent,
                 store_of,
             )?;
         } else {
@@ -376,11 +377,10 @@ impl PairFrontEnd for RuleReporter<'_> {
                 });
                 lines.join("\n")
             };
-            self.run
-                .log
-                .host
-                .log
-                .exclusively(|| InteractiveReview { terminal, words: &words }.review(review))?;
+            let asker = InteractiveReview { terminal, words: &words };
+            let ask = || asker.review(review, &mut lock(&self.run.shared.remaining_steps));
+            self.run.log.host.log.exclusively(ask)?;
+            self.run.dialer.cancel.check()?;
         }
         if self.run.late_edits == LateEdits::Refused && !job.only_verifies() {
             let late = lock(&self.run.shared.rollout).hold_back(review.tree, review.plan);

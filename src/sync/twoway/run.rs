@@ -4,7 +4,7 @@ use super::brakes::{self, Brakes};
 use super::events::SyncEvent;
 use super::excerpts::{BaselineExcerpt, BaselineIndex};
 use super::execute::{execute, put_in_order};
-use super::pair::{Absence, Consent, Ends, Pair, PairError, Times};
+use super::pair::{Absence, Consent, Ends, MatchCounts, Pair, PairError, Times};
 use super::plan::{SyncAction, SyncPlan};
 use super::reconcile::reconcile;
 use super::review::{PairFrontEnd, Review};
@@ -17,7 +17,7 @@ use crate::model::{Displaced, Location, RelPath, Side, cause, lock};
 use crate::protocol::framed::RuleError;
 use crate::report::Completion;
 use crate::state::Intent;
-use crate::sync::deletion_brake::Admission;
+use crate::sync::deletion_brake::{Admission, is_large_share};
 use crate::sync::losses::worth_a_warning;
 use crate::sync::push::Preview;
 use std::collections::HashSet;
@@ -93,7 +93,8 @@ impl<'a> Pair<'a> {
             };
             (part, excerpt) = (Some(tree), Some(rows));
         }
-        let (mut tree, intents) = self.survey(&mut ends, front_end, (start, part), &mut lock)?;
+        let (mut tree, mut intents) =
+            self.survey(&mut ends, front_end, (start, part), &mut lock)?;
         if let Some(watch) = self.watch {
             watch.hide_unsettled(&mut tree);
             if !watch.check_focus(&tree) {
@@ -147,9 +148,7 @@ impl<'a> Pair<'a> {
             .map_err(|error| self.unusable(&error))?;
         let mut risks = plan.steps.iter().filter_map(|step| Intent::of(&tree, step)).peekable();
         if risks.peek().is_some() {
-            self.store
-                .announce(intents.into_iter().chain(risks))
-                .map_err(|error| self.unusable(&error))?;
+            self.store.announce(&intents, risks).map_err(|error| self.unusable(&error))?;
         }
         let changed_here = plan.steps.iter().any(|step| step.to == Side::Here)
             || respellings.iter().any(|respelling| respelling.to == Side::Here);
@@ -167,7 +166,8 @@ impl<'a> Pair<'a> {
         if let Ok(locations) = self.locate(&mut ends) {
             self.store.locations = locations;
         }
-        let saved = self.save(&tree, excerpt);
+        intents.retain(|intent| intent.is_open(&tree));
+        let saved = self.save(&tree, excerpt).and_then(|()| self.store.keep_only_intents(&intents));
         let saved = saved.and_then(|()| if is_outdated { self.store.renew() } else { Ok(()) });
         saved.map_err(|error| {
             PairError::State(format!(
@@ -194,8 +194,7 @@ impl<'a> Pair<'a> {
         let (path, mut memory) = (&self.store.path, self.watch.map(|it| lock(it.pairs.memory)));
         if let Some(excerpt) = excerpt {
             let index = memory.as_mut().and_then(|memory| memory.indexes.get_mut(path));
-            index.ok_or(std::io::ErrorKind::NotFound)?.amend(excerpt, tree)?;
-            return self.store.forget_intents();
+            return index.ok_or(std::io::ErrorKind::NotFound)?.amend(excerpt, tree);
         }
         self.store.save(tree, self.policy.options.has(Flag::Xattrs))?;
         if let Some(memory) = &mut memory {
@@ -231,15 +230,22 @@ impl<'a> Pair<'a> {
             .steps
             .iter()
             .any(|step| step.node == NodeId::ROOT && step.action == SyncAction::Remove);
-        let warning = match &self.absence {
-            Absence::Deletion(Some(warning)) if deletes_root => Some(warning.clone()),
+        let deleted_match = match self.absence {
+            Absence::Deletion(counts) if deletes_root => Some(counts),
+            _ => None,
+        };
+        let warning = match deleted_match {
+            Some(MatchCounts { lost, known, .. }) if is_large_share(lost, known) => {
+                Some(format!("{lost} of {known} matches of its wildcard would be deleted"))
+            }
             _ => self.brakes.warning(tree, &plan, &self.names, || self.store.doubt(tree)),
         };
         // The baseline of a match outlives a deletion on both sides, and may then be wrong.
         let mut keeps_all = warning.is_some() || deletes_root;
         self.brake(warning, front_end)?;
         if let Some(watch) = self.watch {
-            keeps_all |= watch.hold_deletions(tree, &mut plan, &self.names)? == Admission::Released;
+            keeps_all |= watch.hold_deletions(tree, &mut plan, &self.names, deleted_match)?
+                == Admission::Released;
         }
         // A backup that was restored in place also lacks what was made since.
         let is_set_back = Side::BOTH.map(|to| {

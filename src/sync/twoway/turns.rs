@@ -1,5 +1,6 @@
 //! How a rule's hosts take turns with the client's files.
 
+use super::interactive::RemainingSteps;
 use super::rollout::RolloutContents;
 use crate::fs::machine;
 use crate::job::{Flag, Job};
@@ -18,6 +19,8 @@ pub struct SharedRuleState {
     /// The client's files that hosts have brought, if conflicts are settled by time.
     pub arrived: Mutex<HashSet<Bytes>>,
     pub(super) rollout: Mutex<RolloutContents>,
+    /// One for all the rules.
+    pub(super) remaining_steps: Arc<Mutex<RemainingSteps>>,
     /// Held for a turn, by rules that have some of the client's files in common with another.
     pub client_files: Option<Arc<Mutex<()>>>,
 }
@@ -42,9 +45,10 @@ impl SharedRuleState {
                 overlapping.extend(all);
             }
         }
-        let lock = Arc::default();
+        let (lock, remaining_steps) = Default::default();
         let state = |number| Self {
             client_files: overlapping.contains(&number).then(|| Arc::clone(&lock)),
+            remaining_steps: Arc::clone(&remaining_steps),
             ..Self::default()
         };
         (0..jobs.len()).map(state).collect()

@@ -2,7 +2,8 @@
 
 use super::brakes;
 use super::excerpts::BaselineIndex;
-use super::plan::{SyncAction, SyncPlan};
+use super::pair::MatchCounts;
+use super::plan::{SyncAction, SyncPlan, SyncStep};
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::job::{Extent, Focus, Narrowing};
 use crate::model::{Bytes, RelPath, RootId, Side, join, lock};
@@ -99,12 +100,21 @@ impl<'a> PairWatch<'a> {
         tree: &SyncTree,
         plan: &mut SyncPlan,
         names: &[Bytes; 2],
+        deleted_match: Option<MatchCounts>,
     ) -> Result<Admission, RuleError> {
         let deletions = brakes::deletions(tree, plan);
-        let keys =
-            deletions.iter().map(|it| PathKey::of(&join(&names[it.to], &tree.path(it.node))));
+        let key_of = |step: &SyncStep| PathKey::of(&join(&names[step.to], &tree.path(step.node)));
+        let keys = deletions.iter().map(|step| key_of(step));
         let size = PairSize { pair: PathKey::of(&names[Side::There]), known: tree.known() };
-        let admission = self.pairs.run.admit(keys.collect(), Some(size))?;
+        let mut admission = self.pairs.run.admit(keys.collect(), Some(size))?;
+        // A match is a pair of its own, and also one entry among those of its wildcard.
+        if let Some(MatchCounts { wildcard, known, .. }) = deleted_match
+            && let Some(root) = plan.steps.iter().find(|step| step.node == NodeId::ROOT)
+            && admission == Admission::Go
+        {
+            let (key, size) = (key_of(root), PairSize { pair: wildcard, known });
+            admission = self.pairs.run.admit(vec![key], Some(size))?;
+        }
         if admission == Admission::Held {
             let is_removal = |action| action == SyncAction::Remove;
             let removed = plan.steps.iter().filter(|step| is_removal(step.action));

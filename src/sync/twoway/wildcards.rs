@@ -2,12 +2,13 @@
 //! source is.
 
 use super::baseline::BaselineStore;
-use super::pair::Absence;
+use super::pair::{Absence, Consent, MatchCounts};
 use crate::fs::machine;
 use crate::job::{Flag, Job, Landing, Origin, PathSet, Pattern, Root, Target, WildSource};
 use crate::model::{Bytes, RelPath, Side, cause, join, lookalikes};
 use crate::protocol::framed::{Link, RuleError};
 use crate::state::pair_catalog;
+use crate::sync::deletion_brake::PathKey;
 use std::collections::{BTreeSet, HashSet};
 
 /// The directory on each side in which the wildcard is matched. There is none on the host if a
@@ -35,26 +36,54 @@ pub fn watched_on_host(wild: &WildSource) -> Option<Root> {
 }
 
 fn target(wild: &WildSource, path: &RelPath) -> Result<Target, RuleError> {
+    landed(wild, path, Landing::Named)
+}
+
+fn landed(wild: &WildSource, path: &RelPath, landing: Landing) -> Result<Target, RuleError> {
     // A name that merely starts with the character must not be taken for a home.
     let plain = if path.starts_with(b"~") && wild.dir[0].is_empty() { &b"./"[..] } else { b"" };
     let [written, local] = wild.dir.each_ref().map(|dir| Bytes::from([plain, dir, path].concat()));
-    let target =
-        Target::new(written, local, wild.destination.clone(), Landing::Named, wild.options);
+    let target = Target::new(written, local, wild.destination.clone(), landing, wild.options);
     let target = target.map_err(|error| RuleError::Refused(error.to_string()))?;
     Ok(Target { origin: Origin::Wildcard, ..target })
 }
 
 /// What a side's missing match means, given which matches have a baseline.
-fn absence(known: &[&RelPath], has: &BTreeSet<RelPath>) -> Absence {
-    let lost = known.iter().filter(|path| !has.contains(**path)).count();
-    match lost {
-        _ if has.is_empty() => Absence::Accident,
-        4.. if lost * 4 >= known.len() => Absence::Deletion(Some(format!(
-            "{lost} of {} matches of its wildcard would be deleted",
-            known.len()
-        ))),
-        _ => Absence::Deletion(None),
+fn absence(wild: &WildSource, known: &[&RelPath], has: &BTreeSet<RelPath>) -> Absence {
+    if has.is_empty() {
+        return Absence::Accident;
     }
+    let lost = known.iter().filter(|path| !has.contains(**path)).count();
+    Absence::Deletion(MatchCounts {
+        wildcard: PathKey::of(&pattern_of(wild)),
+        known: known.len(),
+        lost,
+    })
+}
+
+fn pattern_of(wild: &WildSource) -> Bytes {
+    [&wild.dir[1][..], &wild.pattern.plain()].concat().into()
+}
+
+/// Fails if the destination is known as one of the `former` matches itself, as it is for an only
+/// match. What that holds would now pass for new matches.
+fn check_destination(
+    wild: &WildSource,
+    former: &BTreeSet<RelPath>,
+    has_baseline: impl Fn(&Target) -> bool,
+) -> Result<(), RuleError> {
+    for path in former {
+        let (within, itself) = (target(wild, path)?, landed(wild, path, Landing::Renamed)?);
+        let [new, old] = [&within, &itself].map(|target| target.root.name(&RelPath::ROOT));
+        if new != old && has_baseline(&itself) {
+            return Err(RuleError::Refused(format!(
+                "{}: {old} is {} itself, which was the only match; move it to {new}, and --yes goes on",
+                pattern_of(wild),
+                itself.root.source,
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// The matches in `dir` that some baseline knows.
@@ -73,6 +102,7 @@ fn known_matches(dir: &Root, pattern: &Pattern) -> BTreeSet<RelPath> {
 pub fn expand(
     job: &Job,
     [here, there]: [&mut Link; 2],
+    consent: Consent,
     store_of: impl Fn(&Target) -> Option<BaselineStore>,
 ) -> Result<Vec<(Target, Absence)>, RuleError> {
     let mut pairs: Vec<_> =
@@ -115,8 +145,11 @@ pub fn expand(
         if all.is_empty() || known.is_empty() && pairs.iter().any(is_alone) {
             continue;
         }
+        if known.is_empty() && consent == Consent::Ask {
+            check_destination(wild, &former, has_baseline)?;
+        }
         // A wildcard that matched nothing here stands for itself.
-        sources.insert([&wild.dir[1][..], &wild.pattern.plain()].concat().into());
+        sources.insert(pattern_of(wild));
         // What matched when the distfile was read may have been deleted in an earlier turn.
         let pattern = PathSet::new(std::slice::from_ref(&wild.pattern));
         let has_matched = |source: &&Bytes| {
@@ -130,7 +163,7 @@ pub fn expand(
         // What only the host has may be there for another source of the rule.
         let taken: HashSet<_> =
             pairs.iter().map(|(target, _)| target.root.name(&RelPath::ROOT)).collect();
-        let absences = found.each_ref().map(|has| absence(&known, has));
+        let absences = found.each_ref().map(|has| absence(wild, &known, has));
         let alike: HashSet<_> =
             lookalikes(all.iter().map(|path| &path[..])).into_iter().flatten().collect();
         for (at, (path, target)) in all.into_iter().zip(targets).enumerate() {
