@@ -80,10 +80,16 @@ impl Interrupt {
     /// To be called after `with_default_signals`.
     pub fn apply(self, command: &mut Command) {
         if self == Self::SparesChild {
-            // SAFETY: between fork and exec the closure makes one async-signal-safe call.
+            // SAFETY: between fork and exec the closure allocates nothing, and its calls are all
+            // async-signal-safe. The set is initialised before it is used.
             unsafe {
                 command.pre_exec(|| {
+                    // A shell may unblock it, and an ssh that uses a master catches it in any case.
                     libc::signal(SIGINT, libc::SIG_IGN);
+                    let mut only_it: libc::sigset_t = std::mem::zeroed();
+                    libc::sigemptyset(&mut only_it);
+                    libc::sigaddset(&mut only_it, SIGINT);
+                    libc::sigprocmask(libc::SIG_BLOCK, &only_it, std::ptr::null_mut());
                     Ok(())
                 });
             }

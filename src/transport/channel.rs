@@ -93,13 +93,15 @@ impl Drop for StderrTail {
 pub struct Process(pub tokio::process::Child);
 
 impl Process {
-    /// ssh ends its `ProxyCommand` or jump only when it exits by itself, and so does each jump.
-    pub fn hang_up_descendants(&self) {
-        let mut pending = self.0.id().map(sys::children).unwrap_or_default();
+    /// Each with its time of birth, which tells it from a later process with the same id.
+    fn descendants(&self) -> Vec<(u32, Option<u64>)> {
+        let (mut pending, mut all) =
+            (self.0.id().map(sys::children).unwrap_or_default(), Vec::new());
         while let Some(process) = pending.pop() {
             pending.extend(sys::children(process));
-            Signal::HangUp.send(process);
+            all.push((process, sys::process_birth(process)));
         }
+        all
     }
 
     pub fn wait(&mut self, limit: Duration) -> Option<ExitStatus> {
@@ -109,10 +111,17 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
+        let descendants = self.descendants();
         for signal in [Signal::Terminate, Signal::Kill] {
             if let Some(pid) = self.0.id() {
                 signal.send(pid);
                 self.wait(Duration::from_secs(2));
+            }
+        }
+        // ssh ends its `ProxyCommand` or jump only when it exits by itself, and so does each jump.
+        for (process, birth) in descendants {
+            if sys::process_birth(process) == birth {
+                Signal::HangUp.send(process);
             }
         }
     }

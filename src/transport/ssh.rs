@@ -213,8 +213,7 @@ impl Login {
         let spawned = tokio::process::Command::from(command).spawn();
         let mut process = Process(spawned.map_err(LoginError::NoSsh)?);
         let mut stderr_tail = StderrTail::gather(process.0.stderr.take());
-        let ended = self.await_socket(&socket, &mut process);
-        if let Some(status) = ended.inspect_err(|_| process.hang_up_descendants())? {
+        if let Some(status) = self.await_socket(&socket, &mut process)? {
             stderr_tail.await_end();
             let said = LastWords::or(stderr_tail.take(), format!("ssh ended with {status}"));
             let may_be_busy = status.code() == Some(SSH_FAILED)

@@ -79,8 +79,7 @@ impl SshConfig {
         };
         let (mut process, mut text) = (Process(child), Vec::new());
         if let Some(output) = process.0.stdout.take() {
-            let read = limits.complete(output.take(1 << 20).read_to_end(&mut text));
-            read.inspect_err(|_| process.hang_up_descendants())??;
+            limits.complete(output.take(1 << 20).read_to_end(&mut text))??;
         }
         process.wait(CANCEL_LATENCY);
         let setting = |line: &[u8]| {

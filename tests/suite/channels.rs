@@ -119,8 +119,10 @@ fn an_idle_watcher_closes_them_and_opens_others_for_the_next_large_change() {
 #[test]
 #[ignore = "needs root and sshd: tests/run"]
 fn the_interrupt_key_lets_a_watcher_finish_its_burst() {
-    for shell in ["", "-P ssh"] {
+    let shared = "ControlMaster auto\nControlPersist 1\nControlPath $TOP/own";
+    for (shell, settings) in [("", "# none"), ("-P ssh", "# none"), ("-P ssh", shared)] {
         let (w, _sshd) = far("", "");
+        w.sh(&format!("echo \"{settings}\" | cat - ssh/config > new; mv new ssh/config"));
         w.distfile("t -> a");
         let watcher = Watching::by(&w, &format!("env {BY_SSH} rdist --watch --json {shell}"));
         watcher.in_step("a");
@@ -128,6 +130,16 @@ fn the_interrupt_key_lets_a_watcher_finish_its_burst() {
         assert_eq!(watcher.interrupt(), "");
         assert!(w.has("a/t/last"));
     }
+}
+
+#[test]
+fn a_watcher_that_is_interrupted_during_a_login_leaves_no_proxy_behind() {
+    let w = World::new("put t/f; put shell '#!/bin/sh\nsleep 600 & echo $! > $TOP/proxy; wait'");
+    w.sh("chmod +x shell");
+    let watcher = Watching::by(&w, "rdist --watch -P ./shell -c t a");
+    watcher.until("the proxy has started", || w.has("proxy") && !w.read("proxy").is_empty());
+    watcher.interrupt();
+    until("it has ended", || !w.sh("ps -o stat= -p $(cat proxy) || :").starts_with(['S', 'R']));
 }
 
 #[test]
