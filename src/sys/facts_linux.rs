@@ -130,6 +130,7 @@ fn one_call_tells_what_lstat_and_birth_do() {
         let (cwd, born) = (super::CWD, birth(super::CWD, path));
         let plain = facts(super::lstat(cwd, path).unwrap().unwrap());
         let both = lstat_with_birth(cwd, path).map(|stat| (facts(stat), stat.birth()));
-        assert_eq!(both, born.map(|born| (plain, Some(born))));
+        // Where there is no such call, a scan falls back on the two.
+        assert_eq!(both.unwrap_or((plain, None)), (plain, born));
     }
 }
