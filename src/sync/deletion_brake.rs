@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 const WINDOW: Duration = Duration::from_secs(60);
 
-/// Stands for a path, or for a two-way pair.
+/// Stands for a path, or for a two-way pair or wildcard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct PathKey(pub [u8; 8]);
 
@@ -28,6 +28,15 @@ pub fn is_large_share(deleted: usize, known: usize) -> bool {
 pub struct PairSize {
     pub pair: PathKey,
     pub known: usize,
+}
+
+/// The matches of one two-way wildcard that have a baseline.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MatchCounts {
+    pub wildcard: PathKey,
+    pub known: usize,
+    /// Those that one side no longer has.
+    pub lost: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,9 +1,9 @@
 //! What the BSDs and macOS tell about files, mounts and the machine. `facts_linux` describes the
 //! functions, and this file says only what differs.
 
-use super::file::{CWD, Links, is_on_other_device};
+use super::file::{CWD, is_on_other_device};
 use super::posix::enter_dir;
-use super::stat::fstat;
+use super::stat::{Links, fstat};
 use crate::model::Role;
 use rustix::fs::{self, AtFlags};
 use std::io;

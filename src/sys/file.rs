@@ -1,6 +1,6 @@
 //! Files, by the calls that POSIX has.
 
-use super::stat::lstat;
+use super::stat::{Links, lstat};
 use crate::model::{Bytes, Mode, Time, join};
 use rustix::fs::{self, AtFlags, Gid, OFlags, StatVfsMountFlags, Timespec, Timestamps, Uid};
 use rustix::io::Errno;
@@ -37,13 +37,6 @@ impl From<OsError> for io::Error {
 
 pub fn is_link_loop(error: &io::Error) -> bool {
     Errno::from_io_error(error) == Some(Errno::LOOP)
-}
-
-/// Whether a symbolic link is followed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Links {
-    Follow,
-    Refuse,
 }
 
 pub fn now() -> Time {

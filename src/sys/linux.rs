@@ -1,9 +1,9 @@
 //! What Linux does faster or more safely by calls of its own and by `/proc`. `posix` has the same
 //! functions for the other systems.
 
-use super::file::{Links, raw, rename};
+use super::file::{raw, rename};
 use super::real_path::path_by_walking;
-use super::stat::lstat;
+use super::stat::{Links, lstat};
 use crate::model::{Bytes, Mode};
 use rustix::event::PollFlags;
 use rustix::fs::{self, AtFlags, Gid, OFlags, RenameFlags, ResolveFlags, Uid};

@@ -1,12 +1,10 @@
 //! Does with the calls of POSIX what `linux` does with its own. That file describes the functions,
 //! and this one says only what differs.
 
-use super::file::{
-    Links, free_space, link, make_dir, raw, remove_dir, rename, set_mode_at, set_owner_at,
-};
+use super::file::{free_space, link, make_dir, raw, remove_dir, rename, set_mode_at, set_owner_at};
 use super::process::effective_user;
 use super::signals::detach;
-use super::stat::{fstat, lstat};
+use super::stat::{Links, fstat, lstat};
 use crate::model::{Bytes, Mode};
 use rustix::event::PollFlags;
 use rustix::fs::{self, AtFlags, Dir, Gid, OFlags, Uid};

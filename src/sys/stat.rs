@@ -1,11 +1,17 @@
 //! What the system tells about one file.
 
-use super::file::Links;
 use crate::model::{Mode, Time};
 use rustix::fs::{self, AtFlags, FileType};
 use rustix::io::Errno;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+
+/// Whether a symbolic link is followed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Links {
+    Follow,
+    Refuse,
+}
 
 #[derive(Clone, Copy)]
 pub struct Stat {

@@ -51,7 +51,7 @@ pub use unsupported::Notifier;
 mod inotify {
     use super::{FileEvent, Interest, NoEvents, WatchId};
     use crate::model::Bytes;
-    use crate::sys::file::Links;
+    use crate::sys::stat::Links;
     use rustix::event::{PollFd, PollFlags, Timespec};
     use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
     use rustix::io::Errno;
@@ -184,7 +184,7 @@ mod inotify {
 mod unsupported {
     use super::{FileEvent, Interest, NoEvents, WatchId};
     use crate::model::Bytes;
-    use crate::sys::file::Links;
+    use crate::sys::stat::Links;
     use std::io;
     use std::os::fd::BorrowedFd;
     use std::path::Path;

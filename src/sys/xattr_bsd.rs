@@ -4,8 +4,8 @@
 //! classes, so all of its attributes count as that one. OpenBSD has no attributes.
 
 use super::calls::open_to_read;
-use super::file::{FileType, Links, OsError};
-use super::stat::lstat;
+use super::file::{FileType, OsError};
+use super::stat::{Links, lstat};
 use crate::model::Bytes;
 use std::ffi::OsStr;
 use std::fs::File;

@@ -9,7 +9,7 @@ use crate::job::Pattern;
 use crate::model::{Bytes, RootId, Side};
 use crate::protocol::framed::{Link, RuleError};
 use crate::report::Counters;
-use crate::sync::deletion_brake::PathKey;
+use crate::sync::deletion_brake::MatchCounts;
 use crate::sync::push::Preview;
 
 /// Whether the user has agreed beforehand to go on past a brake or a damaged baseline.
@@ -37,15 +37,6 @@ pub enum Times {
 pub enum OnFailure {
     GoOn,
     Halt,
-}
-
-/// The matches of one wildcard that have a baseline.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct MatchCounts {
-    pub wildcard: PathKey,
-    pub known: usize,
-    /// Those that one side no longer has.
-    pub lost: usize,
 }
 
 /// What it means that a root which the baseline knows is missing on one side.

@@ -2,13 +2,12 @@
 
 use super::brakes;
 use super::excerpts::BaselineIndex;
-use super::pair::MatchCounts;
 use super::plan::{SyncAction, SyncPlan, SyncStep};
 use super::tree::{NodeId, Seen, SyncTree};
 use crate::job::{Extent, Focus, Narrowing};
 use crate::model::{Bytes, RelPath, RootId, Side, join, lock};
 use crate::protocol::framed::RuleError;
-use crate::sync::deletion_brake::{Admission, PairSize, PathKey};
+use crate::sync::deletion_brake::{Admission, MatchCounts, PairSize, PathKey};
 use crate::sync::watched::WatchedRun;
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};

@@ -2,13 +2,13 @@
 //! source is.
 
 use super::baseline::BaselineStore;
-use super::pair::{Absence, Consent, MatchCounts};
+use super::pair::{Absence, Consent};
 use crate::fs::machine;
 use crate::job::{Flag, Job, Landing, Origin, PathSet, Pattern, Root, Target, WildSource};
 use crate::model::{Bytes, RelPath, Side, cause, join, lookalikes};
 use crate::protocol::framed::{Link, RuleError};
 use crate::state::pair_catalog;
-use crate::sync::deletion_brake::PathKey;
+use crate::sync::deletion_brake::{MatchCounts, PathKey};
 use std::collections::{BTreeSet, HashSet};
 
 /// The directory on each side in which the wildcard is matched. There is none on the host if a
