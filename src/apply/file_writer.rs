@@ -1,5 +1,6 @@
 //! Writes the contents of a staged file: from the pieces that a client sends, or from a file here.
 
+use super::range_copy::{CHUNK, RangeCopy};
 use super::stage::Staged;
 use crate::content::{Checksummer, ReadAt};
 use crate::fs::read::ClosedLater;
@@ -12,8 +13,8 @@ use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
-/// What the kernel has copied is read back to be checked, which pays only for this much.
-const SMALLEST_KERNEL_COPY: u64 = 256 << 10;
+/// A second thread, or reading back what the kernel has copied, pays only for this much.
+const SMALLEST_LONG_COPY: u64 = 256 << 10;
 
 /// Stages a copy of a file of this machine and returns its digest.
 pub fn stage_copy(
@@ -24,7 +25,7 @@ pub fn stage_copy(
 ) -> io::Result<Digest> {
     let mut writer = FileWriter::new(cursor, staged, from.size, meta)?;
     if writer.zeros == Zeros::Written
-        && from.size >= SMALLEST_KERNEL_COPY
+        && from.size >= SMALLEST_LONG_COPY
         && from.copy_into(&writer.file)
     {
         writer.file.set_len(from.size)?;
@@ -151,19 +152,14 @@ impl FileWriter {
         offset: u64,
         length: u64,
     ) -> Result<(), Outcome> {
-        const CHUNK: u64 = 256 << 10;
         self.check_length(length.saturating_sub(self.copied))?;
         if self.basis.is_none() {
             self.basis = Some(Basis::open(cursor, at).map_err(|_| Outcome::Stale)?);
         }
-        let mut buffer = vec![0; length.min(CHUNK) as usize];
-        if self.zeros == Zeros::Written && length - self.copied >= SMALLEST_KERNEL_COPY {
-            self.copy_in_kernel(
-                offset.saturating_add(self.copied),
-                length - self.copied,
-                &mut buffer,
-            )?;
+        if self.zeros == Zeros::Written && length - self.copied >= SMALLEST_LONG_COPY {
+            self.copy_long(at, offset.saturating_add(self.copied), length - self.copied)?;
         }
+        let mut buffer = vec![0; (length - self.copied).min(CHUNK) as usize];
         while self.copied < length {
             let bytes = &mut buffer[..(length - self.copied).min(CHUNK) as usize];
             let basis = self.basis.as_ref().ok_or(Outcome::Stale)?;
@@ -175,30 +171,27 @@ impl FileWriter {
         Ok(())
     }
 
-    /// Copies as much of a range of the basis as the kernel will. The basis may be changing, so it
-    /// is the copy that goes into the checksum, read back while the next part is made.
-    fn copy_in_kernel(&mut self, offset: u64, length: u64, buffer: &mut [u8]) -> io::Result<()> {
+    /// Copies as much of a range of the basis as a faster way will.
+    fn copy_long(&mut self, at: &ResolvedPath, offset: u64, length: u64) -> io::Result<()> {
         let Self { file, written, copied, checksummer, basis, .. } = self;
-        let Some((part, offset)) = basis.as_ref().and_then(|basis| basis.part_at(offset)) else {
+        let Some((from, offset)) = basis.as_ref().and_then(|basis| basis.part_at(offset)) else {
             return Ok(());
         };
-        let (range, start, file) = (offset..part.size.min(offset + length), *written, &*file);
-        let (progress, reports) = std::sync::mpsc::channel();
-        std::thread::scope(|scope| {
-            scope.spawn(move || {
-                part.copy_in_kernel(range, (file, start), |done| _ = progress.send(done))
-            });
-            for done in reports {
-                while *written < start + done {
-                    let length = (start + done - *written).min(buffer.len() as u64);
-                    file.read_exact_at(&mut buffer[..length as usize], *written)?;
-                    checksummer.add(&buffer[..length as usize]);
-                    *written += length;
-                    *copied += length;
-                }
-            }
-            Ok(())
-        })
+        let range = offset..from.size.min(offset + length);
+        let copy = RangeCopy { from, range, to: file, place: *written };
+        let take = |bytes: &[u8]| {
+            checksummer.add(bytes);
+            *written += bytes.len() as u64;
+            *copied += bytes.len() as u64;
+        };
+        // The kernel is the slower unless it shares the blocks, or has a file server copy them.
+        let may_be_remote =
+            || at.anchored.parent().is_some_and(|dir| sys::may_be_shared(dir.full().as_path()));
+        if copy.may_share_blocks() || may_be_remote() {
+            return copy.in_kernel(take);
+        }
+        copy.on_two_threads(take);
+        Ok(())
     }
 
     pub fn copy_lent(

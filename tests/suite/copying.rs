@@ -44,8 +44,11 @@ fn the_kernel_copies_deltas_local_files_and_journals() {
         let trace = w.read("trace");
         trace.lines().flat_map(|line| line.rsplit(" = ").next()?.parse::<u64>().ok()).sum::<u64>()
     };
-    w.sh("{ head -c 20000000 t/f; echo new; tail -c 20000000 t/f; } > new; mv new t/f");
+    w.sh("printf edit | dd of=t/f bs=1 seek=9000000 conv=notrunc status=none");
     assert!((39_900_000..40_000_000).contains(&copied("rdist -c t a")));
+    // What has moved by a part of a block cannot be shared, and the server copies it faster itself.
+    w.sh("{ head -c 20000000 t/f; echo new; tail -c 20000000 t/f; } > new; mv new t/f");
+    assert!((19_900_000..20_000_000).contains(&copied("rdist -c t a")));
     w.assert_same("t", "a/t");
     assert_eq!(copied("rdist -c t localhost:$TOP/pushed"), 40_000_004);
     assert_eq!(copied("rdist -otwoway -c t localhost:$TOP/both"), 40_000_004);

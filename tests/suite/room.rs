@@ -32,6 +32,23 @@ fn files_of_every_size_are_replaced_with_room_for_one() {
 
 #[test]
 #[ignore = "needs root: tests/run"]
+fn a_delta_that_runs_out_of_room_goes_on_where_it_stopped() {
+    // The room ends within an odd or an even chunk of the second file.
+    for room in ["size=11000k", "size=11250k"] {
+        for inserted in [100, 4096] {
+            let w = crowded(room, 4, "2M");
+            w.sh(&format!(
+                "for n in 1 2 3 4; do noise {inserted} | cat - a/t/$n > t/$n; done; touch -d @5 t/*"
+            ));
+            let events = w.run("rdist --json -c t a").exits(0).events();
+            assert!(events.last().unwrap()["bytes"].as_u64().unwrap() < 50_000, "{events:?}");
+            w.sh("diff -r t a/t");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root: tests/run"]
 fn a_local_copy_needs_no_more_room_and_says_when_there_is_none() {
     let copy = "rdist -onodelta -c t localhost:$TOP/a/t";
     let w = crowded("size=10m", 4, "1900k");

@@ -1,0 +1,122 @@
+//! Copies a long range of a file of this machine into a staged file, faster than one thread would.
+//!
+//! The source may be changing, so the checksum is fed only with bytes that the copy is known to
+//! hold. Either way of copying may stop early, and an ordinary copy of the rest then finds out why.
+
+use crate::content::ReadAt;
+use crate::fs::FileReader;
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::thread::Builder;
+
+/// So much is read at a time, which a processor's cache holds.
+pub const CHUNK: u64 = 256 << 10;
+
+pub struct RangeCopy<'a> {
+    pub from: &'a FileReader,
+    pub range: Range<u64>,
+    pub to: &'a File,
+    /// Where the range starts in `to`.
+    pub place: u64,
+}
+
+impl RangeCopy<'_> {
+    /// No file system shares blocks for a range that has moved by a part of a block.
+    pub fn may_share_blocks(&self) -> bool {
+        const BLOCK: u64 = 4096;
+        self.range.start % BLOCK == self.place % BLOCK
+    }
+
+    /// Has the kernel copy. What has arrived is read back for `take` while the next part is made.
+    pub fn in_kernel(&self, mut take: impl FnMut(&[u8])) -> io::Result<()> {
+        let (progress, reports) = channel();
+        let copy = move || {
+            let report = |done| _ = progress.send(done);
+            self.from.copy_in_kernel(self.range.clone(), (self.to, self.place), report)
+        };
+        let (mut buffer, mut taken) = (vec![0; CHUNK as usize], 0);
+        std::thread::scope(|scope| {
+            let _ = Builder::new().spawn_scoped(scope, copy);
+            for done in reports {
+                while taken < done {
+                    let bytes = &mut buffer[..(done - taken).min(CHUNK) as usize];
+                    self.to.read_exact_at(bytes, self.place + taken)?;
+                    take(bytes);
+                    taken += bytes.len() as u64;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Two threads copy alternate chunks, so that one reads while the other writes. They pass `take`
+    /// back and forth, which keeps the chunks in order for it, and ends both if one of them stops.
+    /// One chunk beyond those that were taken may have been written.
+    pub fn on_two_threads<T: FnMut(&[u8]) + Send>(&self, take: T) {
+        let ((to_even, even_turns), (to_odd, odd_turns)) = (channel(), channel());
+        let _ = to_even.send(take);
+        std::thread::scope(|scope| {
+            let odd = move || self.alternate_chunks(CHUNK, odd_turns, to_even);
+            let _ = Builder::new().spawn_scoped(scope, odd);
+            self.alternate_chunks(0, even_turns, to_odd);
+        });
+    }
+
+    fn alternate_chunks<T: FnMut(&[u8])>(
+        &self,
+        first: u64,
+        turns: Receiver<T>,
+        other: Sender<T>,
+    ) -> Option<()> {
+        let length = self.range.end.saturating_sub(self.range.start);
+        let mut buffer = vec![0; CHUNK as usize];
+        for offset in (first..length).step_by(2 * CHUNK as usize) {
+            let bytes = &mut buffer[..(length - offset).min(CHUNK) as usize];
+            self.from.read_at(self.range.start + offset, bytes).ok()?;
+            self.to.write_all_at(bytes, self.place + offset).ok()?;
+            let mut take = turns.recv().ok()?;
+            take(bytes);
+            other.send(take).ok()?;
+        }
+        Some(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sys::Heartbeat;
+
+    /// Copies `range` of a file of `size` bytes, and returns how much of it was taken.
+    fn taken_on_two_threads(size: u64, range: Range<u64>) -> u64 {
+        let mut bytes = vec![0; size as usize];
+        blake3::Hasher::new().finalize_xof().fill(&mut bytes);
+        let (source, to) = (tempfile::tempfile().unwrap(), tempfile::tempfile().unwrap());
+        source.write_all_at(&bytes, 0).unwrap();
+        let from = FileReader::of(&source, range.end, &Heartbeat::default()).unwrap();
+        let (start, place, mut taken) = (range.start as usize, 7, Vec::new());
+        RangeCopy { from: &from, range, to: &to, place }
+            .on_two_threads(|chunk| taken.extend_from_slice(chunk));
+        let mut written = vec![0; taken.len()];
+        to.read_exact_at(&mut written, place).unwrap();
+        assert!(taken == bytes[start..][..taken.len()] && written == taken);
+        taken.len() as u64
+    }
+
+    #[test]
+    fn chunks_are_taken_in_order_whichever_thread_has_the_last() {
+        for length in [0, 1, CHUNK, CHUNK + 1, 4 * CHUNK, 5 * CHUNK - 1, 5 * CHUNK + 1] {
+            assert_eq!(taken_on_two_threads(6 * CHUNK, 100..100 + length), length);
+        }
+    }
+
+    #[test]
+    fn a_source_that_has_shrunk_stops_both_threads_at_its_last_whole_chunk() {
+        for chunks in 0..5 {
+            assert_eq!(taken_on_two_threads(chunks * CHUNK + 9, 3..8 * CHUNK), chunks * CHUNK);
+        }
+    }
+}
