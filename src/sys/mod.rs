@@ -11,7 +11,8 @@
 //! named by a directory descriptor and one name in it, and a symbolic link there is not followed
 //! unless a function says so. `heartbeat` has the waits that a session can cancel.
 //! `watch` gives file events and `clone` copies in the kernel, both only on Linux. `wake` ends a wait.
-//! `allocator` fits the memory allocator to a program with many threads.
+//! `allocator` fits the memory allocator to a program with many threads, and `memcpy` replaces
+//! musl's slow one.
 
 mod allocator;
 mod clone;
@@ -24,6 +25,8 @@ mod file_at;
 mod heartbeat;
 #[cfg(all(target_os = "linux", not(feature = "posix")))]
 mod linux;
+#[cfg(all(target_os = "linux", target_arch = "x86_64", any(target_env = "musl", test)))]
+mod memcpy;
 #[cfg(any(not(target_os = "linux"), feature = "posix"))]
 mod posix;
 mod process;
