@@ -69,7 +69,7 @@ impl ZstdStream {
             encoder.set_parameter(CParameter::WindowLog(MAX_WINDOW_LOG))?;
         } else {
             encoder.set_parameter(CParameter::WindowLog(18))?;
-            encoder.set_parameter(CParameter::HashLog(15))?;
+            encoder.set_parameter(CParameter::HashLog(if level > 1 { 15 } else { 13 }))?;
             encoder.set_parameter(CParameter::ChainLog(15))?;
         }
         Ok(Self { encoder, level, _room: room })

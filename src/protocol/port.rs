@@ -91,7 +91,12 @@ impl Input {
         }
     }
 
-    /// What has arrived and is not taken yet; empty only at the end of the input.
+    /// What has been read and is not taken yet.
+    pub fn arrived(&self) -> &[u8] {
+        &self.buffer[self.taken..]
+    }
+
+    /// The same after a wait for some, so it is empty only at the end of the input.
     pub fn peek(&mut self) -> io::Result<&[u8]> {
         if self.taken == self.buffer.len() {
             let mut buffer = std::mem::take(&mut self.buffer);

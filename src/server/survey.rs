@@ -116,13 +116,17 @@ pub fn answer(
         wants_everything(tree) && !is_inspected(tree) && !tree.options().has(Flag::KeepDirLinks)
     });
     std::thread::scope(|scope| {
-        if !whole.is_empty() {
-            scope.spawn(|| surveyor.scan(&whole));
-        }
-        let outlines =
-            surveyor.read_outlines(receiver).map_err(|error| *lock(&surveyor.out) = Err(error));
+        let mut unscanned = Some(&whole).filter(|whole| !whole.is_empty());
+        let scan_meanwhile = || {
+            if let Some(whole) = unscanned.take() {
+                scope.spawn(|| surveyor.scan(whole));
+            }
+        };
+        let outlines = surveyor.read_outlines(receiver, scan_meanwhile);
+        let outlines = outlines.map_err(|error| *lock(&surveyor.out) = Err(error));
         surveyor.outlines.get_or_init(|| outlines.unwrap_or_default());
         surveyor.offer_early();
+        unscanned.into_iter().for_each(|whole| surveyor.scan(whole));
         surveyor.scan(&guided);
     });
     surveyor.visit_mounts()?;
@@ -135,9 +139,17 @@ pub fn answer(
 }
 
 impl Surveyor<'_> {
-    fn read_outlines(&self, receiver: &mut Receiver) -> io::Result<Outlines> {
+    /// Calls `before_waiting` whenever the next part has yet to arrive.
+    fn read_outlines(
+        &self,
+        receiver: &mut Receiver,
+        mut before_waiting: impl FnMut(),
+    ) -> io::Result<Outlines> {
         let mut all = Outlines::default();
         loop {
+            if !receiver.has_message() {
+                before_waiting();
+            }
             let outlines = match receiver.next()?.ok_or_else(lost)? {
                 (Request::Outlined(owners), _) => {
                     let resolved = owners

@@ -73,7 +73,8 @@ impl<'a> FramedPush<'a> {
         Self { push, link, undeclared, roots, timing, declared, watch, partials: HashSet::new() }
     }
 
-    /// Sends the request at once, so that the host scans while we do, then our outlines.
+    /// Sends the request and our outlines. A host that has the outlines from the start need not
+    /// keep its listings, but it is not made to wait for our scan.
     fn ask_for_survey(
         &mut self,
         pass: Range<u32>,
@@ -84,12 +85,15 @@ impl<'a> FramedPush<'a> {
             .map(|roots| self.link.opening(self.push.job, roots, self.timing));
         let (push, roots, privileges) =
             (self.push, self.roots, self.link.greeting.privileges.clone());
-        move |sender| {
+        let asked = pass.clone();
+        let request = move |sender: &mut Sender| {
             opening.map_or(Ok(()), |opening| opening(sender))?;
-            for root in pass.clone().map(RootId) {
+            for root in asked.clone().map(RootId) {
                 declare_focus(sender, root, push.job.targets[root.index()].focus())?;
             }
-            sender.send(&Request::Survey(pass.clone()))?;
+            sender.send(&Request::Survey(asked))
+        };
+        let outlines = move |sender: &mut Sender| {
             let sources = push.sources();
             let dirs =
                 pass.map(RootId).filter(|root| !sources.all[root.index()].listings.is_empty());
@@ -101,6 +105,14 @@ impl<'a> FramedPush<'a> {
             sender.probe()?;
             let set_by_rule = owners::questions(push.job, &privileges);
             sender.send(&Request::Outlined([&sources.owners[..], &set_by_rule].concat()))
+        };
+        move |sender| {
+            if push.sources.is_scanned() {
+                return sender.together(|sender| request(sender).and_then(|()| outlines(sender)));
+            }
+            sender.together(request)?;
+            push.sources();
+            sender.together(outlines)
         }
     }
 

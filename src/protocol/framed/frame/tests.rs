@@ -1,6 +1,7 @@
 //! Frames over a pair of sockets.
 
 use super::*;
+use crate::protocol::framed::message::Compression;
 use proptest::prelude::*;
 
 /// What the far end reads, up to the first error.
@@ -57,4 +58,24 @@ fn an_echo_repeats_the_mark_of_its_probe() {
     for mark in [0, 77] {
         assert_eq!(peer.input.bytes(HEADER).unwrap(), header(kind::ECHO, [0, mark, 0]));
     }
+}
+
+#[test]
+fn frames_that_are_held_arrive_at_once_and_a_large_one_keeps_its_place() {
+    let (near, far) = crate::sys::socket_pair().unwrap();
+    let [(mut sender, _), (_, mut receiver)] =
+        [near, far].map(|end| split(Port::over(end, None, None, &Default::default()).unwrap()));
+    let small = |sender: &mut Sender| {
+        sender.send(&"one")?;
+        sender.probe()?;
+        sender.send(&"two")?;
+        sender.probe()
+    };
+    sender.together(small).unwrap();
+    let mut next = || (receiver.next::<String>().unwrap().unwrap().0, receiver.has_message());
+    assert_eq!([next(), next()], [("one".into(), true), ("two".into(), false)]);
+    let large = "x".repeat(40_000);
+    let texts = ["before", &large, "after"];
+    sender.together(|sender| texts.iter().try_for_each(|text| sender.send(text))).unwrap();
+    assert_eq!([next(), next(), next()].map(|(text, _)| text), texts);
 }
