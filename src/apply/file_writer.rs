@@ -177,7 +177,7 @@ impl FileWriter {
         let Some((from, offset)) = basis.as_ref().and_then(|basis| basis.part_at(offset)) else {
             return Ok(());
         };
-        let range = offset..from.size.min(offset + length);
+        let range = offset..from.size.min(offset.saturating_add(length));
         let copy = RangeCopy { from, range, to: file, place: *written };
         let take = |bytes: &[u8]| {
             checksummer.add(bytes);

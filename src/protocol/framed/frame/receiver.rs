@@ -120,6 +120,7 @@ impl Receiver {
                 kind::PLAIN | kind::FRESH | kind::CONTINUED => {
                     return numbers(header)[0] <= rest.len();
                 }
+                kind::ELSEWHERE => break,
                 _ => arrived = rest,
             }
         }

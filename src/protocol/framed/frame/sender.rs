@@ -20,14 +20,6 @@ pub enum Distance {
     Elsewhere,
 }
 
-/// The frames that wait for the end of `Sender::together`.
-#[derive(Default)]
-struct HeldFrames {
-    bytes: Vec<u8>,
-    /// Their round trips start only when they are written.
-    probes: usize,
-}
-
 pub struct Sender {
     pub distance: Distance,
     pub(super) shared: Arc<Shared>,
@@ -35,7 +27,8 @@ pub struct Sender {
     message: Vec<u8>,
     stored: Vec<u8>,
     written_at: Instant,
-    held: Option<HeldFrames>,
+    /// The frames that wait for the end of `together`.
+    held: Option<Vec<u8>>,
 }
 
 impl Sender {
@@ -78,16 +71,12 @@ impl Sender {
         self.compressor = (compression == Compression::Adaptive).then_some(kept);
     }
 
-    /// Times a round trip. The peer must be reading, and so must this end.
+    /// Times a round trip. The peer must be reading, and so must this end. A probe is never
+    /// held, since the frames beside it would add to its time.
     pub fn probe(&mut self) -> io::Result<()> {
-        let probe = header(kind::PROBE, [0, self.shared.pacer.mark().number(), 0]);
-        if let Some(held) = &mut self.held {
-            held.bytes.extend(probe);
-            held.probes += 1;
-            return Ok(());
-        }
         lock(&self.shared.speed).probe_sent();
-        lock(&self.shared.output).write([&probe])
+        let mark = self.shared.pacer.mark().number();
+        lock(&self.shared.output).write([&header(kind::PROBE, [0, mark, 0])])
     }
 
     /// Puts the frames that `send` makes into one write, as far as they fit an ssh packet. Each write
@@ -102,7 +91,9 @@ impl Sender {
         /// A sample takes this long at the rate below which the highest level is used.
         const PATIENCE: Duration = Duration::from_millis(64);
         let (speed, started) = (&self.shared.speed, Instant::now());
-        while self.compressor.is_some() && lock(speed).awaits_first_reading() {
+        // The peer cannot measure what is still held.
+        let may_wait = self.compressor.is_some() && self.held.is_none();
+        while may_wait && lock(speed).awaits_first_reading() {
             std::thread::sleep(Duration::from_micros(200));
             if started.elapsed() > PATIENCE {
                 lock(speed).give_up_waiting();
@@ -155,15 +146,15 @@ impl Shared {
     /// Only a large frame comes with the `pause` that the sender took to make it.
     fn write_frame(
         &self,
-        held: &mut Option<HeldFrames>,
+        held: &mut Option<Vec<u8>>,
         [head, payload]: [&[u8]; 2],
         pause: Option<Duration>,
     ) -> io::Result<()> {
         const SSH_PACKET: usize = 32 << 10;
         if let Some(held) =
-            held.as_mut().filter(|held| held.bytes.len() + head.len() + payload.len() <= SSH_PACKET)
+            held.as_mut().filter(|held| held.len() + head.len() + payload.len() <= SSH_PACKET)
         {
-            held.bytes.extend([head, payload].concat());
+            held.extend([head, payload].concat());
             return Ok(());
         }
         self.release(held)?;
@@ -179,11 +170,7 @@ impl Shared {
         }
     }
 
-    fn release(&self, held: &mut Option<HeldFrames>) -> io::Result<()> {
-        let Some(HeldFrames { bytes, probes }) = held.take() else { return Ok(()) };
-        for _ in 0..probes {
-            lock(&self.speed).probe_sent();
-        }
-        lock(&self.output).write([&bytes])
+    fn release(&self, held: &mut Option<Vec<u8>>) -> io::Result<()> {
+        held.take().map_or(Ok(()), |frames| lock(&self.output).write([&frames]))
     }
 }

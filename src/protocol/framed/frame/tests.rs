@@ -2,7 +2,9 @@
 
 use super::*;
 use crate::protocol::framed::message::Compression;
+use crate::protocol::rate::RateMeter;
 use proptest::prelude::*;
+use std::time::Duration;
 
 /// What the far end reads, up to the first error.
 fn carried(frames: &[(String, Vec<u8>)], compression: Compression) -> Vec<(String, Vec<u8>)> {
@@ -68,8 +70,7 @@ fn frames_that_are_held_arrive_at_once_and_a_large_one_keeps_its_place() {
     let small = |sender: &mut Sender| {
         sender.send(&"one")?;
         sender.probe()?;
-        sender.send(&"two")?;
-        sender.probe()
+        sender.send(&"two")
     };
     sender.together(small).unwrap();
     let mut next = || (receiver.next::<String>().unwrap().unwrap().0, receiver.has_message());
@@ -78,4 +79,19 @@ fn frames_that_are_held_arrive_at_once_and_a_large_one_keeps_its_place() {
     let texts = ["before", &large, "after"];
     sender.together(|sender| texts.iter().try_for_each(|text| sender.send(text))).unwrap();
     assert_eq!([next(), next(), next()].map(|(text, _)| text), texts);
+}
+
+#[test]
+fn frames_that_are_held_do_not_make_the_link_look_slow() {
+    let (near, _far) = crate::sys::socket_pair().unwrap();
+    let (mut sender, _) = split(Port::over(near, None, None, &Default::default()).unwrap());
+    sender.set_compression(Compression::Adaptive);
+    let mut speed = lock(&sender.shared.speed);
+    speed.probe_sent();
+    speed.probe_echoed();
+    speed.sent(RateMeter::SAMPLE - 1, Duration::ZERO);
+    let guess = speed.rate();
+    drop(speed);
+    sender.together(|sender| sender.send(&"one").and_then(|()| sender.send(&"two"))).unwrap();
+    assert_eq!(lock(&sender.shared.speed).rate(), guess);
 }
