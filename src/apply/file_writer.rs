@@ -1,9 +1,9 @@
 //! Writes the contents of a staged file: from the pieces that a client sends, or from a file here.
 
-use super::range_copy::{CHUNK, RangeCopy};
+use super::range_copy::RangeCopy;
 use super::stage::Staged;
 use crate::content::{Checksummer, ReadAt};
-use crate::fs::read::ClosedLater;
+use crate::fs::read::{CHUNK, ClosedLater};
 use crate::fs::{Basis, Cursor, FileReader, ResolvedPath, add_zeros, open_loan};
 use crate::job::Flag;
 use crate::model::{Checksum, Digest, Meta, Outcome, annotate};

@@ -5,15 +5,13 @@
 
 use crate::content::ReadAt;
 use crate::fs::FileReader;
+use crate::fs::read::CHUNK;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::Builder;
-
-/// So much is read at a time, which a processor's cache holds.
-pub const CHUNK: u64 = 256 << 10;
 
 pub struct RangeCopy<'a> {
     pub from: &'a FileReader,

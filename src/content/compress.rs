@@ -69,6 +69,7 @@ impl ZstdStream {
             encoder.set_parameter(CParameter::WindowLog(MAX_WINDOW_LOG))?;
         } else {
             encoder.set_parameter(CParameter::WindowLog(18))?;
+            // Every link starts at level 1, and most send too little to repay clearing a large table.
             encoder.set_parameter(CParameter::HashLog(if level > 1 { 15 } else { 13 }))?;
             encoder.set_parameter(CParameter::ChainLog(15))?;
         }

@@ -13,6 +13,9 @@ use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 
+/// So much is read at a time, which a processor's cache holds.
+pub const CHUNK: u64 = 256 << 10;
+
 /// A source is no longer the version that was to be sent.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -128,7 +131,6 @@ impl FileReader {
     }
 
     pub fn each_chunk(&self, mut take: impl FnMut(u64, &[u8]) -> io::Result<()>) -> io::Result<()> {
-        const CHUNK: u64 = 256 << 10;
         let mut buffer = vec![0; self.size.min(CHUNK) as usize];
         for offset in (0..self.size).step_by(CHUNK as usize) {
             let bytes = &mut buffer[..(self.size - offset).min(CHUNK) as usize];

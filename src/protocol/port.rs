@@ -106,7 +106,7 @@ impl Input {
             self.read(&mut buffer)?;
             self.buffer = buffer;
         }
-        Ok(&self.buffer[self.taken..])
+        Ok(self.arrived())
     }
 
     /// Exactly `count` bytes, which the caller has bounded.

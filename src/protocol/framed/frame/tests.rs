@@ -6,11 +6,16 @@ use crate::protocol::rate::RateMeter;
 use proptest::prelude::*;
 use std::time::Duration;
 
+fn connected() -> (Sender, Receiver) {
+    let (near, far) = crate::sys::socket_pair().unwrap();
+    let [(sender, _), (_, receiver)] =
+        [near, far].map(|end| split(Port::over(end, None, None, &Default::default()).unwrap()));
+    (sender, receiver)
+}
+
 /// What the far end reads, up to the first error.
 fn carried(frames: &[(String, Vec<u8>)], compression: Compression) -> Vec<(String, Vec<u8>)> {
-    let (near, far) = crate::sys::socket_pair().unwrap();
-    let [(mut sender, _), (_, mut receiver)] =
-        [near, far].map(|end| split(Port::over(end, None, None, &Default::default()).unwrap()));
+    let (mut sender, mut receiver) = connected();
     sender.set_compression(compression);
     std::thread::scope(|scope| {
         scope.spawn(move || {
@@ -64,9 +69,7 @@ fn an_echo_repeats_the_mark_of_its_probe() {
 
 #[test]
 fn frames_that_are_held_arrive_at_once_and_a_large_one_keeps_its_place() {
-    let (near, far) = crate::sys::socket_pair().unwrap();
-    let [(mut sender, _), (_, mut receiver)] =
-        [near, far].map(|end| split(Port::over(end, None, None, &Default::default()).unwrap()));
+    let (mut sender, mut receiver) = connected();
     let small = |sender: &mut Sender| {
         sender.send(&"one")?;
         sender.probe()?;
@@ -83,8 +86,7 @@ fn frames_that_are_held_arrive_at_once_and_a_large_one_keeps_its_place() {
 
 #[test]
 fn frames_that_are_held_do_not_make_the_link_look_slow() {
-    let (near, _far) = crate::sys::socket_pair().unwrap();
-    let (mut sender, _) = split(Port::over(near, None, None, &Default::default()).unwrap());
+    let (mut sender, _receiver) = connected();
     sender.set_compression(Compression::Adaptive);
     let mut speed = lock(&sender.shared.speed);
     speed.probe_sent();
