@@ -191,7 +191,8 @@ impl FileWriter {
             return copy.in_kernel(take);
         }
         copy.on_two_threads(take);
-        Ok(())
+        // If the transfer is cut, the file's length tells how much of it has arrived.
+        if *written < copy.place + copy.length() { file.set_len(*written) } else { Ok(()) }
     }
 
     pub fn copy_lent(

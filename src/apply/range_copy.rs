@@ -6,10 +6,12 @@
 use crate::content::ReadAt;
 use crate::fs::FileReader;
 use crate::fs::read::CHUNK;
+use crate::sys::PageSupply;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::Builder;
 
@@ -22,6 +24,10 @@ pub struct RangeCopy<'a> {
 }
 
 impl RangeCopy<'_> {
+    pub fn length(&self) -> u64 {
+        self.range.end.saturating_sub(self.range.start)
+    }
+
     /// No file system shares blocks for a range that has moved by a part of a block.
     pub fn may_share_blocks(&self) -> bool {
         const BLOCK: u64 = 4096;
@@ -52,34 +58,63 @@ impl RangeCopy<'_> {
 
     /// Two threads copy alternate chunks, so that one reads while the other writes. They pass `take`
     /// back and forth, which keeps the chunks in order for it, and ends both if one of them stops.
-    /// One chunk beyond those that were taken may have been written.
+    /// If they stop early, the file may be longer than what was taken.
     pub fn on_two_threads<T: FnMut(&[u8]) + Send>(&self, take: T) {
         let ((to_even, even_turns), (to_odd, odd_turns)) = (channel(), channel());
         let _ = to_even.send(take);
+        let out = &SharedWriter::new(self.to, self.place..self.place + self.length());
         std::thread::scope(|scope| {
-            let odd = move || self.alternate_chunks(CHUNK, odd_turns, to_even);
+            let odd = move || self.alternate_chunks(CHUNK, out, odd_turns, to_even);
             let _ = Builder::new().spawn_scoped(scope, odd);
-            self.alternate_chunks(0, even_turns, to_odd);
+            self.alternate_chunks(0, out, even_turns, to_odd);
         });
     }
 
     fn alternate_chunks<T: FnMut(&[u8])>(
         &self,
         first: u64,
+        out: &SharedWriter<'_>,
         turns: Receiver<T>,
         other: Sender<T>,
     ) -> Option<()> {
-        let length = self.range.end.saturating_sub(self.range.start);
+        let length = self.length();
         let mut buffer = vec![0; CHUNK as usize];
         for offset in (first..length).step_by(2 * CHUNK as usize) {
             let bytes = &mut buffer[..(length - offset).min(CHUNK) as usize];
             self.from.read_at(self.range.start + offset, bytes).ok()?;
-            self.to.write_all_at(bytes, self.place + offset).ok()?;
+            out.write_at(bytes, self.place + offset).ok()?;
             let mut take = turns.recv().ok()?;
             take(bytes);
             other.send(take).ok()?;
         }
         Some(())
+    }
+}
+
+/// A file that two threads write, although the kernel lets only one at a time.
+struct SharedWriter<'a> {
+    file: &'a File,
+    writers: AtomicUsize,
+    pages: Option<PageSupply>,
+}
+
+impl<'a> SharedWriter<'a> {
+    fn new(file: &'a File, range: Range<u64>) -> Self {
+        const WORTH_A_MAPPING: u64 = 4 << 20;
+        let is_long = range.end - range.start >= WORTH_A_MAPPING;
+        let pages = is_long.then(|| PageSupply::of(file, range)).flatten();
+        Self { file, writers: AtomicUsize::new(0), pages }
+    }
+
+    /// A thread that would wait for the other gets pages for later writes in the meantime.
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        if let Some(pages) = &self.pages {
+            while self.writers.load(Relaxed) > 0 && pages.extend(offset + CHUNK) {}
+        }
+        self.writers.fetch_add(1, Relaxed);
+        let written = self.file.write_all_at(bytes, offset);
+        self.writers.fetch_sub(1, Relaxed);
+        written
     }
 }
 

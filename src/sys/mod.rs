@@ -12,7 +12,7 @@
 //! unless a function says so. `heartbeat` has the waits that a session can cancel.
 //! `watch` gives file events and `clone` copies in the kernel, both only on Linux. `wake` ends a wait.
 //! `allocator` fits the memory allocator to a program with many threads, and `memcpy` replaces
-//! musl's slow one.
+//! musl's slow one. `page_supply` lets a second thread help with writes to tmpfs.
 
 mod allocator;
 mod clone;
@@ -27,6 +27,7 @@ mod heartbeat;
 mod linux;
 #[cfg(all(target_os = "linux", target_arch = "x86_64", any(target_env = "musl", test)))]
 mod memcpy;
+mod page_supply;
 #[cfg(any(not(target_os = "linux"), feature = "posix"))]
 mod posix;
 mod process;
@@ -54,6 +55,7 @@ pub use clone::*;
 pub use file::*;
 pub use file_at::*;
 pub use heartbeat::*;
+pub use page_supply::*;
 pub use process::*;
 pub use rendezvous::*;
 pub use signals::*;

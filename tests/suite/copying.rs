@@ -35,6 +35,21 @@ fn large_local_copies_are_whole() {
 }
 
 #[test]
+#[ignore = "needs root: tests/run"]
+fn shifted_ranges_are_copied_on_tmpfs_unless_its_room_runs_out() {
+    let w = World::new("mkdir t a/t; noise 30000000 > t/f");
+    w.mount("a/t", "size=70m");
+    w.sh("rdist -c t a");
+    let insert =
+        "{ echo one; head -c 9000000 t/f; echo two; tail -c +9000001 t/f; } > new; mv new t/f";
+    let events = w.run(&format!("{insert}; rdist --json -c t a")).exits(0).events();
+    assert!(events.last().unwrap()["bytes"].as_u64().unwrap() < 100_000, "{events:?}");
+    w.sh(&format!("cmp t/f a/t/f; cp t/f old; noise 20000000 > a/t/filler; {insert}"));
+    w.run("rdist -c t a").fails_with("No space");
+    assert_eq!(w.sh("cmp old a/t/f; ls -A a/t"), "f filler");
+}
+
+#[test]
 #[cfg(not(feature = "posix"))]
 #[ignore = "needs strace: tests/run"]
 fn the_kernel_copies_deltas_local_files_and_journals() {
