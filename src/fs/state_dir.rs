@@ -31,7 +31,7 @@ pub fn usual_in(home: &Path) -> PathBuf {
 }
 
 /// Whether no other user owns a directory on the way to `dir`, or could make `dir` first.
-fn is_ours_alone(dir: &Path) -> bool {
+pub fn is_ours_alone(dir: &Path) -> bool {
     let existing: Vec<_> = dir.ancestors().flat_map(Path::metadata).collect();
     let user = sys::effective_user();
     existing.first().is_some_and(|nearest| nearest.uid() == user && nearest.mode() & 0o002 == 0)

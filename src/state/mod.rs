@@ -14,6 +14,7 @@ mod opened_dirs;
 pub mod pair_catalog;
 pub mod record_file;
 pub mod runs;
+pub mod ssh_answers;
 pub mod watchers;
 mod write_behind;
 

@@ -3,8 +3,9 @@
 
 use super::write_behind::{WriteBehind, write_behind};
 use crate::content::{checksum, codec};
-use crate::fs::{machine, state_dir};
+use crate::fs::{machine, state_dir, temp};
 use crate::model::{Checksum, cause};
+use crate::sys;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::fs::{File, OpenOptions, TryLockError};
@@ -242,6 +243,11 @@ impl StateReader {
     pub fn seek(&mut self, position: RecordPosition) -> io::Result<()> {
         self.chain = position.chain;
         self.input.seek(io::SeekFrom::Start(position.offset)).map(drop)
+    }
+
+    /// Whether no other user can have written the file.
+    pub fn is_ours_alone(&self) -> bool {
+        sys::fstat(self.input.get_ref()).is_ok_and(|found| temp::is_ours_alone(&found))
     }
 
     /// It stands for all of the file that has been read.

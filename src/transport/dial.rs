@@ -6,6 +6,7 @@ use super::extra_channels;
 use super::route::{RemoteShell, Route, RouteError, is_oneself};
 use super::script::NOT_FOUND;
 use super::ssh::SSH_FAILED;
+use super::ssh_cache::SshConfigCache;
 use super::ssh_config::WaitLimits;
 use super::sudo::{Diagnosis, ServerCommand, Sudo, SudoError};
 use crate::fs::{Access, machine};
@@ -34,6 +35,7 @@ pub type ClassicWillDo<'a> = &'a dyn Fn(Dialect) -> bool;
 #[derive(Clone)]
 pub struct Dialer {
     pub shell: RemoteShell,
+    pub ssh_cache: Arc<SshConfigCache>,
     /// `-p`: shell text that starts the server, less its `-S`.
     pub server: Option<Bytes>,
     pub sudo: Option<Sudo>,
@@ -120,6 +122,7 @@ impl Dialer {
             cancel: Cancel::default(),
             interrupt: Interrupt::EndsChild,
             shell,
+            ssh_cache: Arc::default(),
             server,
             sudo: None,
             bootstrap: Bootstrap::Allowed,
@@ -140,6 +143,16 @@ impl Dialer {
 
     pub fn idle_timeout(&self) -> Option<Duration> {
         (self.timeout > 0).then(|| Duration::from_secs(self.timeout.into()))
+    }
+
+    fn limits(&self) -> WaitLimits {
+        let (idle_timeout, cancel) = (self.idle_timeout(), self.cancel.clone());
+        WaitLimits { idle_timeout, cancel, interrupt: self.interrupt }
+    }
+
+    /// Stores what this run has learnt of the ssh configuration, for the next.
+    pub fn close_ssh_cache(&self) {
+        self.ssh_cache.close(&self.limits());
     }
 
     fn hello(&self, features: Features) -> Hello {
@@ -200,12 +213,9 @@ impl Dialer {
                 self.in_process().map_err(StartError::InProcess)?
             }
             _ => {
-                let limits = WaitLimits {
-                    idle_timeout: self.idle_timeout(),
-                    cancel: self.cancel.clone(),
-                    interrupt: self.interrupt,
-                };
-                let mut route = Route::to(host, &self.shell, limits, self.throttle.clone(), log)?;
+                let (limits, throttle) = (self.limits(), self.throttle.clone());
+                let mut route =
+                    Route::to(host, &self.shell, &self.ssh_cache, limits, throttle, log)?;
                 let (peer, channel) = self.find_server(&route, host, classic_will_do, log)?;
                 route.settle();
                 Connection {

@@ -8,7 +8,8 @@
 //!
 //! The default route is `ssh`, which logs in once and opens a session for each command.
 //! `ssh_config` reads the user's configuration and overrides what would break a run, for `-P ssh`
-//! too. `ssh_greeting` tells a busy sshd, which is tried again, from one that denies the login.
+//! too. `ssh_cache` keeps that configuration between runs, for as long as its `ssh_fingerprint`
+//! stays the same. `ssh_greeting` tells a busy sshd, which is tried again, from one that denies the login.
 //! `extra_channels` opens more sessions on a link that is both long and fast.
 //!
 //! Callers are ordinary threads. The runtime runs the child processes, their standard error and
@@ -22,10 +23,13 @@ mod extra_channels;
 mod route;
 mod script;
 mod ssh;
+mod ssh_cache;
 mod ssh_config;
+mod ssh_fingerprint;
 mod ssh_greeting;
 mod sudo;
 
 pub use dial::{Bootstrap, Connection, Dialer, Disconnect, Peer, StartError};
 pub use route::{NoRemoteShell, RemoteShell};
+pub use ssh_cache::SshConfigCache;
 pub use sudo::Sudo;

@@ -2,6 +2,7 @@
 
 use super::channel::{Channel, ChannelKind, Process, Sockets, StderrTail};
 use super::ssh::{LoginError, Master, Sessions};
+use super::ssh_cache::SshConfigCache;
 use super::ssh_config::{SshConfig, WaitLimits, is_openssh};
 use crate::fs::machine;
 use crate::job::Host;
@@ -128,13 +129,16 @@ impl Route {
     pub fn to(
         host: &Host,
         shell: &RemoteShell,
+        ssh_cache: &SshConfigCache,
         limits: WaitLimits,
         throttle: Option<Arc<Throttle>>,
         log: &HostLog,
     ) -> Result<Self, RouteError> {
         let kind = match shell {
             _ if is_oneself(host) => RouteKind::Program("/bin/sh".into(), vec!["-c".into()]),
-            RemoteShell::OpenSsh => RouteKind::Ssh(Box::new(Master::log_in(host, &limits)?)),
+            RemoteShell::OpenSsh => {
+                RouteKind::Ssh(Box::new(Master::log_in(host, ssh_cache, &limits)?))
+            }
             RemoteShell::Program(path) => {
                 let mut arguments = Vec::new();
                 if is_openssh(&Bytes::from(path.clone())) {

@@ -4,7 +4,8 @@
 //! running after a kill.
 
 use super::channel::{Channel, ChannelKind, LastWords, Process, Sockets, StderrTail};
-use super::ssh_config::{SshConfig, WaitLimits, destination, option};
+use super::ssh_cache::SshConfigCache;
+use super::ssh_config::{SSH, SshConfig, WaitLimits, destination, option};
 use super::ssh_greeting::GreetingWitness;
 use crate::fs::machine;
 use crate::job::Host;
@@ -18,8 +19,6 @@ use std::path::Path;
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-
-const SSH: &str = "ssh";
 
 /// The least milliseconds between tries, at a login or at a session.
 const PAUSES: [u64; 5] = [100, 200, 400, 800, 1600];
@@ -149,10 +148,13 @@ struct Login {
     limits: WaitLimits,
 }
 
-fn config_for(host: &Host, limits: &WaitLimits) -> Result<SshConfig, LoginError> {
+fn config_for(
+    host: &Host,
+    cache: &SshConfigCache,
+    limits: &WaitLimits,
+) -> Result<SshConfig, LoginError> {
     let arguments = [vec!["-N".into()], destination(host)].concat();
-    SshConfig::read(Path::new(SSH), &arguments, limits)
-        .map_err(|error| LoginError::of_wait(error, limits))
+    cache.read(arguments, limits).map_err(|error| LoginError::of_wait(error, limits))
 }
 
 impl Login {
@@ -267,13 +269,13 @@ impl Login {
     }
 
     /// The master connection that the user's configuration leads to, if it seems to be open.
-    fn users_master(&self) -> Option<OpenMaster> {
+    fn users_master(&self, cache: &SshConfigCache) -> Option<OpenMaster> {
         let socket = self.config.get("ControlPath").map(Bytes::from)?;
         socket.as_path().metadata().ok().filter(|found| found.file_type().is_socket())?;
         // A path that is the same for every login may lead to a master of the usual one.
         if self.host.login.is_some() {
             let usual =
-                config_for(&Host { login: None, ..self.host.clone() }, &self.limits).ok()?;
+                config_for(&Host { login: None, ..self.host.clone() }, cache, &self.limits).ok()?;
             let is_shared = usual.get("ControlPath") == Some(&socket);
             if is_shared && usual.get("User") != self.config.get("User") {
                 return None;
@@ -318,10 +320,17 @@ impl Sessions {
 }
 
 impl Master {
-    pub fn log_in(host: &Host, limits: &WaitLimits) -> Result<Self, LoginError> {
-        let login =
-            Login { host: host.clone(), config: config_for(host, limits)?, limits: limits.clone() };
-        let open = login.users_master().map_or_else(|| login.try_while_busy(), Ok)?;
+    pub fn log_in(
+        host: &Host,
+        cache: &SshConfigCache,
+        limits: &WaitLimits,
+    ) -> Result<Self, LoginError> {
+        let login = Login {
+            host: host.clone(),
+            config: config_for(host, cache, limits)?,
+            limits: limits.clone(),
+        };
+        let open = login.users_master(cache).map_or_else(|| login.try_while_busy(), Ok)?;
         Ok(Self { login, open: RefCell::new(open) })
     }
 

@@ -3,16 +3,18 @@
 
 use super::channel::Process;
 use crate::fs::expand_tilde;
-use crate::job::Host;
+use crate::job::{Host, Stream};
 use crate::model::{Bytes, base_name, shell_quote};
 use crate::sys::{self, CANCEL_LATENCY, Cancel};
-use std::collections::HashMap;
 use std::io;
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 use tokio::io::AsyncReadExt;
 use tokio::runtime::Handle;
+
+/// The program of the default transport.
+pub const SSH: &str = "ssh";
 
 /// Settings for interactive logins, each with the value under which a server can talk.
 const FOR_A_SERVER: [(&str, &[&str]); 5] = [
@@ -62,37 +64,64 @@ pub fn option(keyword: &str, value: &[u8]) -> [Bytes; 2] {
     ["-o".into(), [keyword.as_bytes(), b"=", value].concat().into()]
 }
 
-/// Values by their keywords, which are in lower case. It is empty if ssh did not tell.
+/// What `ssh -G` has printed on one of its streams.
 #[derive(Default)]
-pub struct SshConfig(HashMap<Vec<u8>, Bytes>);
+pub struct SshOutput {
+    pub text: Vec<u8>,
+    status: Option<ExitStatus>,
+}
+
+impl SshOutput {
+    /// The text, unless ssh failed or was cut short.
+    pub fn complete(&self) -> Option<&[u8]> {
+        self.status.filter(ExitStatus::success).map(|_| &self.text[..])
+    }
+}
+
+/// Runs `program -G`, which connects nowhere. The output is empty if it cannot be started.
+pub fn output_of_g(
+    program: &Path,
+    arguments: &[Bytes],
+    stream: Stream,
+    limits: &WaitLimits,
+) -> io::Result<SshOutput> {
+    const LONGEST: u64 = 1 << 20;
+    let mut command = std::process::Command::new(program);
+    command.arg("-G").args(arguments.iter().map(Bytes::as_os));
+    let stdio = |which| if which == stream { Stdio::piped() } else { Stdio::null() };
+    command.stdin(Stdio::null()).stdout(stdio(Stream::Out)).stderr(stdio(Stream::Err));
+    sys::with_default_signals(&mut command);
+    let Ok(child) = tokio::process::Command::from(command).spawn() else {
+        return Ok(SshOutput::default());
+    };
+    let (mut process, mut text) = (Process(child), Vec::new());
+    if let Some(output) = process.0.stdout.take() {
+        limits.complete(output.take(LONGEST).read_to_end(&mut text))??;
+    } else if let Some(output) = process.0.stderr.take() {
+        limits.complete(output.take(LONGEST).read_to_end(&mut text))??;
+    }
+    let status = process.wait(CANCEL_LATENCY).filter(|_| text.len() < LONGEST as usize);
+    Ok(SshOutput { text, status })
+}
+
+/// Lines of a keyword and its value. It is empty if ssh did not tell.
+pub struct SshConfig(Bytes);
 
 impl SshConfig {
-    /// Asks `program` what it would do with these arguments, which connects nowhere. If that
-    /// fails, so will the login, which is the one to say why.
+    /// Asks `program` what it would do with these arguments. If that fails, so will the login,
+    /// which is the one to say why.
     pub fn read(program: &Path, arguments: &[Bytes], limits: &WaitLimits) -> io::Result<Self> {
-        let mut command = std::process::Command::new(program);
-        command.arg("-G").args(arguments.iter().map(Bytes::as_os));
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
-        sys::with_default_signals(&mut command);
-        let Ok(child) = tokio::process::Command::from(command).spawn() else {
-            return Ok(Self::default());
-        };
-        let (mut process, mut text) = (Process(child), Vec::new());
-        if let Some(output) = process.0.stdout.take() {
-            limits.complete(output.take(1 << 20).read_to_end(&mut text))??;
-        }
-        process.wait(CANCEL_LATENCY);
-        let setting = |line: &[u8]| {
-            let space = memchr::memchr(b' ', line)?;
-            Some((line[..space].to_vec(), Bytes::from(&line[space + 1..])))
-        };
-        Ok(Self(text.split(|&byte| byte == b'\n').filter_map(setting).collect()))
+        Ok(Self::parse(&output_of_g(program, arguments, Stream::Out, limits)?.text))
+    }
+
+    pub fn parse(text: &[u8]) -> Self {
+        Self(text.into())
     }
 
     /// The configuration for a plain `ssh host command`.
     pub fn read_for_command(program: &Path, host: &Host, limits: &WaitLimits) -> io::Result<Self> {
         let config = Self::read(program, &destination(host), limits)?;
-        if !config.0.is_empty() {
+        if config.0.contains(&b' ') {
             return Ok(config);
         }
         // With `ForkAfterAuthentication`, ssh tells nothing unless it has a command or -N.
@@ -100,7 +129,9 @@ impl SshConfig {
     }
 
     pub fn get(&self, keyword: &str) -> Option<&[u8]> {
-        self.0.get(keyword.to_ascii_lowercase().as_bytes()).map(|value| &value[..])
+        let keyword = keyword.to_ascii_lowercase();
+        let mut lines = self.0.rsplit(|&byte| byte == b'\n');
+        lines.find_map(|line| line.strip_prefix(keyword.as_bytes())?.strip_prefix(b" "))
     }
 
     /// Whether `keyword` is set, and to none of `values`.
@@ -195,7 +226,7 @@ impl SshConfig {
 
 /// The words of a command, unless it takes a shell to tell them. Quotes may enclose a whole word,
 /// as in `-W "[%h]:%p"`.
-fn plain_words(command: &[u8]) -> Option<Vec<Bytes>> {
+pub fn plain_words(command: &[u8]) -> Option<Vec<Bytes>> {
     let plain = |word: &[u8]| {
         let text = match word {
             [b'"', text @ .., b'"'] | [b'\'', text @ .., b'\''] if !text.starts_with(b"~") => text,

@@ -48,6 +48,7 @@ mod room;
 mod sequences;
 mod spellings;
 mod ssh;
+mod ssh_cache;
 mod ssh_setups;
 mod sshd;
 mod sudo;

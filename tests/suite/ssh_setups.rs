@@ -1,17 +1,12 @@
 //! What users have in their ssh configurations, and hosts in their sshd's.
 
-use crate::sshd::{BY_SSH, Sshd, has_leftovers};
+use crate::sshd::{BY_SSH, Sshd, configure, has_leftovers};
 use crate::world::{Ran, World, is_alive, signal, until};
 use rustix::process::Signal;
 
 /// Makes the script `await`, which waits for a file of the world to exist.
 const AWAIT: &str =
     r#"echo 'timeout 20 sh -c "until [ -e $TOP/$1 ]; do sleep 0.02; done"' > await"#;
-
-/// Puts lines at the top of the client's configuration, where they win.
-fn configure(w: &World, lines: &str) {
-    w.sh(&format!("{{ cat <<END\n{lines}\nEND\ncat ssh/config; }} > new; mv new ssh/config"));
-}
 
 /// How many lines of the sshd's log have this text.
 fn logged(w: &World, text: &str) -> usize {

@@ -115,6 +115,11 @@ fn delay(mut from: TcpStream, mut to: TcpStream, time: Duration) {
     });
 }
 
+/// Puts lines at the top of the client's configuration, where they win.
+pub fn configure(w: &World, lines: &str) {
+    w.sh(&format!("{{ cat <<END\n{lines}\nEND\ncat ssh/config; }} > new; mv new ssh/config"));
+}
+
 /// Whether an ssh that the world started is still running, or a control socket is left.
 pub fn has_leftovers(w: &World) -> bool {
     w.read("ssh/pids").lines().any(|pid| is_alive(pid.parse().unwrap()))
