@@ -1,6 +1,6 @@
 //! Users and groups as they travel between hosts.
 
-use super::lock::lock;
+use super::threads::lock;
 use super::text::shown;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use std::cell::Cell;

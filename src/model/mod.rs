@@ -10,11 +10,11 @@ mod change;
 mod entry;
 mod error;
 mod location;
-mod lock;
 mod path;
 mod side;
 mod spelling;
 mod text;
+mod threads;
 
 pub use account::{Account, Privileges, Role, TooManyAccounts, Who};
 pub use capabilities::{
@@ -29,8 +29,8 @@ pub use entry::{
 };
 pub use error::FileError;
 pub use location::{DirIdentity, Location, Mount};
-pub use lock::lock;
 pub use path::{MAX_PATH, Name, RelPath, base_name, join, tidy};
 pub use side::Side;
 pub use spelling::{folded, lookalikes};
 pub use text::{Bytes, annotate, cause, hex, printable, shell_quote, shown};
+pub use threads::{joined, lock};

@@ -1,6 +1,7 @@
 //! Writes a file on a second thread while the first makes what comes next. For a large baseline, the
 //! two take about equally long.
 
+use crate::model::joined;
 use std::io::{self, Write};
 use std::sync::mpsc::{Receiver, SyncSender, channel, sync_channel};
 
@@ -48,7 +49,7 @@ pub fn write_behind(
         let filled = fill(&mut front).and_then(|()| front.flush());
         drop(front);
         // If the writing has failed, its error is the cause of the other.
-        writing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(filled)
+        joined(writing).and(filled)
     })
 }
 

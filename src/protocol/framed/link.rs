@@ -7,7 +7,7 @@ use super::message::{
 };
 use super::packer::in_batches;
 use crate::job::{Flag, Focus, Job, Retry, Root, Run, RunInfo, Timing, WatchedTree};
-use crate::model::{Bytes, Location, Place, RootId, cause, join, printable};
+use crate::model::{Bytes, Location, Place, RootId, cause, join, joined, printable};
 use crate::protocol::port::{Port, lost};
 use crate::protocol::rate::ping_interval;
 use std::os::fd::BorrowedFd;
@@ -151,7 +151,7 @@ impl Link {
             if received.is_ok() && !finishes_soon(&sending) {
                 control.cut();
             }
-            (received, sending.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            (received, joined(sending))
         });
         match (received, sent) {
             (Err(error), Err(own)) if error.kind() == io::ErrorKind::UnexpectedEof => {

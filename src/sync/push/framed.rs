@@ -19,7 +19,7 @@ use crate::content::SummaryFields;
 use crate::fs::MOUNT_POINT;
 use crate::job::{Filter, Scope};
 use crate::job::{Flag, Notice, Options, Root, Timing};
-use crate::model::{ChangeId, Found, Listing, Outcome, Place, Privileges, Role, RootId};
+use crate::model::{ChangeId, Found, Listing, Outcome, Place, Privileges, Role, RootId, joined};
 use crate::model::{Name, RelPath, Side, base_name, lookalikes};
 use crate::protocol::framed::{
     Features, Link, ListedFile, Outline, Reply, Request, RuleError, Sender, Survey, SurveyItem,
@@ -183,7 +183,7 @@ impl<'a> FramedPush<'a> {
         let (ours, theirs) = std::thread::scope(|scope| {
             let ours = scope.spawn(|| push.digests(&items));
             let theirs = self.link.digests(files);
-            (ours.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), theirs)
+            (joined(ours), theirs)
         });
         for (((item, host), ours), theirs) in undecided.into_iter().zip(ours?).zip(theirs?) {
             planner.compared(

@@ -6,7 +6,7 @@ use super::pair::{Consent, Ends, Pair, PairError};
 use super::review::PairFrontEnd;
 use super::survey::{self, Skipped, SkippedPaths};
 use super::tree::SyncTree;
-use crate::model::{Side, lock};
+use crate::model::{Side, joined, lock};
 use crate::protocol::framed::{Link, RuleError};
 use crate::state::{Intent, Lock, StateError};
 use std::sync::{Mutex, OnceLock};
@@ -17,10 +17,6 @@ pub enum SurveyOrder<'a, 's> {
     /// Not until the host's has been, and this returns.
     HostFirst(&'a mut dyn FnMut()),
     Ahead(HeadStart<'s>),
-}
-
-fn joined<T>(thread: std::thread::ScopedJoinHandle<'_, T>) -> T {
-    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 impl Pair<'_> {
