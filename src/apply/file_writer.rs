@@ -190,9 +190,7 @@ impl FileWriter {
         if copy.may_share_blocks() || may_be_remote() {
             return copy.in_kernel(take);
         }
-        copy.on_two_threads(take);
-        // If the transfer is cut, the file's length tells how much of it has arrived.
-        if *written < copy.place + copy.length() { file.set_len(*written) } else { Ok(()) }
+        copy.on_two_threads(take)
     }
 
     pub fn copy_lent(

@@ -15,6 +15,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::Builder;
 
+const PART: u64 = 16 << 20;
+
 pub struct RangeCopy<'a> {
     pub from: &'a FileReader,
     pub range: Range<u64>,
@@ -24,7 +26,7 @@ pub struct RangeCopy<'a> {
 }
 
 impl RangeCopy<'_> {
-    pub fn length(&self) -> u64 {
+    fn length(&self) -> u64 {
         self.range.end.saturating_sub(self.range.start)
     }
 
@@ -56,10 +58,29 @@ impl RangeCopy<'_> {
         })
     }
 
+    /// Reads and writes, which suits a range whose blocks cannot be shared.
+    ///
+    /// If a transfer is cut, the file's length tells how much has arrived. The two threads may lengthen
+    /// it ahead of their writes, so they get only a part at a time.
+    pub fn on_two_threads(&self, mut take: impl FnMut(&[u8]) + Send) -> io::Result<()> {
+        for offset in (0..self.length()).step_by(PART as usize) {
+            let (start, mut taken) = (self.range.start + offset, 0);
+            let range = start..self.range.end.min(start + PART);
+            let part = RangeCopy { range, place: self.place + offset, ..*self };
+            part.in_turns(|bytes| {
+                take(bytes);
+                taken += bytes.len() as u64;
+            });
+            if taken < part.length() {
+                return self.to.set_len(part.place + taken);
+            }
+        }
+        Ok(())
+    }
+
     /// Two threads copy alternate chunks, so that one reads while the other writes. They pass `take`
     /// back and forth, which keeps the chunks in order for it, and ends both if one of them stops.
-    /// If they stop early, the file may be longer than what was taken.
-    pub fn on_two_threads<T: FnMut(&[u8]) + Send>(&self, take: T) {
+    fn in_turns<T: FnMut(&[u8]) + Send>(&self, take: T) {
         let ((to_even, even_turns), (to_odd, odd_turns)) = (channel(), channel());
         let _ = to_even.send(take);
         let out = &SharedWriter::new(self.to, self.place..self.place + self.length());
@@ -132,7 +153,9 @@ mod tests {
         let from = FileReader::of(&source, range.end, &Heartbeat::default()).unwrap();
         let (start, place, mut taken) = (range.start as usize, 7, Vec::new());
         RangeCopy { from: &from, range, to: &to, place }
-            .on_two_threads(|chunk| taken.extend_from_slice(chunk));
+            .on_two_threads(|chunk| taken.extend_from_slice(chunk))
+            .unwrap();
+        assert!(to.metadata().unwrap().len() <= place + taken.len() as u64);
         let mut written = vec![0; taken.len()];
         to.read_exact_at(&mut written, place).unwrap();
         assert!(taken == bytes[start..][..taken.len()] && written == taken);
@@ -144,6 +167,12 @@ mod tests {
         for length in [0, 1, CHUNK, CHUNK + 1, 4 * CHUNK, 5 * CHUNK - 1, 5 * CHUNK + 1] {
             assert_eq!(taken_on_two_threads(6 * CHUNK, 100..100 + length), length);
         }
+    }
+
+    #[test]
+    fn a_long_range_is_copied_in_parts() {
+        assert_eq!(taken_on_two_threads(PART + 200, 100..PART + 101), PART + 1);
+        assert_eq!(taken_on_two_threads(PART + CHUNK + 9, 3..3 * PART), PART + CHUNK);
     }
 
     #[test]
