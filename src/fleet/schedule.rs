@@ -11,6 +11,7 @@ use crate::report::{Count, Event, HostLog, Log};
 
 use crate::sync::twoway::SharedRuleState;
 use crate::sys::{self, CANCEL_LATENCY, Cancel};
+use crate::transport::SshConfigCache;
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
@@ -69,8 +70,14 @@ pub fn in_runtime<T: Send + 'static>(
 }
 
 /// Runs the jobs, and returns the log of each host and time stamp file with its tally.
-pub fn run_jobs(jobs: Vec<Job>, settings: Settings, log: &Arc<Log>) -> io::Result<Vec<HostLog>> {
-    let (host_runs, settings) = (host_runs(jobs, log), Arc::new(settings));
+pub fn run_jobs(
+    jobs: Vec<Job>,
+    mut settings: Settings,
+    log: &Arc<Log>,
+) -> io::Result<Vec<HostLog>> {
+    let host_runs = host_runs(jobs, log);
+    settings.dialer.ssh_cache = Arc::new(SshConfigCache::for_hosts(host_runs.len()));
+    let settings = Arc::new(settings);
     let logs = host_runs.iter().map(|host_run| host_run.log.clone()).collect();
     let mut waves = into_waves(host_runs, settings.waves.as_ref());
     for wave in &mut waves {

@@ -1,7 +1,7 @@
 //! Users and groups as they travel between hosts.
 
-use super::threads::lock;
 use super::text::shown;
+use super::threads::lock;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use std::cell::Cell;
 use std::collections::HashMap;

@@ -48,16 +48,11 @@ pub fn load(fingerprint: Fingerprint, arguments: &[Bytes]) -> Option<Bytes> {
     (is_it && reader.is_ours_alone()).then_some(answer.text)
 }
 
-pub fn save(answers: &[SshAnswer]) {
+pub fn save(answer: &SshAnswer) {
     static PRUNED: Once = Once::new();
-    if answers.is_empty() {
-        return;
-    }
     let Ok(folder) = state_dir::folder(FOLDER) else { return };
     PRUNED.call_once(|| prune(&folder));
-    for answer in answers {
-        let _ = write(answer);
-    }
+    let _ = write(answer);
 }
 
 fn write(answer: &SshAnswer) -> io::Result<()> {

@@ -150,11 +150,6 @@ impl Dialer {
         WaitLimits { idle_timeout, cancel, interrupt: self.interrupt }
     }
 
-    /// Stores what this run has learnt of the ssh configuration, for the next.
-    pub fn close_ssh_cache(&self) {
-        self.ssh_cache.close(&self.limits());
-    }
-
     fn hello(&self, features: Features) -> Hello {
         let (client, logging) = (machine::host_name().into(), self.logging.clone());
         Hello {

@@ -9,8 +9,8 @@
 //! The default route is `ssh`, which logs in once and opens a session for each command.
 //! `ssh_config` reads the user's configuration and overrides what would break a run, for `-P ssh`
 //! too. `ssh_cache` keeps that configuration between runs, for as long as its `ssh_fingerprint`
-//! stays the same. `ssh_greeting` tells a busy sshd, which is tried again, from one that denies the login.
-//! `extra_channels` opens more sessions on a link that is both long and fast.
+//! stays the same. `ssh_greeting` tells a busy sshd, which is tried again, from one that denies the
+//! login. `extra_channels` opens more sessions on a link that is both long and fast.
 //!
 //! Callers are ordinary threads. The runtime runs the child processes, their standard error and
 //! the keep-alives.

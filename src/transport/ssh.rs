@@ -154,7 +154,7 @@ fn config_for(
     limits: &WaitLimits,
 ) -> Result<SshConfig, LoginError> {
     let arguments = [vec!["-N".into()], destination(host)].concat();
-    cache.read(arguments, limits).map_err(|error| LoginError::of_wait(error, limits))
+    cache.read(&arguments, limits).map_err(|error| LoginError::of_wait(error, limits))
 }
 
 impl Login {

@@ -3,7 +3,7 @@
 
 use super::channel::Process;
 use crate::fs::expand_tilde;
-use crate::job::{Host, Stream};
+use crate::job::Host;
 use crate::model::{Bytes, base_name, shell_quote};
 use crate::sys::{self, CANCEL_LATENCY, Cancel};
 use std::io;
@@ -64,58 +64,59 @@ pub fn option(keyword: &str, value: &[u8]) -> [Bytes; 2] {
     ["-o".into(), [keyword.as_bytes(), b"=", value].concat().into()]
 }
 
-/// What `ssh -G` has printed on one of its streams.
+/// What `ssh -G` has printed.
 #[derive(Default)]
 pub struct SshOutput {
-    pub text: Vec<u8>,
+    text: Vec<u8>,
     status: Option<ExitStatus>,
 }
 
 impl SshOutput {
-    /// The text, unless ssh failed or was cut short.
-    pub fn complete(&self) -> Option<&[u8]> {
-        self.status.filter(ExitStatus::success).map(|_| &self.text[..])
+    /// Runs `program -G`, which connects nowhere. The output is empty if it cannot be started.
+    ///
+    /// `log` must not be a pipe to wait on. What a `Match exec` leaves running keeps it open.
+    pub fn of(
+        program: &Path,
+        arguments: &[Bytes],
+        log: Stdio,
+        limits: &WaitLimits,
+    ) -> io::Result<Self> {
+        const LONGEST: u64 = 1 << 20;
+        let mut command = std::process::Command::new(program);
+        command.arg("-G").args(arguments.iter().map(Bytes::as_os));
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(log);
+        sys::with_default_signals(&mut command);
+        let Ok(child) = tokio::process::Command::from(command).spawn() else {
+            return Ok(Self::default());
+        };
+        let (mut process, mut text) = (Process(child), Vec::new());
+        if let Some(output) = process.0.stdout.take() {
+            limits.complete(output.take(LONGEST).read_to_end(&mut text))??;
+        }
+        let status = process.wait(CANCEL_LATENCY).filter(|_| text.len() < LONGEST as usize);
+        Ok(Self { text, status })
     }
-}
 
-/// Runs `program -G`, which connects nowhere. The output is empty if it cannot be started.
-pub fn output_of_g(
-    program: &Path,
-    arguments: &[Bytes],
-    stream: Stream,
-    limits: &WaitLimits,
-) -> io::Result<SshOutput> {
-    const LONGEST: u64 = 1 << 20;
-    let mut command = std::process::Command::new(program);
-    command.arg("-G").args(arguments.iter().map(Bytes::as_os));
-    let stdio = |which| if which == stream { Stdio::piped() } else { Stdio::null() };
-    command.stdin(Stdio::null()).stdout(stdio(Stream::Out)).stderr(stdio(Stream::Err));
-    sys::with_default_signals(&mut command);
-    let Ok(child) = tokio::process::Command::from(command).spawn() else {
-        return Ok(SshOutput::default());
-    };
-    let (mut process, mut text) = (Process(child), Vec::new());
-    if let Some(output) = process.0.stdout.take() {
-        limits.complete(output.take(LONGEST).read_to_end(&mut text))??;
-    } else if let Some(output) = process.0.stderr.take() {
-        limits.complete(output.take(LONGEST).read_to_end(&mut text))??;
+    /// The text, unless ssh failed or was cut short.
+    pub fn complete(self) -> Option<Vec<u8>> {
+        self.status.filter(ExitStatus::success).map(|_| self.text)
     }
-    let status = process.wait(CANCEL_LATENCY).filter(|_| text.len() < LONGEST as usize);
-    Ok(SshOutput { text, status })
 }
 
 /// Lines of a keyword and its value. It is empty if ssh did not tell.
 pub struct SshConfig(Bytes);
 
+impl From<Bytes> for SshConfig {
+    fn from(text: Bytes) -> Self {
+        Self(text)
+    }
+}
+
 impl SshConfig {
     /// Asks `program` what it would do with these arguments. If that fails, so will the login,
     /// which is the one to say why.
     pub fn read(program: &Path, arguments: &[Bytes], limits: &WaitLimits) -> io::Result<Self> {
-        Ok(Self::parse(&output_of_g(program, arguments, Stream::Out, limits)?.text))
-    }
-
-    pub fn parse(text: &[u8]) -> Self {
-        Self(text.into())
+        Ok(Self(SshOutput::of(program, arguments, Stdio::null(), limits)?.text.into()))
     }
 
     /// The configuration for a plain `ssh host command`.

@@ -4,58 +4,69 @@
 //! another host's master connection, so there is no digest for a setup in which anything else may
 //! have a say: a command, a variable, the network, or a program that stands in for ssh.
 
-use super::ssh_config::{SSH, WaitLimits, output_of_g, plain_words};
+use super::ssh_config::{SSH, SshOutput, WaitLimits, plain_words};
 use crate::content::{checksum, key_of};
 use crate::fs::machine;
-use crate::job::Stream;
 use crate::model::{Bytes, base_name};
-use crate::state::ssh_answers::Fingerprint;
+use crate::state::ssh_answers::{Fingerprint, SshAnswer};
 use crate::sys;
 use memchr::memmem;
-use std::fs::File;
-use std::io::Read;
+use std::io::{Read, Seek};
 use std::path::Path;
+use std::process::Stdio;
 
 /// OpenSSH logs this before the name of each file that it reads. It reads the same files for every
 /// host, even those that another host's section includes.
 const READING: &[u8] = b"Reading configuration data ";
 
+const LOG_LEVEL: &[u8] = b"loglevel";
+
 /// The facts that go into the digest.
 #[derive(Default)]
-struct Inputs(Vec<Bytes>);
+struct Inputs {
+    facts: Vec<Bytes>,
+    may_set_log_level: bool,
+}
 
 impl Inputs {
-    /// The ctime keeps a file that was changed and then changed back from passing for the same.
+    /// The ctimes keep a file or link that was changed and changed back from passing for the same.
     fn read(&mut self, path: &Path) -> Option<Vec<u8>> {
         const LARGEST: u64 = 32 << 20;
-        let is_small_file = |path: &Path| {
-            path.metadata().is_ok_and(|found| found.is_file() && found.len() <= LARGEST)
-        };
-        let mut file = File::open(Some(path).filter(|path| is_small_file(path))?).ok()?;
-        let (stat, mut bytes) = (sys::fstat(&file).ok()?, Vec::new());
-        file.read_to_end(&mut bytes).ok()?;
-        let version = key_of(&(stat.identity(), stat.ctime().in_nanos(), checksum(&bytes).0));
-        self.0.extend([path.to_owned().into(), version[..].into()]);
+        let name = Bytes::from(path.to_owned());
+        let link = sys::lstat(sys::CWD, &name).ok()??;
+        let file = sys::stat(sys::CWD, &name, sys::Links::Follow).ok()??;
+        let is_small = file.file_type().is_file() && file.size() <= LARGEST;
+        let bytes = is_small.then(|| std::fs::read(path))?.ok()?;
+        let stamps = [link, file].map(|found| (found.identity(), found.ctime().in_nanos()));
+        self.facts.extend([name, key_of(&(stamps, checksum(&bytes).0))[..].into()]);
         Some(bytes)
+    }
+
+    fn note_settings(&mut self, text: &[u8]) {
+        self.may_set_log_level |= memmem::find(&text.to_ascii_lowercase(), LOG_LEVEL).is_some();
     }
 
     /// The program must be OpenSSH's own, or a script that only gives it fixed arguments.
     fn add_program(&mut self) -> Option<()> {
         let mut program = self.read(&machine::find_program(SSH.as_bytes())?)?;
         if program.starts_with(b"#!") {
+            self.note_settings(&program);
             program = self.read(wrapped_program(&program)?.as_path())?;
         }
         (!program.starts_with(b"#!") && memmem::find(&program, READING).is_some()).then_some(())
     }
 
     fn add_configuration(&mut self, log: &[u8]) -> Option<()> {
-        let files = log.split(|&byte| byte == b'\n').filter_map(|line| {
-            line.trim_ascii_end().strip_prefix(b"debug1: ")?.strip_prefix(READING)
-        });
+        let files =
+            lines(log).filter_map(|line| line.strip_prefix(b"debug1: ")?.strip_prefix(READING));
         let mut files = files.peekable();
         // The log may have gone elsewhere.
         files.peek()?;
-        files.try_for_each(|file| is_fixed(&self.read(Bytes::from(file).as_path())?).then_some(()))
+        files.try_for_each(|file| {
+            let text = self.read(Bytes::from(file).as_path())?;
+            self.note_settings(&text);
+            is_fixed(&text).then_some(())
+        })
     }
 
     /// What the tokens and `~` in a setting stand for.
@@ -63,34 +74,51 @@ impl Inputs {
         let listed_home = machine::listed_home().unwrap_or_default();
         let user =
             format!("{} {}@{}", sys::effective_user(), machine::login(), machine::host_name());
-        self.0.extend([user.into(), listed_home.into(), machine::home().clone()]);
+        self.facts.extend([user.into(), listed_home.into(), machine::home().clone()]);
     }
 }
 
-/// Has ssh work out its configuration for `arguments`, to learn which files it reads.
-pub fn fingerprint(arguments: &[Bytes], limits: &WaitLimits) -> Option<Fingerprint> {
+/// Asks ssh about `arguments`. The same ssh tells which files it has read for the answer.
+pub fn fingerprinted_answer(arguments: &[Bytes], limits: &WaitLimits) -> Option<SshAnswer> {
     // This only spares a `Match exec` command in the usual place from being run once more.
     let usual = machine::listed_home().unwrap_or_default().join(".ssh/config");
     if Inputs::default().read(&usual).is_some_and(|text| !is_fixed(&text)) {
         return None;
     }
-    let mut inputs = Inputs::default();
+    let ask = |arguments: &[Bytes], log| {
+        SshOutput::of(Path::new(SSH), arguments, log, limits).ok()?.complete()
+    };
+    let (mut inputs, mut log) = (Inputs::default(), Vec::new());
     inputs.add_program()?;
-    let verbose = [&["-v".into()], arguments].concat();
-    let log = output_of_g(Path::new(SSH), &verbose, Stream::Err, limits).ok()?;
-    inputs.add_configuration(log.complete()?)?;
+    let mut log_file = tempfile::tempfile().ok()?;
+    let verbose = ask(&[&["-v".into()], arguments].concat(), log_file.try_clone().ok()?.into())?;
+    log_file.rewind().and_then(|()| log_file.read_to_end(&mut log)).ok()?;
+    inputs.add_configuration(&log)?;
     inputs.add_user();
-    Some(Fingerprint(key_of(&inputs.0)))
+    // -v hides the level that the configuration sets.
+    let plain = if inputs.may_set_log_level { ask(arguments, Stdio::null())? } else { Vec::new() };
+    let is_level = |line: &&[u8]| line.starts_with(LOG_LEVEL);
+    let settings =
+        lines(&verbose).filter(|line| !is_level(line)).chain(lines(&plain).filter(is_level));
+    Some(SshAnswer {
+        fingerprint: Fingerprint(key_of(&inputs.facts)),
+        arguments: arguments.to_vec(),
+        text: settings.collect::<Vec<_>>().join(&b'\n').into(),
+    })
+}
+
+/// Without their ends. Those of ssh's log have a carriage return too.
+fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.split(|&byte| byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line))
 }
 
 fn significant_lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let lines = text.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
-    lines.filter(|line| !line.is_empty() && !line.starts_with(b"#"))
+    lines(text).map(<[u8]>::trim_ascii).filter(|line| !line.is_empty() && !line.starts_with(b"#"))
 }
 
 /// The program that a shell script runs, if all that it does is `exec /PROGRAM WORDS "$@"`.
 fn wrapped_program(script: &[u8]) -> Option<Bytes> {
-    let interpreter = script.split(|&byte| byte == b'\n').next()?;
+    let interpreter = lines(script).next()?;
     let [command] = significant_lines(script).collect::<Vec<_>>()[..] else { return None };
     let words = plain_words(command.strip_suffix(b" \"$@\"")?)?;
     let program = words.into_iter().find(|word| word[..] != *b"exec")?;

@@ -105,18 +105,44 @@ fn a_name_that_comes_to_mean_another_host_is_followed_while_the_old_master_is_op
 
 #[test]
 #[ignore = "needs root, sshd and strace: tests/run"]
-fn an_answer_from_after_an_edit_is_not_kept_for_the_configuration_before_it() {
+fn an_edit_that_is_taken_back_during_a_run_leaves_no_wrong_answer() {
+    for (edit, undo) in [
+        ("cp to-a conf.d/00", "rm conf.d/00"),
+        ("ln -sfn ../to-a conf.d/web", "ln -sfn ../to-b conf.d/web"),
+    ] {
+        let fleet = Fleet::new("");
+        let w = &fleet.w;
+        w.sh("to() { printf 'Host web\\nHostName 127.0.0.%s\\n' $1; }
+              to 1 > to-a; to 2 > to-b; ln -s ../to-b conf.d/web");
+        let others = "f -> y install y ; f -> z install z ;";
+        w.distfile(&format!(
+            r#"f -> x install x ; cmdspecial "cd $TOP; {edit}" ; {others}
+               f -> web install f ; cmdspecial "cd $TOP; {undo}" ;"#
+        ));
+        w.sh(&format!("{BY_SSH} rdist -M1; put f second"));
+        w.distfile(&format!("f -> x install x ; {others} f -> web install f ;"));
+        fleet.push("");
+        assert_eq!([w.read("a/f"), w.read("b/f")], ["one", "second"], "{edit}");
+    }
+}
+
+#[test]
+#[ignore = "needs root, sshd and strace: tests/run"]
+fn what_a_match_command_leaves_running_is_not_waited_for() {
     let fleet = Fleet::new("");
-    let w = &fleet.w;
-    w.sh("printf 'Host web\\nHostName 127.0.0.1\\n' > back; sed -i s/127.0.0.1/127.0.0.2/ ssh/config");
-    w.distfile(
-        r#"f -> x install x ; cmdspecial "test -e $TOP/b/done || cp $TOP/back $TOP/conf.d" ;
-           f -> y install y ; f -> z install z ; f -> web install f ;"#,
-    );
-    w.sh(&format!(
-        "{BY_SSH} rdist -M1; rm conf.d/back; touch b/done; put f second; {BY_SSH} rdist"
-    ));
-    assert_eq!([w.read("a/f"), w.read("b/f")], ["one", "second"]);
+    fleet.w.sh(r#"echo 'timeout 60 sh -c "until [ -e go ]; do sleep 0.1; done" > /dev/null || touch late &' > tunnel
+                  echo 'Match originalhost x,y,z,web exec "sh tunnel"' > conf.d/m"#);
+    fleet.w.sh(&format!("{BY_SSH} rdist; test ! -e late; touch go; sleep 0.3"));
+    assert_eq!(fleet.w.read("a/f"), "one");
+}
+
+#[test]
+#[ignore = "needs root, sshd and strace: tests/run"]
+fn a_kept_answer_has_the_users_own_log_level() {
+    let fleet = Fleet::new("echo LogLevel QUIET > conf.d/level");
+    fleet.push("");
+    let ran = fleet.w.run(&format!(": > ssh/authorized; {BY_SSH} rdist"));
+    ran.exits(1).complains("Permission denied");
 }
 
 #[test]
