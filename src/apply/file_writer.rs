@@ -1,5 +1,6 @@
 //! Writes the contents of a staged file: from the pieces that a client sends, or from a file here.
 
+use super::page_helper::PageHelper;
 use super::range_copy::RangeCopy;
 use super::stage::Staged;
 use crate::content::{Checksummer, ReadAt};
@@ -12,6 +13,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
+use std::time::Instant;
 
 /// A second thread, or reading back what the kernel has copied, pays only for this much.
 const SMALLEST_LONG_COPY: u64 = 256 << 10;
@@ -88,6 +90,7 @@ pub(super) struct FileWriter {
     copied: u64,
     /// Whether the basis is the source itself.
     is_lent: bool,
+    page_helper: PageHelper,
 }
 
 impl FileWriter {
@@ -112,6 +115,7 @@ impl FileWriter {
             basis: None,
             copied: 0,
             is_lent: false,
+            page_helper: PageHelper::default(),
         })
     }
 
@@ -129,7 +133,11 @@ impl FileWriter {
     /// Like `copy`, it may be called again for the same piece after a failure.
     pub fn write(&mut self, bytes: &[u8]) -> Result<(), Outcome> {
         self.check_length(bytes.len() as u64)?;
+        let (started, range) = (Instant::now(), self.written..self.written + bytes.len() as u64);
         write_at(&self.file, self.written, bytes, self.zeros)?;
+        if self.zeros == Zeros::Written {
+            self.page_helper.note_write(&self.file, self.size, range, started.elapsed());
+        }
         self.checksummer.add(bytes);
         self.written += bytes.len() as u64;
         Ok(())
@@ -218,6 +226,7 @@ impl FileWriter {
     }
 
     pub fn finish(self, cursor: &mut Cursor, staged: &mut Staged) -> io::Result<()> {
+        drop(self.page_helper);
         if let (Some(old), Some(dir)) =
             (self.basis.and_then(|it| it.old), staged.at.anchored.parent())
         {

@@ -1,13 +1,13 @@
 //! The one way in which a file on this machine is changed: for push, two-way and undo, in either
 //! protocol.
 //!
-//! A change is first *staged* (`stager`, `stage`, `file_writer`, `range_copy`): what it needs is
-//! made under a private name beside its target, and its contents are checked. `applier` then takes
-//! staged changes in batches. It has them vetted by `prespecial` commands, recorded by `journal` and
-//! flushed by `flush`, and `commit` makes each visible in one step, by `rename` or else `in_place`.
-//! An atomic rule is checked by `preflight`, and is committed by `revocable` so that it can be taken
-//! back. `undo` reverts a journal that `history` has found, by the same staging and committing.
-//! `context` holds what the threads of one rule share.
+//! A change is first *staged* (`stager`, `stage`, `file_writer`, `range_copy`, `page_helper`): what
+//! it needs is made under a private name beside its target, and its contents are checked. `applier`
+//! then takes staged changes in batches. It has them vetted by `prespecial` commands, recorded by
+//! `journal` and flushed by `flush`, and `commit` makes each visible in one step, by `rename` or
+//! else `in_place`. An atomic rule is checked by `preflight`, and is committed by `revocable` so
+//! that it can be taken back. `undo` reverts a journal that `history` has found, by the same
+//! staging and committing. `context` holds what the threads of one rule share.
 
 pub mod applier;
 mod attrs;
@@ -21,6 +21,7 @@ mod hard_links;
 pub mod history;
 mod in_place;
 mod journal;
+mod page_helper;
 mod preflight;
 mod range_copy;
 mod readonly_dirs;

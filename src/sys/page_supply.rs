@@ -27,12 +27,14 @@ mod linux {
 
     impl PageSupply {
         /// Lengthens the file to the end of `range`, all of which is about to be written. Gives
-        /// nothing, and does nothing, unless the file is on tmpfs.
+        /// nothing, and does nothing, unless the file is on tmpfs. No write may be under way.
         pub fn of(file: &File, range: Range<u64>) -> Option<Self> {
             const TMPFS: u32 = 0x0102_1994;
             rustix::fs::fstatfs(file).ok().filter(|found| found.f_type as u32 == TMPFS)?;
             let whole = range.start.checked_next_multiple_of(STEP)?..range.end / STEP * STEP;
-            let length = usize::try_from(whole.end.checked_sub(whole.start)?).ok()?;
+            let length = usize::try_from(whole.end.checked_sub(whole.start)?)
+                .ok()
+                .filter(|length| *length > 0)?;
             if file.metadata().ok()?.len() < range.end {
                 file.set_len(range.end).ok()?;
             }
