@@ -33,7 +33,7 @@ impl PageHelper {
         let Some(pages) = PageSupply::of(file, ahead) else { return };
         if self.0.is_none() {
             let (sender, orders) = sync_channel::<PageSupply>(4);
-            let work = move || orders.iter().for_each(|pages| while pages.extend(0) {});
+            let work = move || orders.iter().for_each(|pages| while pages.allocate_more(0) {});
             self.0 = Builder::new().spawn(work).ok().map(|thread| (sender, thread));
         }
         if let Some((sender, _)) = &self.0 {

@@ -15,6 +15,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::Builder;
 
+/// The most by which `on_two_threads` lengthens a file ahead of its writes.
 const PART: u64 = 16 << 20;
 
 pub struct RangeCopy<'a> {
@@ -130,7 +131,7 @@ impl<'a> SharedWriter<'a> {
     /// A thread that would wait for the other gets pages for later writes in the meantime.
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         if let Some(pages) = &self.pages {
-            while self.writers.load(Relaxed) > 0 && pages.extend(offset + CHUNK) {}
+            while self.writers.load(Relaxed) > 0 && pages.allocate_more(offset + CHUNK) {}
         }
         self.writers.fetch_add(1, Relaxed);
         let written = self.file.write_all_at(bytes, offset);

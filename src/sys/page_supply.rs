@@ -47,7 +47,7 @@ mod linux {
 
         /// Gets a few more pages, from the end backward. Says no once they would lie before
         /// `written`, or if the kernel will not.
-        pub fn extend(&self, written: u64) -> bool {
+        pub fn allocate_more(&self, written: u64) -> bool {
             let first = written.max(self.range.start);
             let back = |end: u64| end.checked_sub(STEP).filter(|start| *start >= first);
             let Ok(end) = self.supplied.fetch_update(Relaxed, Relaxed, back) else { return false };
@@ -72,7 +72,7 @@ impl PageSupply {
         None
     }
 
-    pub fn extend(&self, _written: u64) -> bool {
+    pub fn allocate_more(&self, _written: u64) -> bool {
         false
     }
 }
@@ -86,7 +86,7 @@ fn only_pages_that_are_yet_to_be_written_are_got_and_none_is_changed() {
     let (length, written) = ((8 << 20) + 5, 4 << 20);
     file.write_all_at(b"kept", 6 << 20).unwrap();
     let supply = PageSupply::of(&file, 7..length).unwrap();
-    while supply.extend(written) {}
+    while supply.allocate_more(written) {}
     let (found, mut kept) = (file.metadata().unwrap(), [0; 4]);
     file.read_exact_at(&mut kept, 6 << 20).unwrap();
     assert_eq!((found.len(), found.blocks() * 512, &kept), (length, 4 << 20, b"kept"));

@@ -145,11 +145,6 @@ impl Dialer {
         (self.timeout > 0).then(|| Duration::from_secs(self.timeout.into()))
     }
 
-    fn limits(&self) -> WaitLimits {
-        let (idle_timeout, cancel) = (self.idle_timeout(), self.cancel.clone());
-        WaitLimits { idle_timeout, cancel, interrupt: self.interrupt }
-    }
-
     fn hello(&self, features: Features) -> Hello {
         let (client, logging) = (machine::host_name().into(), self.logging.clone());
         Hello {
@@ -208,7 +203,12 @@ impl Dialer {
                 self.in_process().map_err(StartError::InProcess)?
             }
             _ => {
-                let (limits, throttle) = (self.limits(), self.throttle.clone());
+                let limits = WaitLimits {
+                    idle_timeout: self.idle_timeout(),
+                    cancel: self.cancel.clone(),
+                    interrupt: self.interrupt,
+                };
+                let throttle = self.throttle.clone();
                 let mut route =
                     Route::to(host, &self.shell, &self.ssh_cache, limits, throttle, log)?;
                 let (peer, channel) = self.find_server(&route, host, classic_will_do, log)?;

@@ -122,7 +122,8 @@ impl SshConfig {
     /// The configuration for a plain `ssh host command`.
     pub fn read_for_command(program: &Path, host: &Host, limits: &WaitLimits) -> io::Result<Self> {
         let config = Self::read(program, &destination(host), limits)?;
-        if config.0.contains(&b' ') {
+        let has_a_setting = config.0.contains(&b' ');
+        if has_a_setting {
             return Ok(config);
         }
         // With `ForkAfterAuthentication`, ssh tells nothing unless it has a command or -N.

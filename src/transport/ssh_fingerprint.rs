@@ -42,7 +42,7 @@ impl Inputs {
         Some(bytes)
     }
 
-    fn note_settings(&mut self, text: &[u8]) {
+    fn look_for_log_level(&mut self, text: &[u8]) {
         self.may_set_log_level |= memmem::find(&text.to_ascii_lowercase(), LOG_LEVEL).is_some();
     }
 
@@ -50,7 +50,7 @@ impl Inputs {
     fn add_program(&mut self) -> Option<()> {
         let mut program = self.read(&machine::find_program(SSH.as_bytes())?)?;
         if program.starts_with(b"#!") {
-            self.note_settings(&program);
+            self.look_for_log_level(&program);
             program = self.read(wrapped_program(&program)?.as_path())?;
         }
         (!program.starts_with(b"#!") && memmem::find(&program, READING).is_some()).then_some(())
@@ -64,7 +64,7 @@ impl Inputs {
         files.peek()?;
         files.try_for_each(|file| {
             let text = self.read(Bytes::from(file).as_path())?;
-            self.note_settings(&text);
+            self.look_for_log_level(&text);
             is_fixed(&text).then_some(())
         })
     }
